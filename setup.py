@@ -72,7 +72,7 @@ setup(
     install_requires=[
         "joblib",
         "matplotlib",
-        "numba>=0.59",
+        "numba>=0.59,<0.69",
         "numpy>=1.26",
         "orjson",
         "PyYAML",

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 from benchmarks.timing import interleaved
 from rspkf_ros import Model
-from rspkf_ros.analysis.studies.batch import sigma_point_filter
-from rspkf_ros.analysis.studies.mass_spring import make_data, nominal_model
-from rspkf_ros.analysis.studies.plant import STEPS
+from rspkf_ros.studies.batch import sigma_point_filter
+from rspkf_ros.studies.mass_spring import make_data, nominal_model
+from rspkf_ros.studies.plant import STEPS
 
 TRIALS = 1000
 

@@ -7,11 +7,11 @@ import time
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.fusion.encoder import encode
+from rspkf_ros.messages.encoder import encode
 from rspkf_ros.nodes.clock import leading_stamp
 from rspkf_ros.nodes.connections import qos_profile
+from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.nodes.interfaces import message_class, schema_of
-from rspkf_ros.nodes.pump import Pump
 
 _IMU, _ODOMETRY = "sensor_msgs/msg/Imu", "nav_msgs/msg/Odometry"
 _VARIANCE = [1e-4, 0, 0, 0, 1e-4, 0, 0, 0, 1e-4]
@@ -27,12 +27,12 @@ _TURNING = {
 class Driver:
     """It sends and takes ready bytes, so that the node's own cost is what shows."""
 
-    def __init__(self, node: Any, pump: Pump, namespace: str) -> None:
-        self._pump, self._raw = pump, encode(schema_of([_IMU]), _IMU, _TURNING)
+    def __init__(self, node: Any, dispatcher: Dispatcher, namespace: str) -> None:
+        self._dispatcher, self._raw = dispatcher, encode(schema_of([_IMU]), _IMU, _TURNING)
         qos = qos_profile({"best_effort"}, 100)
         self._publisher = node.create_publisher(message_class(_IMU), f"{namespace}/imu", qos)
         qos = qos_profile({"reliable"}, 10_000)
-        pump.subscribe(f"{namespace}/odometry/filtered", _ODOMETRY, qos, self._hear)
+        dispatcher.subscribe(f"{namespace}/odometry/filtered", _ODOMETRY, qos, self._hear)
         self.sent = self._answered = self._since = 0
         self.latencies: list[float] = []
         """In µs, for each answer."""
@@ -49,7 +49,7 @@ class Driver:
         """Whether a message was answered."""
         stamp, deadline = self.send(), time.monotonic() + patience
         while self._answered < stamp and time.monotonic() < deadline:
-            self._pump.step(patience)
+            self._dispatcher.step(patience)
         return self._answered >= stamp
 
     def await_first(self) -> None:
@@ -66,7 +66,7 @@ class Driver:
         self.sent, self.latencies, start = 0, [], time.monotonic()
         while self.sent < rate * seconds and (now := time.monotonic() - start) < seconds + 1:
             if (early := self.sent / rate - now) > 0:
-                self._pump.step(early)
+                self._dispatcher.step(early)
             else:
                 self.send()
         self.idle(0.5)
@@ -74,7 +74,10 @@ class Driver:
     def idle(self, seconds: float) -> None:
         """Only take answers."""
         deadline = time.monotonic() + seconds
-        while self._pump.step(max(deadline - time.monotonic(), 0)) or time.monotonic() < deadline:
+        while (
+            self._dispatcher.step(max(deadline - time.monotonic(), 0))
+            or time.monotonic() < deadline
+        ):
             pass
 
     def _hear(self, raw: bytes, _: int) -> None:

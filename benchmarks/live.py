@@ -15,8 +15,8 @@ import rclpy
 from benchmarks.driver import Driver, cpu_seconds, peak_megabytes
 from rspkf_ros.cli.children import child, loopback_environment, node_command
 from rspkf_ros.nodes.clock import CLOCK_TOPIC, CLOCK_TYPE, clock_message
+from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.nodes.interfaces import message_class
-from rspkf_ros.nodes.pump import Pump
 from rspkf_ros.share import share_path
 
 PRESETS = ("planar", "inertial")
@@ -29,10 +29,10 @@ class Bench:
         os.environ.update(env)
         rclpy.init()
         self.folder, self.node = folder, rclpy.create_node("driver")
-        self.pump = Pump(self.node, print, lean=True)
+        self.dispatcher = Dispatcher(self.node, print, lean=True)
 
     def driver(self, name: str) -> Driver:
-        return Driver(self.node, self.pump, f"/{name}")
+        return Driver(self.node, self.dispatcher, f"/{name}")
 
     def filter(
         self, preset: str, name: str, prefix: tuple[str, ...] = (), **parameters: object

@@ -11,7 +11,7 @@ from rspkf_ros import Estimate, Model, load_model, run_bag
 from rspkf_ros.analysis.scores import Errors, Track, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.model.parameter_file import read_document
+from rspkf_ros.parameters.parameter_file import read_document
 from rspkf_ros.share import share_path
 
 DATA = Path(os.environ.get("RSPKF_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")

@@ -14,7 +14,7 @@ import numpy as np
 
 from rspkf_ros import Estimator, load_model
 from rspkf_ros.bags.definitions import standard_schema
-from rspkf_ros.fusion.encoder import encode, header, offset_of
+from rspkf_ros.messages.encoder import encode, header, offset_of
 
 MODEL = {
     "preset": "planar",

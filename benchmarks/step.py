@@ -12,12 +12,12 @@ from benchmarks.timing import interleaved
 from rspkf_ros import Estimator, Model, load_model
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.core import linalg
-from rspkf_ros.core.jit import compiled, entry_point
-from rspkf_ros.core.simd import matrix
-from rspkf_ros.fusion import engine
-from rspkf_ros.fusion.encoder import encode, header
-from rspkf_ros.fusion.machine import Machine
-from rspkf_ros.fusion.status import USED
+from rspkf_ros.fusion import cycle
+from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.health.statuses import USED
+from rspkf_ros.jit.compiler import compiled, entry_point
+from rspkf_ros.jit.vectors import matrix
+from rspkf_ros.messages.encoder import encode, header
 
 PERIOD = 10_000_000
 VALUES = np.random.default_rng(0).normal(0, 0.1, (2000, 6))
@@ -25,16 +25,16 @@ VALUES = np.random.default_rng(0).normal(0, 0.1, (2000, 6))
 
 def stepper(model: Model, values: np.ndarray) -> Callable[[], int]:
     """A job that hands each row of numbers to the compiled step."""
-    machine = Machine(model)
-    e, sensor, rows = machine.engine, machine.sensors[0], values.tolist()
-    process = entry_point(engine.process, e, sensor, 0, 1)
+    runtime = Runtime(model)
+    rt, sensor, rows = runtime.record, runtime.sensors[0], values.tolist()
+    process = entry_point(cycle.process, rt, sensor, 0, 1)
     load = struct.Struct(f"{values.shape[1]}d").pack_into
 
     def job() -> int:
-        machine.reset()
+        runtime.reset()
         for index, row in enumerate(rows):
             load(sensor.values, 0, *row)
-            result = process(e, sensor, index * PERIOD, 1)
+            result = process(rt, sensor, index * PERIOD, 1)
         assert result[0] == USED
         return len(rows)
 
@@ -102,9 +102,9 @@ def main() -> None:
         ratios = time / times["standard (c = 0)"], times["filterpy UKF"] / time
         print(f"{name:30} {time:7.2f} µs {ratios[0]:7.2f} x c = 0 {ratios[1]:6.1f} x filterpy")
     # Code from the cache cannot be disassembled, so this copy is compiled afresh.
-    multiply = compiled(linalg.multiply.py_func)
+    multiply = compiled(linalg.product.py_func)
     multiply._cache.load_overload = lambda *_: None
-    multiply(*(matrix(16, 16) for _ in range(3)), 15, 15, 15, 0.0)
+    multiply(*(matrix(16, 16) for _ in range(3)), 15, 15, 15)
     print("matrix product:", _vector_share(multiply.inspect_asm(multiply.signatures[0])))
     print("model kernels: ", _vector_share(model.library.get_asm_str()))
 

@@ -19,8 +19,8 @@ from rspkf_ros.analysis.tuning.tuner import tune
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.bags.writer import BagWriter
-from rspkf_ros.fusion.encoder import encode, header
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 POINT = "geometry_msgs/msg/PointStamped"
 PERIOD, SPEED_NOISE, VARIANCE = 0.1, 0.01, 0.25
@@ -94,7 +94,7 @@ CARTS = {
 def tuned(model: Model, path: Path) -> dict[str, Model]:
     """The model before, with each kind of setting tuned alone, and as it would be written."""
     with Bag(path) as bag:
-        tuning = tune(model, record(model, bag).tape, jobs=1)
+        tuning = tune(model, record(model, bag).packed, jobs=1)
     positions = tuning.positions | {"after": tuning.chosen}
     return {k: model.changed(changes_for(model, tuning.knobs, at)) for k, at in positions.items()}
 

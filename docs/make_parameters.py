@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.analysis.replay.settings import REPLAY
-from rspkf_ros.model.declare import REQUIRED, each_setting
-from rspkf_ros.model.presets.options import KIND, KIND_EXTRAS, MOTION, PRESET
-from rspkf_ros.model.settings import MODEL, SOURCE, SUBSCRIPTION
+from rspkf_ros.analysis.replay.replay_keys import REPLAY
+from rspkf_ros.parameters.declare import REQUIRED, each_setting
+from rspkf_ros.parameters.model_keys import MODEL, SOURCE, SUBSCRIPTION
+from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, MOTION, PRESET
 
 PAGE = Path(__file__).with_name("parameters.md")
 

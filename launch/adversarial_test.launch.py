@@ -10,7 +10,7 @@ from launch import LaunchContext, LaunchDescription
 from launch.actions import DeclareLaunchArgument, OpaqueFunction, Shutdown
 from launch_ros.actions import Node
 
-from rspkf_ros.analysis.replay.settings import REPLAY
+from rspkf_ros.analysis.replay.replay_keys import REPLAY
 
 PASSED_ON = {name: REPLAY[name] for name in REPLAY if name not in ("bag", "filter", "clock")}
 

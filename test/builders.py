@@ -4,7 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros import Estimator, load_model
-from rspkf_ros.fusion.encoder import header
+from rspkf_ros.messages.encoder import header
 
 POINT = "geometry_msgs/msg/PointStamped"
 ARRAY = "sensor_msgs/msg/JointState"

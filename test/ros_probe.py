@@ -11,7 +11,7 @@ from ros_support import Child
 from std_srvs.srv import Trigger
 
 from rspkf_ros.cli.children import node_command
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 BEST_EFFORT = QoSProfile(depth=100, reliability=ReliabilityPolicy.BEST_EFFORT)
 LATCHED = QoSProfile(depth=10, durability=DurabilityPolicy.TRANSIENT_LOCAL)

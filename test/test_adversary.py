@@ -13,9 +13,9 @@ from scipy.signal import lfilter
 
 from rspkf_ros import RspkfError, load_model
 from rspkf_ros.adversary import chains
-from rspkf_ros.adversary.diagnostics import Diagnostics, mixing
+from rspkf_ros.adversary.mixing import Diagnostics, mixing
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_tape
+from rspkf_ros.adversary.schedule import regular_readings
 from rspkf_ros.adversary.target import PROPOSALS, Integration, Target
 from rspkf_ros.share import share_path
 
@@ -71,7 +71,7 @@ def standard_error(values, data):
 
 
 def target_of(model, steps, *integration, **more):
-    return Target(model, regular_tape(model, steps), Integration(*integration, **more), 0)
+    return Target(model, regular_readings(model, steps), Integration(*integration, **more), 0)
 
 
 # a, var w, steps and c; then the standard and robust MSE on nominal and on least favorable data.

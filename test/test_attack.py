@@ -18,8 +18,8 @@ from rspkf_ros.adversary.faults import FAULTS
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
-from rspkf_ros.fusion.encoder import encode, header
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
 
 PAPER = share_path("config/worst_case.yaml")

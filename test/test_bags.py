@@ -23,7 +23,7 @@ from rspkf_ros.bags.definitions import (
 from rspkf_ros.bags.reader import Bag, Topic
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.schema import SEQUENCE, Field
+from rspkf_ros.messages.schema import SEQUENCE, Field
 
 STRING = "std_msgs/msg/String"
 POINT = "geometry_msgs/msg/PointStamped"

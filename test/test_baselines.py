@@ -6,12 +6,12 @@ from scipy.optimize import brentq, minimize
 from scipy.stats import norm
 
 from rspkf_ros import load_model
-from rspkf_ros.analysis.studies.batch import sigma_point_filter
-from rspkf_ros.analysis.studies.correntropy import correntropy_filter
-from rspkf_ros.analysis.studies.extended import extended_filter
-from rspkf_ros.analysis.studies.mass_spring import make_data, nominal_model
-from rspkf_ros.analysis.studies.particles import particle_filter, widening
 from rspkf_ros.share import share_path
+from rspkf_ros.studies.batch import sigma_point_filter
+from rspkf_ros.studies.correntropy import correntropy_filter
+from rspkf_ros.studies.extended import extended_filter
+from rspkf_ros.studies.mass_spring import make_data, nominal_model
+from rspkf_ros.studies.particles import particle_filter, widening
 
 A, C = np.array([[0.9, 0.2], [-0.1, 0.8]]), np.array([[1.0, 0.5], [0.0, -2.0]])
 Q, R = np.diag([0.3, 0.1]), np.diag([0.5, 2.0])

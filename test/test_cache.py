@@ -3,15 +3,16 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 from builders import estimator, walk
 
-from rspkf_ros.core import jit
 from rspkf_ros.fusion.warm_up import is_cold
+from rspkf_ros.jit import cache
 
 MODULE = """
-from rspkf_ros.core.jit import compiled
+from rspkf_ros.jit.compiler import compiled
 from inner import offset
 
 @compiled
@@ -21,7 +22,7 @@ def outer(x):
 print(outer(1.0), sum(outer.stats.cache_hits.values()))
 """
 INNER = """
-from rspkf_ros.core.jit import compiled
+from rspkf_ros.jit.compiler import compiled
 
 @compiled
 def offset(x):
@@ -79,5 +80,28 @@ def test_with_no_writable_home_it_caches_elsewhere_and_never_in_the_install(star
 def test_the_warm_up_knows_what_an_estimator_compiles(monkeypatch, tmp_path):
     estimator(walk(outputs={"odometry": {"values": {"x": "x"}}})).outputs()
     assert not is_cold()
-    monkeypatch.setattr(jit, "cache_folder", lambda: tmp_path)
+    monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
     assert is_cold()
+
+
+def run_python(code, path):
+    env = {**os.environ, "PYTHONPATH": os.pathsep.join([str(path), *sys.path])}
+    return subprocess.run(
+        [sys.executable, "-c", code], env=env, capture_output=True, text=True, timeout=90
+    )
+
+
+def test_it_starts_beside_a_coverage_that_is_too_old_for_numba(tmp_path):
+    (tmp_path / "coverage.py").write_text("version = 6\n")
+    code = "from rspkf_ros import Estimator; import coverage; print(coverage.version)"
+    assert run_python(code, tmp_path).stdout == "6\n"
+
+
+def test_an_untested_numba_that_fails_names_the_versions_to_install(tmp_path):
+    (tmp_path / "numba.py").write_text("")
+    (tmp_path / "numba-9.1.dist-info").mkdir()
+    (tmp_path / "numba-9.1.dist-info" / "METADATA").write_text("Name: numba\nVersion: 9.1\n")
+    said = run_python("from rspkf_ros import Estimator", tmp_path).stderr.splitlines()[-1]
+    assert "Numba 9.1 is untested" in said
+    for name in ("setup.py", "docs/install.md"):
+        assert said.rpartition(" ")[2] in (Path(__file__).parents[1] / name).read_text()

@@ -12,8 +12,8 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import COMMANDS, main
-from rspkf_ros.fusion.encoder import encode
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 MESSAGES = [point(EPOCH + k / 4, np.nan if k == 3 else np.sin(k)) for k in range(600)]
 OUTPUTS = {"odometry": {"values": {"x": "2*x", "yaw": 1.0}}}

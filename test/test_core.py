@@ -132,7 +132,7 @@ def test_theta_spends_exactly_the_tolerance(n, m, weighting):
         axes = np.linalg.qr(random.normal(size=(n, n)))[0]
         prior = axes * 10 ** random.uniform(-2, 1, n) @ axes.T
         filter_.reset()
-        filter_.machine.filter.covariance[:n, :n] = prior
+        filter_.runtime.filter.covariance[:n, :n] = prior
         filter_.set_tolerance(tolerance)
         (got,) = filter_.process("z", array(1, np.zeros(m)))
         posterior = np.linalg.inv(np.linalg.inv(prior) + c.T @ c)

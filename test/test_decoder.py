@@ -6,9 +6,9 @@ import random
 import pytest
 
 from rspkf_ros.bags.definitions import standard_schema, standard_typestore
-from rspkf_ros.fusion.decoder import CODES, DecodeError, Decoder
-from rspkf_ros.fusion.encoder import encode
-from rspkf_ros.model.schema import SEQUENCE
+from rspkf_ros.messages.decoder import CODES, DecodeError, Decoder
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.messages.schema import SEQUENCE
 
 TYPES = [
     *(

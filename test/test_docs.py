@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from rspkf_ros import Estimator, load_model
-from rspkf_ros.analysis.replay.settings import REPLAY
+from rspkf_ros.analysis.replay.replay_keys import REPLAY
 from rspkf_ros.cli.main import build_parser, main
 
 ROOT = Path(__file__).resolve().parents[1]

@@ -15,8 +15,8 @@ from rspkf_ros.analysis.innovations import overconfidence, whiteness
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
-from rspkf_ros.fusion.encoder import encode
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 STEPS = 500
 TRUE = np.cumsum(np.random.default_rng(1).standard_normal(STEPS))

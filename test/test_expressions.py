@@ -1,20 +1,26 @@
 """Compiled expressions against Python's own arithmetic, and against hostile text."""
 
 import ctypes
+import gc
 import math
 import random
+import sys
+import time
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from builders import walk
 from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
-from rspkf_ros import RspkfError
-from rspkf_ros.model.codegen import Program, compile_programs
-from rspkf_ros.model.expressions import Scope
-from rspkf_ros.model.functions import join
-from rspkf_ros.model.graph import constant, node
-from rspkf_ros.model.tables import Table, Words
+from rspkf_ros import RspkfError, load_model
+from rspkf_ros.expressions.functions import join
+from rspkf_ros.expressions.graph import constant, node
+from rspkf_ros.expressions.lookup import Table, Words
+from rspkf_ros.expressions.parser import Scope
+from rspkf_ros.expressions.program import Program
+from rspkf_ros.jit.lowering import compile_programs
 
 
 def scope(leaf="offset"):
@@ -230,3 +236,24 @@ def test_fuzzed_text_gives_a_value_or_a_clear_error():
         except RspkfError:
             outcomes.add("error")
     assert outcomes == {"value", "error"}
+
+
+def test_threads_can_load_models_at_once():
+    """The collector runs Python inside the parser, and so lets another thread in."""
+
+    def load(seed):
+        rate = "(" * 30 + "x" + "".join(f" + {seed}.{i})" for i in range(30))
+        model = load_model(walk(process={"derivative": {"x": rate}}))
+        return model.space.mean()["x"]
+
+    threshold, interval = gc.get_threshold(), sys.getswitchinterval()
+    gc.callbacks.append(lambda *_: time.sleep(0))
+    gc.set_threshold(20, 1000, 1000)
+    sys.setswitchinterval(1e-5)
+    try:
+        with ThreadPoolExecutor(4) as pool:
+            assert len(set(pool.map(load, range(40)))) == 1
+    finally:
+        gc.callbacks.pop()
+        gc.set_threshold(*threshold)
+        sys.setswitchinterval(interval)

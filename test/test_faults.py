@@ -11,8 +11,8 @@ from scipy.stats import chi2
 
 from rspkf_ros import RspkfError
 from rspkf_ros.fusion.gate import chi_square_tail
-from rspkf_ros.fusion.health import ERROR, OK, WARN
 from rspkf_ros.fusion.overrides import restore_state, save_state, set_pose
+from rspkf_ros.health.monitor import ERROR, OK, WARN
 from rspkf_ros.share import share_path
 
 PLANAR = share_path("config/planar.yaml")
@@ -213,7 +213,7 @@ def test_broken_values_are_refused_and_leave_the_estimate_untouched(gate, starte
     for topic, message in _broken():
         (got,) = filter_.process(topic, message)
         assert got.status == "invalid", message
-        assert (filter_.machine.belief == before.belief).all()
+        assert (filter_.runtime.belief == before.belief).all()
     assert sum(source.summary()["invalid"] for source in filter_.health.sources) == 16
 
 
@@ -321,7 +321,7 @@ def test_predicting_ahead_leaves_the_filter_as_it_is():
     filter_ = estimator(PLANAR)
     (got,) = filter_.process("odom", odometry(1, 2.0))
     assert filter_.outputs(got.stamp + 500_000_000)[0] == pytest.approx(1.0, abs=1e-3)
-    assert (filter_.machine.belief == got.belief).all()
+    assert (filter_.runtime.belief == got.belief).all()
 
 
 @pytest.mark.parametrize("name", ["planar", "inertial"])

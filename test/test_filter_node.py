@@ -14,7 +14,7 @@ from builders import EPOCH, estimator, feed, imu, odometry, point, pose, quatern
 from ros_support import Child
 
 from rspkf_ros.cli.children import node_command
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 pytest.importorskip("rclpy")
 from geometry_msgs.msg import (

@@ -11,7 +11,7 @@ from builders import walk
 from ros_support import Child
 
 from rspkf_ros.cli.main import main
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
 
 PREFIXES = os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)

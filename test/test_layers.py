@@ -1,13 +1,15 @@
 """Imports point only to earlier layers, wherever in a file they stand."""
 
 import ast
+import re
 from importlib.util import resolve_name
 from pathlib import Path
 
 import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "rspkf_ros"
-LAYERS = ["base", "core", "model", "fusion", "adversary", "bags", "analysis", "cli"]
+LAYERS = ["base", "jit", "core", "parameters", "expressions", "messages", "presets", "model"]
+LAYERS += ["health", "fusion", "bags", "adversary", "analysis", "studies", "cli"]
 RANK = {layer: rank for rank, layer in enumerate(LAYERS)} | {"nodes": LAYERS.index("cli")}
 ROS = ("rclpy", "launch", "launch_ros", "tf2_ros", "builtin_interfaces", "rcl_interfaces")
 
@@ -48,6 +50,8 @@ def violations(module, source):
             other = layer_of(imported)
             starts_node = (own, other) == ("cli", "nodes") and lazy
             allowed = own == other or RANK[other] < RANK[own] or starts_node
+        elif root in ("numba", "llvmlite"):
+            allowed = own == "jit"
         else:
             allowed = own == "nodes" or not (root in ROS or root.endswith(("_msgs", "_srvs")))
         if not allowed:
@@ -80,7 +84,21 @@ def test_imports_point_to_earlier_layers():
         ("cli.x", "def f():\n import rclpy", False),
         ("fusion.x", "from nav_msgs.msg import Odometry", False),
         ("nodes.x", "import rclpy", True),
+        ("bags.x", "from rspkf_ros.adversary import x", False),
+        ("model.x", "from numba import njit", False),
+        ("jit.x", "from llvmlite import ir", True),
     ],
 )
 def test_the_rule_itself(module, source, allowed):
     assert (not list(violations(f"rspkf_ros.{module}", source))) == allowed
+
+
+def test_no_two_modules_share_a_name():
+    names = [file.name for file in PACKAGE.rglob("*.py") if file.name != "__init__.py"]
+    assert sorted(names) == sorted(set(names))
+
+
+def test_only_fusion_reaches_into_the_estimator():
+    outside = [file for file in PACKAGE.rglob("*.py") if file.parent.name != "fusion"]
+    inside = re.compile(r"estimator\.(runtime|readers|_\w+)\b")
+    assert [file.name for file in outside if inside.search(file.read_text())] == []

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 from rspkf_ros import RspkfError, load_model
 from rspkf_ros.bags.definitions import standard_schema
-from rspkf_ros.model.document import flatten
-from rspkf_ros.model.parameter_file import format_parameters, read_document
+from rspkf_ros.parameters.document import flatten
+from rspkf_ros.parameters.parameter_file import format_parameters, read_document
 from rspkf_ros.share import share_path
 
 CLEAN = """\

@@ -17,11 +17,11 @@ from numpy.testing import assert_array_equal, assert_equal
 
 from benchmarks.tuning import Cart
 from rspkf_ros import parallel
-from rspkf_ros.analysis.studies import mass_spring, paper, worst_case
 from rspkf_ros.cli.main import main
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.parameter_file import format_parameters
 from rspkf_ros.parallel import parallel_map
+from rspkf_ros.parameters.parameter_file import format_parameters
+from rspkf_ros.studies import mass_spring, paper, worst_case
 
 pytestmark = pytest.mark.timeout(280)
 

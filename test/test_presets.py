@@ -20,6 +20,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros import RspkfError
+from rspkf_ros.fusion.overrides import set_pose
 from rspkf_ros.share import share_path
 
 G = np.array([0, 0, 9.80665])
@@ -348,3 +349,42 @@ def test_a_kind_works_in_a_model_of_ones_own():
 def test_a_mistake_in_a_kind_is_named(settings, said):
     with pytest.raises(RspkfError, match=said):
         estimator(settings)
+
+
+def test_a_messages_cross_covariances_are_kept_and_turned_into_the_world():
+    """Their frame is a quarter turn from the map, so x and y swap and the correlation flips."""
+    filter_ = estimator(
+        robot("planar", pose={"use": "x y"}),
+        filter__tolerance=0,
+        initial={"mean": {"x": 0, "y": 0, "yaw": 0}, "variance": {"x": 1e8, "y": 1e8}},
+    )
+    filter_.frames.add("map", "their", (0, 0, 0, 0, 0, 0.5**0.5, 0.5**0.5))
+    message = {"header": stamp(1, "their"), "pose": pose()}
+    for place, value in {0: 4.0, 1: 1.5, 6: 1.5, 7: 1.0}.items():
+        message["pose"]["covariance"][place] = value
+    (got,) = filter_.process("pose", message)
+    assert_allclose(got.covariance[:2, :2], [[1.0, -1.5], [-1.5, 4.0]], rtol=1e-5)
+
+
+def test_gyro_noise_is_what_the_attitude_gains_per_second():
+    settings = robot("inertial", imu={"bias": ""}) | {"motion": {"gyro_noise": 3e-4}}
+    estimates = feed(estimator(settings), [("imu", imu(1 + k / 100)) for k in range(201)])
+    gained = estimates[-1].covariance[5, 5] - estimates[100].covariance[5, 5]
+    assert gained == pytest.approx(3e-4, rel=0.01)
+
+
+def test_the_published_attitude_covariance_is_about_the_fixed_axes():
+    initial = {"mean": {"attitude": [0, 0, np.pi / 2]}}
+    initial["variance"] = {"attitude_x": 1e-4, "attitude_y": 1e-2, "attitude_z": 1e-3}
+    covariance = estimator(robot("kinematic", odom={}), initial=initial).outputs()[7:43]
+    assert_allclose(covariance[[21, 28, 35]], [1e-4, 1e-2, 1e-3], rtol=1e-6)
+
+
+def test_after_set_pose_a_relative_sensor_takes_a_new_anchor():
+    filter_ = estimator(robot("planar", pose={"relative": True}))
+    for k in range(40):
+        if k == 20:
+            set_pose(filter_, (5, -3, 0, 0, 0, 0, 1), diagonal(0.01, 6))
+        (got,) = filter_.process("pose", {"header": stamp(1 + k / 5), "pose": pose((9, 9, 0))})
+        assert got.status != "gated"
+    assert_allclose(got.mean[:2], [5, -3], atol=1e-3)

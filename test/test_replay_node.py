@@ -19,9 +19,9 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.children import node_command
 from rspkf_ros.cli.main import main
-from rspkf_ros.fusion.encoder import encode, header
-from rspkf_ros.model.parameter_file import format_parameters
-from rspkf_ros.model.schema import Field
+from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.messages.schema import Field
+from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
 
 DEMO = share_path("config/demo.yaml")

@@ -9,14 +9,14 @@ import numpy as np
 import oracle
 import pytest
 
-from rspkf_ros.adversary.diagnostics import Diagnostics
-from rspkf_ros.analysis.studies import mass_spring, paper, plant, worst_case, worst_case_report
-from rspkf_ros.analysis.studies.batch import sigma_point_filter
-from rspkf_ros.analysis.studies.mass_spring_report import claims
-from rspkf_ros.analysis.studies.report import number, score_cells
-from rspkf_ros.analysis.studies.scores import score, squared_errors
+from rspkf_ros.adversary.mixing import Diagnostics
 from rspkf_ros.cli import study_command
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.studies import mass_spring, paper, plant, worst_case, worst_case_report
+from rspkf_ros.studies.batch import sigma_point_filter
+from rspkf_ros.studies.mass_spring_report import claims
+from rspkf_ros.studies.trial_scores import score, squared_errors
+from rspkf_ros.studies.write_up import number, score_cells
 
 
 def study(*arguments):

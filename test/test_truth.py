@@ -14,7 +14,7 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.encoder import encode
+from rspkf_ros.messages.encoder import encode
 
 CLEAN = "1700000000.000000001 1.5 -2 0 0 0 0.6 0.8\n1700000000.25 2.5 -3 0.5 0 0 0.8 0.6\n"
 NAMES = "t x y z qx qy qz qw\n"

@@ -21,8 +21,8 @@ from rspkf_ros.analysis.tuning.tuned_file import changes_for, write_tuned
 from rspkf_ros.analysis.tuning.tuner import tune
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.main import main
-from rspkf_ros.fusion.tape import make_tape
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.fusion.packed_readings import pack_readings
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 NO_MARKS = np.zeros(0, np.int64)
 TEXT = """\
@@ -62,7 +62,7 @@ def tape_of(filter_, messages):
     readings = []
     filter_.on_reading = readings.append
     feed(filter_, messages)
-    return make_tape(readings)
+    return pack_readings(readings)
 
 
 def rspkf_tune(cart, bag, options=""):
@@ -85,14 +85,14 @@ def test_a_withheld_walk_is_forecast_to_stay_put_and_spread(correlated):
     filter_ = estimator(walk(sensors={"z": sensor}))
     messages = [("z", array(k, [k, 2 * k])) for k in range(1, 11)]
     last = feed(Estimator(filter_.model), messages[:4])[-1]
-    tape, outage = tape_of(filter_, messages), Outages(*np.array([[4], [8], [0]]))
-    played = replay(filter_.machine, tape, 10, outage, NO_MARKS)
+    packed, outage = tape_of(filter_, messages), Outages(*np.array([[4], [8], [0]]))
+    played = replay(filter_.runtime, packed, 10, outage, NO_MARKS)
     ahead, gains = np.arange(1, 5), [1, 2]
     assert_allclose(played.forecasts.miss, np.outer(4 + ahead - last.mean[0], gains).ravel())
     spread = np.outer(last.covariance[0, 0] + ahead, np.square(gains)).ravel()
     assert_allclose(played.forecasts.spread, spread)
     assert_allclose(played.forecasts.noise, 3)
-    undisturbed = replay(filter_.machine, tape, 10, NO_OUTAGES, NO_MARKS)
+    undisturbed = replay(filter_.runtime, packed, 10, NO_OUTAGES, NO_MARKS)
     assert_array_equal(played.innovations, undisturbed.innovations)
 
 
@@ -140,8 +140,8 @@ def walk_tuning(steps, settings, glitch=0.0, **options):
     values = np.cumsum(steps * random.standard_normal(len(steps)))
     values += random.standard_normal(len(steps)) + glitch * (np.arange(len(steps)) % 97 == 50)
     filter_ = estimator(settings)
-    tape = tape_of(filter_, [("z", point(1 + k, value)) for k, value in enumerate(values)])
-    return tune(filter_.model, tape, jobs=1, **options)
+    packed = tape_of(filter_, [("z", point(1 + k, value)) for k, value in enumerate(values)])
+    return tune(filter_.model, packed, jobs=1, **options)
 
 
 def test_a_fit_that_the_rest_of_the_bag_belies_is_not_written():
@@ -239,14 +239,14 @@ def test_changes_to_a_shipped_model_match_the_turned_knobs(data, name):
     channels = [(i, j) for i, s in enumerate(model.sources) for j in range(len(s.channels))]
     knobs = find_knobs(model, channels, True)
     at = np.array([knob.start for knob in knobs]) - np.linspace(0.1, 0.9, len(knobs))
-    turn(run.estimator.machine, knobs, at)
+    turn(run.estimator.runtime, knobs, at)
     machines = (
-        run.estimator.machine,
-        Estimator(model.changed(changes_for(model, knobs, at))).machine,
+        run.estimator.runtime,
+        Estimator(model.changed(changes_for(model, knobs, at))).runtime,
     )
-    stop = len(run.tape.stamps)
+    stop = len(run.packed.stamps)
     turned, written = (
-        replay(m, run.tape, stop, NO_OUTAGES, NO_MARKS).innovations for m in machines
+        replay(m, run.packed, stop, NO_OUTAGES, NO_MARKS).innovations for m in machines
     )
     assert_allclose(written.spread + written.noise, turned.spread + turned.noise, rtol=1e-6)
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.diagnostics import LEAST_ESS, MOST_R_HAT, Diagnostics
-from rspkf_ros.adversary.kernels import Chain, Leg, Problem, walk
+from rspkf_ros.adversary.metropolis import Chain, ChainTask, Problem, walk
+from rspkf_ros.adversary.mixing import LEAST_ESS, MOST_R_HAT, Diagnostics
 from rspkf_ros.adversary.target import HORIZONS, PROPOSALS, Target
-from rspkf_ros.core.struct import Vector
 from rspkf_ros.errors import RspkfError, suggest
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.parallel import Mapper
 
 SAMPLERS = ("default", "paper")
@@ -20,7 +20,7 @@ Progress = Callable[[int, int], object]
 
 _PILOT = 8
 _WANTED_ACCEPTANCE = 0.25
-_LEG_NOISES = 2_000_000  # About a second's work.
+_TASK_NOISES = 2_000_000  # About a second's work.
 _BUDGET_NOISES = 40_000_000  # Of one chain.
 _RUNAWAY = 30.0  # A log weight this far above the usual ones is that of a filter that lost track.
 
@@ -71,11 +71,11 @@ def _try(target: Target, proposal: str, seeds: list[int], hopeless: float) -> Pi
 
 def choose_proposal(target: Target, rng: np.random.Generator) -> Pilot:
     """The proposal nearest the target. All are tried on the same noises."""
-    count = max(_PILOT, min(20 * _PILOT, _LEG_NOISES // (10 * target.size)))
+    count = max(_PILOT, min(20 * _PILOT, _TASK_NOISES // (10 * target.size)))
     seeds, best = rng.integers(2**63, size=count).tolist(), Pilot("nominal", -math.inf, 0.0)
     for proposal in PROPOSALS:
         dear = proposal in HORIZONS
-        if dear and (best.spread < 0.5 or HORIZONS[proposal] >= 2 * len(target.tape.stamps)):
+        if dear and (best.spread < 0.5 or HORIZONS[proposal] >= 2 * len(target.packed.stamps)):
             break
         found = _try(target, proposal, seeds, best.centre - 10 - 3 * best.spread)
         margin = 0.3 if dear and best.proposal not in HORIZONS else 0.0
@@ -170,21 +170,21 @@ class Ensemble:
         """Summaries and every `thin`-th sample of each chain, and the mean chance of acceptance."""
         report, chains = self.report, len(self._chains)
         step = None if self._is_paper else report.step
-        planned, stride = report.accepted.shape[1] + count, max(_LEG_NOISES // self._cost, 5)
+        planned, stride = report.accepted.shape[1] + count, max(_TASK_NOISES // self._cost, 5)
         summaries, chances = [], []
         kept: list[list[Vector]] = [[] for _ in range(chains)]
         for first in range(0, count, min(stride, 5000)):
             stop = min(first + min(stride, 5000), count)
             keep = [thin > 0 and (i + 1) % thin == 0 for i in range(first, stop)]
-            legs = [Leg(self._problem, c, report.proposal, step, keep) for c in self._chains]
-            walked = self._mapper(walk, legs)
-            self._chains = [leg.chain for leg in walked]
-            report.accepted = np.hstack([report.accepted, [leg.accepted for leg in walked]])
-            report.monte_carlo_r += sum(leg.draws for leg in walked)
-            summaries.append(np.array([leg.summaries for leg in walked]))
-            for own, leg in zip(kept, walked, strict=True):
-                own += leg.kept
-                chances += leg.chances
+            tasks = [ChainTask(self._problem, c, report.proposal, step, keep) for c in self._chains]
+            walked = self._mapper(walk, tasks)
+            self._chains = [task.chain for task in walked]
+            report.accepted = np.hstack([report.accepted, [task.accepted for task in walked]])
+            report.monte_carlo_r += sum(task.draws for task in walked)
+            summaries.append(np.array([task.summaries for task in walked]))
+            for own, task in zip(kept, walked, strict=True):
+                own += task.kept
+                chances += task.chances
             if self._progress:
                 self._progress(report.accepted.size, planned * chains)
         return np.concatenate(summaries, axis=1), kept, float(np.mean(chances))

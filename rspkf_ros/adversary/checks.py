@@ -7,8 +7,8 @@ import numpy as np
 from rspkf_ros.adversary.normaliser import by_probing
 from rspkf_ros.adversary.target import Target
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.status import ADVICE, INVALID, RUNAWAY, STATUSES, USED
-from rspkf_ros.model.limits import TOLERANCE
+from rspkf_ros.health.statuses import ADVICE, INVALID, RUNAWAY, STATUSES, USED
+from rspkf_ros.parameters.limits import TOLERANCE
 
 REACH = 10.0
 """In standard deviations of the prediction. M_t's integrand must still be falling there."""
@@ -17,22 +17,22 @@ _FAR = 1e4
 
 
 def _when(target: Target, message: int) -> str:
-    stamps = target.tape.stamps
-    name = target.model.sources[target.tape.sources[message]].name
+    stamps = target.packed.stamps
+    name = target.model.sources[target.packed.sources[message]].name
     return f"'{name}' at {(stamps[message] - stamps[0]) / 1e9:g} s"
 
 
 def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
     """Which messages the filter takes. A source with none is an error."""
     if not target.reference():
-        place = min(target.reached, len(target.tape.stamps) - 1)
+        place = min(target.reached, len(target.packed.stamps) - 1)
         raise RspkfError(
             f"Simulating the model gave no finite result by {_when(target, place)}. Take fewer "
             "steps, or look for a division, root or logarithm near its limit."
         )
     status = target.trace.status
     for index, source in enumerate(target.model.sources):
-        own = status[target.tape.sources == index]
+        own = status[target.packed.sources == index]
         bad = own[own >= INVALID]
         worst = int(own.max(initial=0)) if not len(bad) else int(np.bincount(bad).argmax())
         key = target.model.written_key(source.key)
@@ -46,7 +46,7 @@ def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
             warnings.append(
                 f"Left out {len(bad):,} messages of '{source.name}' ({STATUSES[worst]}): {advice}."
             )
-    if target.machine.engine.events & RUNAWAY:
+    if target.runtime.record.events & RUNAWAY:
         warnings.append(
             "A variance runs away, so some updates spend no tolerance. Set filter.weighting to "
             "'measured', or lower c."
@@ -80,7 +80,7 @@ def check_existence(target: Target, warnings: list[str]) -> None:
     growth, message = _growth(target, REACH)
     if growth >= 1:
         largest = largest_tolerance(target)
-        source = target.model.sources[target.tape.sources[message]]
+        source = target.model.sources[target.packed.sources[message]]
         own = source.settings["tolerance"] is not None
         key = target.model.written_key(source.key if own else "filter")
         mend = (

@@ -8,24 +8,24 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rspkf_ros.core.jit import compiled
-from rspkf_ros.core.kernel import call
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
-from rspkf_ros.core.simd import LANES, matrix
-from rspkf_ros.core.struct import Integers, Matrix, Struct, Vector
-from rspkf_ros.fusion.machine import Sensor
+from rspkf_ros.expressions.graph import Node, reachable
+from rspkf_ros.fusion.runtime import SensorRecord
 from rspkf_ros.fusion.stacking import WHEN
-from rspkf_ros.model.graph import Node, reachable
-from rspkf_ros.model.reads import Read
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.kernel import call
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.jit.vectors import LANES, matrix
+from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.source import Source
 
 _NUDGE = 1e-7
 _MOST_ITERATIONS = 12
 
 
-class Link(Struct):
-    """How the m channels of a source depend on its fields. A slot is a place in `Sensor.row`."""
+class Link(Record):
+    """How the m channels of a source depend on its fields. A slot is a place in its `row`."""
 
     linear: int
     direct: Integers  # Each channel's slot, if all are plain fields. Else empty.
@@ -108,7 +108,7 @@ def make_link(source: Source, states: int) -> Link:
 
 
 @compiled
-def load_row(s: Sensor, values: Vector, element: int) -> None:
+def load_row(s: SensorRecord, values: Vector, element: int) -> None:
     """Lay out one element of a message for the kernels."""
     row = s.row
     for i in range(s.shared):
@@ -119,7 +119,7 @@ def load_row(s: Sensor, values: Vector, element: int) -> None:
 
 
 @compiled
-def _miss(s: Sensor, link: Link, scope: Vector, out: int) -> float:
+def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
     """Fill a row of `misses` from `s.row`, and return its sum of squares."""
     m, squares = len(s.angular), 0.0
     call(s.prepare, scope, s.row, s.row, s.prepared, 0)
@@ -135,7 +135,7 @@ def _miss(s: Sensor, link: Link, scope: Vector, out: int) -> float:
 
 
 @compiled
-def _gauss_newton_step(s: Sensor, link: Link, scope: Vector) -> None:
+def _gauss_newton_step(s: SensorRecord, link: Link, scope: Vector) -> None:
     """The smallest change of the free slots that would close the miss."""
     m, row, free, misses = len(s.angular), s.row, link.free, link.misses
     for k in range(len(free)):
@@ -169,7 +169,7 @@ def _gauss_newton_step(s: Sensor, link: Link, scope: Vector) -> None:
 
 
 @compiled
-def solve_fields(s: Sensor, link: Link, scope: Vector, element: int) -> None:
+def solve_fields(s: SensorRecord, link: Link, scope: Vector, element: int) -> None:
     """Change one element of `s.values` to meet `goal`. The top of `misses` gets what is left."""
     row, free = s.row, link.free
     load_row(s, s.values, element)

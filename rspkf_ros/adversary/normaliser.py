@@ -10,12 +10,12 @@ import math
 import numpy as np
 
 from rspkf_ros.adversary.trace import BATCH, Trace
-from rspkf_ros.adversary.truth import observe
-from rspkf_ros.core.jit import compiled, inlined
-from rspkf_ros.core.linalg import cholesky, copy, multiply, solve_lower, solve_upper
+from rspkf_ros.adversary.true_state import observe
+from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.rules import gauss_hermite
-from rspkf_ros.core.simd import LANES, at, load, matrix, put, splat, store
-from rspkf_ros.core.struct import Integers, Matrix, Struct, Vector
+from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.jit.vectors import LANES, at, load, matrix, put, splat, store
 
 SKIP, QUADRATURE, MONTE_CARLO, PROBE = range(4)
 """Methods. PROBE integrates nothing: it finds how fast N grows."""
@@ -23,7 +23,7 @@ SKIP, QUADRATURE, MONTE_CARLO, PROBE = range(4)
 _STRIDE = 37  # Batches between the first points of successive updates.
 
 
-class Normaliser(Struct):
+class Normaliser(Record):
     """A method, its points, and room for k = n or m rows of B."""
 
     method: int
@@ -68,7 +68,7 @@ def make_normaliser(t: Trace, method: int, points: Matrix) -> Normaliser:
 
 def by_quadrature(t: Trace, nodes: int) -> Normaliser:
     """Gauss-Hermite nodes, laid over the tilted Gaussian: only the bend of h is left to them."""
-    rule = gauss_hermite(t.e.f.n, nodes)
+    rule = gauss_hermite(t.rt.f.n, nodes)
     z = make_normaliser(t, QUADRATURE, rule.points[:, 1:])
     z.weights[: len(rule.weights) - 1] = rule.weights[1:]
     return z
@@ -79,14 +79,14 @@ def by_monte_carlo(
 ) -> Normaliser:
     """The paper's estimate. Its points are drawn once, so that the target is a fixed function."""
     count = BATCH * (1024 + most // BATCH)
-    z = make_normaliser(t, MONTE_CARLO, rng.standard_normal((t.e.f.n, count)))
+    z = make_normaliser(t, MONTE_CARLO, rng.standard_normal((t.rt.f.n, count)))
     z.least, z.most, z.accuracy, z.draws = least, most, accuracy, np.zeros(most + 1, np.int64)
     return z
 
 
 def by_probing(t: Trace, reach: float) -> Normaliser:
     """Points `reach` standard deviations out: both ways along each axis, and in between."""
-    n = t.e.f.n
+    n = t.rt.f.n
     rays = np.hstack([np.eye(n), np.random.default_rng(0).standard_normal((n, BATCH))])
     rays *= reach / np.linalg.norm(rays, axis=0)
     z = make_normaliser(t, PROBE, np.hstack([rays, -rays]))
@@ -108,7 +108,7 @@ def _factor(z: Normaliser, size: int) -> float:
 @compiled
 def _integrate_noise(t: Trace, z: Normaliser, op: int, k: int) -> float:
     """Fill `direct`, `through` and `linear`. Returns the log of N's constant factor."""
-    f, first, m = t.e.f, t.first[op], t.size[op]
+    f, first, m = t.rt.f, t.first[op], t.size[op]
     n, direct, through = f.n, z.direct, z.through
     for i in range(k):
         for j in range(n):
@@ -128,7 +128,7 @@ def _integrate_noise(t: Trace, z: Normaliser, op: int, k: int) -> float:
     solve_lower(direct, z.root, z.pivots, k, n)
     solve_lower(through, z.root, z.pivots, k, m)
     copy(z.linear, direct, k, n)
-    multiply(z.linear, through, f.slope, k, m, n, -1.0)
+    add_product(z.linear, through, f.slope, k, m, n, -1.0)
     return constant
 
 
@@ -144,16 +144,16 @@ def _add_squares(z: Normaliser, k: int, row: int) -> None:
 @compiled
 def _evaluate(t: Trace, z: Normaliser, op: int, k: int, batch: int) -> None:
     """|d|² for a batch of points, into row 0 of `squares`; for quadrature, its linear part too."""
-    f = t.e.f
+    f = t.rt.f
     copy(z.batch, z.points[batch * f.n :], f.n, BATCH)
     if z.method == QUADRATURE:
         solve_upper(z.batch, z.root, z.pivots, f.n, BATCH)
-        multiply(z.errors, z.linear, z.batch, k, f.n, BATCH, 0.0)
+        product(z.errors, z.linear, z.batch, k, f.n, BATCH)
         _add_squares(z, k, 1)
-    multiply(z.offsets, f.root.T, z.batch, f.n, f.n, BATCH, 0.0)
+    product(z.offsets, f.root.T, z.batch, f.n, f.n, BATCH)
     observe(t, op, z.offsets, z.images, z.observed)
-    multiply(z.errors, z.direct, z.batch, k, f.n, BATCH, 0.0)
-    multiply(z.errors, z.through, z.observed, k, t.size[op], BATCH, -1.0)
+    product(z.errors, z.direct, z.batch, k, f.n, BATCH)
+    add_product(z.errors, z.through, z.observed, k, t.size[op], BATCH, -1.0)
     _add_squares(z, k, 0)
 
 
@@ -179,7 +179,7 @@ def _monte_carlo(t: Trace, z: Normaliser, op: int, k: int) -> float:
 @compiled
 def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
     """log M_t for the update that the filter has just made. Where h has no value, N is zero."""
-    f = t.e.f
+    f = t.rt.f
     if z.method == SKIP or f.theta == 0:
         return 0.0
     n, k = f.n, f.n if len(f.weighting) else t.size[op]
@@ -187,7 +187,7 @@ def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
     closed = is_linear and not z.always
     if z.method == MONTE_CARLO and not closed:
         return constant + math.log(_monte_carlo(t, z, op, k))
-    multiply(z.root, z.linear.T, z.linear, n, k, n, 0.0)
+    product(z.root, z.linear.T, z.linear, n, k, n)
     for i in range(n):
         for j in range(i, n):
             put(z.root, i, j, (1.0 if i == j else 0.0) - at(z.root, i, j))

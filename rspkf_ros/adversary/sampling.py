@@ -9,14 +9,14 @@ from numpy.typing import NDArray
 
 from rspkf_ros.adversary.chains import Ensemble, Plan, Progress, first_run
 from rspkf_ros.adversary.checks import check_existence, usable_messages
-from rspkf_ros.adversary.diagnostics import Array, Diagnostics
 from rspkf_ros.adversary.faults import draw_distortion
-from rspkf_ros.adversary.kernels import Problem
-from rspkf_ros.adversary.schedule import regular_tape, select
+from rspkf_ros.adversary.metropolis import Problem
+from rspkf_ros.adversary.mixing import Array, Diagnostics
+from rspkf_ros.adversary.schedule import regular_readings, select
 from rspkf_ros.adversary.target import Integration, Target
 from rspkf_ros.adversary.trace import MOST_BYTES, RESET, UPDATE
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.tape import Tape
+from rspkf_ros.fusion.packed_readings import PackedReadings
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import workers
 
@@ -39,12 +39,12 @@ class Samples:
     columns: list[str]
     """(m,) `sensor.channel`, or `sensor[element].channel` under `each`."""
     diagnostics: Diagnostics
-    tape: Tape
+    packed: PackedReadings
     """The messages, as they were before the measurements went in."""
     messages: NDArray[np.int64]
-    """Their places in the tape that was given."""
+    """Their places in the readings that was given."""
     fields: Array
-    """(M, len(tape.values)) `tape.values`, with the measurements in."""
+    """(M, len(packed.values)) `packed.values`, with the measurements in."""
     uncarried: Array
     """(M, messages) By how many deviations a message's fields miss its measurement."""
     started: int
@@ -60,7 +60,7 @@ def draw_samples(
     sampler: str = "default",
     nominal: bool = False,
     fault: str | None = None,
-    tape: Tape | None = None,
+    packed: PackedReadings | None = None,
     rate: float | None = None,
     inputs: Mapping[str, float] | None = None,
     chains: int = 4,
@@ -74,8 +74,8 @@ def draw_samples(
 ) -> Samples:
     """Sample the model's least favorable law, or with `nominal` or a `fault` its nominal one.
 
-    Messages come as on `tape`, or else from `regular_tape(model, steps, rate, inputs)`. Warnings
-    are logged, and kept in the diagnostics.
+    Messages come as in `packed`, or else from `regular_readings`. Warnings are
+    logged, and kept in the diagnostics.
     """
     plan = Plan(sampler, chains, burn_in, thin, max_iterations)
     integration = integration or Integration()
@@ -83,16 +83,16 @@ def draw_samples(
     integration.check()
     if samples < 1 or seed < 0:
         raise RspkfError("The samples must be 1 or more, and the seed 0 or more.")
-    if (tape is None) == (steps is None):
-        raise RspkfError("Give either the number of steps or a tape.")
+    if (packed is None) == (steps is None):
+        raise RspkfError("Give either the number of steps or the readings.")
     if not any(source.channels for source in model.sources):
         raise RspkfError("The model measures nothing. Give a sensor some channels.")
-    tape = regular_tape(model, steps or 0, rate, inputs) if tape is None else tape
+    packed = regular_readings(model, steps or 0, rate, inputs) if packed is None else packed
     warnings: list[str] = []
-    problem = Problem(model, tape, integration, seed)
+    problem = Problem(model, packed, integration, seed)
     messages = np.flatnonzero(usable_messages(problem.target, warnings))
-    if len(messages) < len(tape.stamps):
-        problem = Problem(model, select(tape, messages), integration, seed)
+    if len(messages) < len(packed.stamps):
+        problem = Problem(model, select(packed, messages), integration, seed)
         problem.target.reference()
     target = problem.target
     out = _Collector(target, samples, messages)
@@ -138,23 +138,23 @@ class _Collector:
     """Copies runs out of the trace, into arrays aligned by stamp."""
 
     def __init__(self, target: Target, count: int, messages: NDArray[np.int64]) -> None:
-        self._trace, tape, model = target.trace, target.tape, target.model
+        self._trace, packed, model = target.trace, target.packed, target.model
         t = self._trace
-        stamps, self._row = np.unique(tape.stamps, return_inverse=True)
-        self._latest = np.searchsorted(tape.stamps, stamps, side="right") - 1
+        stamps, self._row = np.unique(packed.stamps, return_inverse=True)
+        self._latest = np.searchsorted(packed.stamps, stamps, side="right") - 1
         columns: list[str] = []
         firsts = []
         for index, source in enumerate(model.sources):
             firsts.append(len(columns))
-            for element in range(tape.elements[tape.sources == index].max(initial=0)):
+            for element in range(packed.elements[packed.sources == index].max(initial=0)):
                 name = f"{source.name}[{element}]" if source.each else source.name
                 columns += [f"{name}.{channel}" for channel in source.channels]
         self._owner = np.repeat(np.arange(len(t.first)), np.diff(t.first, append=target.size))
         self._rank = np.arange(target.size) - t.first[self._owner]
-        self._first_column = np.array(firsts)[tape.sources]
-        self._width = np.array([len(source.channels) for source in model.sources])[tape.sources]
+        self._first_column = np.array(firsts)[packed.sources]
+        self._width = np.array([len(source.channels) for source in model.sources])[packed.sources]
         n, shape = model.space.n, (count, len(stamps))
-        each = len(stamps) * (2 * n + len(columns)) + len(tape.values) + 2 * target.size
+        each = len(stamps) * (2 * n + len(columns)) + len(packed.values) + 2 * target.size
         if 8 * count * each > MOST_BYTES:
             size = f"{8 * count * each / 1e9:,.0f} GB"
             raise RspkfError(f"{count:,} samples of this length would need {size}. Take fewer.")
@@ -166,10 +166,10 @@ class _Collector:
             estimates=np.zeros((*shape, n)),
             columns=columns,
             diagnostics=Diagnostics("nominal", float(count)),
-            tape=tape,
+            packed=packed,
             messages=messages,
-            fields=np.zeros((count, len(tape.values))),
-            uncarried=np.zeros((count, len(tape.stamps))),
+            fields=np.zeros((count, len(packed.values))),
+            uncarried=np.zeros((count, len(packed.stamps))),
             started=int(self._row[opening].max(initial=0)),
         )
 

@@ -5,14 +5,14 @@ from collections.abc import Mapping
 import numpy as np
 
 from rspkf_ros.adversary.fields import quaternions
-from rspkf_ros.core.struct import Integers
 from rspkf_ros.errors import RspkfError, suggest
+from rspkf_ros.expressions.graph import reachable
 from rspkf_ros.fusion.frames import IDENTITY
-from rspkf_ros.fusion.inlet import Reading
-from rspkf_ros.fusion.tape import Tape, make_tape
-from rspkf_ros.model.graph import reachable
+from rspkf_ros.fusion.message_reader import Reading
+from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.jit.records import Integers
+from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.reads import Read
 from rspkf_ros.model.source import Source
 
 FIRST_STAMP = 1_700_000_000 * 10**9
@@ -55,9 +55,9 @@ def _named_reads(model: Model) -> dict[str, tuple[Source, Read]]:
     return found
 
 
-def regular_tape(
+def regular_readings(
     model: Model, steps: int, rate: float | None = None, inputs: Mapping[str, float] | None = None
-) -> Tape:
+) -> PackedReadings:
     """A message from every source at each of `steps` stamps, a process period apart by default.
 
     Fields are zero, but for unit quaternions and the `read` names in `inputs`. A sensor sees every
@@ -78,7 +78,7 @@ def regular_tape(
         _blanks(source, {read: value for owner, read, value in given if owner is source})
         for source in model.sources
     ]
-    return make_tape(
+    return pack_readings(
         [
             Reading(FIRST_STAMP + round(step * period * 1e9), index, *turns[step % len(turns)])
             for step in range(steps)
@@ -87,10 +87,10 @@ def regular_tape(
     )
 
 
-def select(tape: Tape, messages: Integers) -> Tape:
-    """Some of a tape's messages, given in rising order."""
-    lengths = np.diff(tape.starts)
+def select(packed: PackedReadings, messages: Integers) -> PackedReadings:
+    """Some of these readings, given in rising order."""
+    lengths = np.diff(packed.starts)
     wanted = np.repeat(np.isin(np.arange(len(lengths)), messages), lengths)
     starts = np.append(0, np.cumsum(lengths[messages]))
-    stamps, sources, elements = (column[messages] for column in tape[:3])
-    return Tape(stamps, sources, elements, starts, tape.values[wanted])
+    stamps, sources, elements = (column[messages] for column in packed[:3])
+    return PackedReadings(stamps, sources, elements, starts, packed.values[wanted])

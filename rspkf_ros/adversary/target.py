@@ -1,4 +1,4 @@
-"""The least favorable density of a model on a tape, and the proposals that are weighed by it."""
+"""The least favorable density of a model on some readings, and the proposals that it weighs."""
 
 import math
 from typing import NamedTuple
@@ -6,17 +6,17 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.adversary import normaliser
-from rspkf_ros.adversary.guide import ALL_NOISES, PROCESS_NOISES, plan
+from rspkf_ros.adversary.backward_pass import ALL_NOISES, PROCESS_NOISES, plan
+from rspkf_ros.adversary.forward_pass import forward_pass, record_prior
 from rspkf_ros.adversary.normaliser import Normaliser
-from rspkf_ros.adversary.sweep import record_prior, sweep
-from rspkf_ros.adversary.trace import IDLE, Guide, make_guide, make_trace
-from rspkf_ros.adversary.truth import follow
-from rspkf_ros.core.jit import entry_point
+from rspkf_ros.adversary.trace import IDLE, NoiseLaw, make_noise_law, make_trace
+from rspkf_ros.adversary.true_state import follow
 from rspkf_ros.core.rules import MAX_POINTS
-from rspkf_ros.core.struct import Vector
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.fusion.machine import Machine
-from rspkf_ros.fusion.tape import Tape, make_room
+from rspkf_ros.fusion.packed_readings import PackedReadings, make_room
+from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.jit.compiler import entry_point
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
 HORIZONS = {f"lookahead_{messages}": messages for messages in (32, 128, 512)}
@@ -53,23 +53,25 @@ class Integration(NamedTuple):
 class Target:
     """Owns a filter and its trace. Each draw leaves its run in `trace`."""
 
-    def __init__(self, model: Model, tape: Tape, integration: Integration, seed: int) -> None:
-        self.model, self.tape, self.machine = model, tape, Machine(model)
-        make_room(self.machine, tape)
-        self.trace, self._links = make_trace(self.machine, tape)
+    def __init__(
+        self, model: Model, packed: PackedReadings, integration: Integration, seed: int
+    ) -> None:
+        self.model, self.packed, self.runtime = model, packed, Runtime(model)
+        make_room(self.runtime, packed)
+        self.trace, self._links = make_trace(self.runtime, packed)
         self.size = len(self.trace.noise)
         """How many standard normals drive a run."""
         self.operations = 0, len(self.trace.kind)
         self.reached = 0
         """How many messages of the last run gave finite results."""
-        self.plain = make_guide(self.trace)
+        self.plain = make_noise_law(self.trace)
         self.no_integral = normaliser.make_normaliser(self.trace, normaliser.SKIP, np.zeros((1, 1)))
         self.integral = self._normaliser(integration, np.random.default_rng([seed, 1]))
-        self._scratch, self._calm = make_guide(self.trace), np.zeros(self.size)
+        self._scratch, self._calm = make_noise_law(self.trace), np.zeros(self.size)
         self._begins = [0, *(self.trace.last + 1).tolist()]  # Each message's first operation.
-        self._feedback: Guide | None = None
-        example = self.trace, tape, self.plain, self._calm, self.integral, True, (0, 0)
-        self._sweep_some = entry_point(sweep, *example)
+        self._feedback: NoiseLaw | None = None
+        example = self.trace, packed, self.plain, self._calm, self.integral, True, (0, 0)
+        self._forward_span = entry_point(forward_pass, *example)
 
     def _normaliser(self, given: Integration, rng: np.random.Generator) -> Normaliser:
         n = self.model.space.n
@@ -89,9 +91,9 @@ class Target:
         integral.always = given.method != "auto"
         return integral
 
-    def run(self, z: Vector, guide: Guide, integral: Normaliser) -> float:
+    def run(self, z: Vector, law: NoiseLaw, integral: Normaliser) -> float:
         """Simulate the robot and the filter together, and return the run's log weight."""
-        return self._log_weight() if self._sweep(z, guide, integral, True) else -math.inf
+        return self._log_weight() if self._forward(z, law, integral, True) else -math.inf
 
     def draw(self, proposal: str, z: Vector, weigh: bool = True) -> float:
         """Map standard normals to a run. Returns the log of target over proposal, if asked to."""
@@ -99,8 +101,8 @@ class Target:
         if proposal in HORIZONS:
             return self._look_ahead(z, integral, HORIZONS[proposal])
         if proposal != "innovations":
-            return self.run(z, self.plain if proposal == "nominal" else self._guide(), integral)
-        if not self._sweep(z, self.plain, integral, False):
+            return self.run(z, self.plain if proposal == "nominal" else self._law(), integral)
+        if not self._forward(z, self.plain, integral, False):
             return -math.inf
         plan(self.trace, self._scratch, PROCESS_NOISES, self.operations)
         follow(self.trace, self._scratch, z)
@@ -111,7 +113,7 @@ class Target:
         rng = np.random.default_rng(0)
         for _ in range(10):
             self.run(rng.standard_normal(self.size), self.plain, integral or self.no_integral)
-            if self.reached == len(self.tape.stamps) and np.isfinite(self.trace.states).all():
+            if self.reached == len(self.packed.stamps) and np.isfinite(self.trace.states).all():
                 return True
         return False
 
@@ -123,39 +125,39 @@ class Target:
         t = self.trace
         return np.concatenate(([t.tilt], np.einsum("ij,ij->j", t.errors, t.errors), t.states[-1]))
 
-    def _guide(self) -> Guide:
+    def _law(self) -> NoiseLaw:
         if self._feedback is None:
-            self._feedback = make_guide(self.trace)
+            self._feedback = make_noise_law(self.trace)
             self.reference()
             plan(self.trace, self._feedback, ALL_NOISES, self.operations)
         return self._feedback
 
     def _restart(self) -> None:
-        self.machine.reset()
+        self.runtime.reset()
         record_prior(self.trace)
 
-    def _sweep(self, z: Vector, guide: Guide, integral: Normaliser, carry: bool) -> bool:
+    def _forward(self, z: Vector, law: NoiseLaw, integral: Normaliser, carry: bool) -> bool:
         self._restart()
-        span = 0, len(self.tape.stamps)
-        self.reached = self._sweep_some(self.trace, self.tape, guide, z, integral, carry, span)
+        span = 0, len(self.packed.stamps)
+        self.reached = self._forward_span(self.trace, self.packed, law, z, integral, carry, span)
         return self.reached == span[1]
 
     def _look_ahead(self, z: Vector, integral: Normaliser, horizon: int) -> float:
-        """Rehearse the next messages with no innovations, plan on that, and run half of them.
+        """Run the next messages with no innovations, plan on that, and run half of them.
 
         Each plan depends on the past alone, so the run's density is the product of its noises'.
         """
-        t, tape, belief, guide = self.trace, self.tape, self.machine.belief, self._scratch
-        count, begins = len(tape.stamps), self._begins
+        t, packed, belief, law = self.trace, self.packed, self.runtime.belief, self._scratch
+        count, begins = len(packed.stamps), self._begins
         self._restart()
         for first in range(0, count, horizon // 2):
             stop, saved, log_weight = min(first + horizon // 2, count), belief.copy(), t.log_weight
             span = first, min(first + horizon, count)
-            seen = self._sweep_some(t, tape, guide, self._calm, self.no_integral, False, span)
-            guide.kind[begins[first] : begins[stop]] = IDLE  # In case the rehearsal fell short.
-            plan(t, guide, ALL_NOISES, (begins[first], begins[seen]))
+            seen = self._forward_span(t, packed, law, self._calm, self.no_integral, False, span)
+            law.kind[begins[first] : begins[stop]] = IDLE  # In case the trial run fell short.
+            plan(t, law, ALL_NOISES, (begins[first], begins[seen]))
             belief[:], t.log_weight = saved, log_weight
-            self.reached = self._sweep_some(t, tape, guide, z, integral, True, (first, stop))
+            self.reached = self._forward_span(t, packed, law, z, integral, True, (first, stop))
             if self.reached < stop:
                 return -math.inf
         return self._log_weight()

@@ -9,13 +9,13 @@ map is one matrix of d = n + 1 rows.
 import numpy as np
 
 from rspkf_ros.adversary.fields import Link, make_link
-from rspkf_ros.core.jit import compiled
-from rspkf_ros.core.simd import LANES, matrix, padded
-from rspkf_ros.core.struct import Integers, Matrix, Struct, Vector
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.engine import arrive, plan_steps
-from rspkf_ros.fusion.machine import Engine, Machine
-from rspkf_ros.fusion.tape import Tape
+from rspkf_ros.fusion.cycle import arrive, plan_steps
+from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.jit.vectors import LANES, matrix, padded
 
 IDLE, MOVE, RESET, UPDATE = range(4)
 """Kinds of operation."""
@@ -29,10 +29,10 @@ Span = tuple[int, int]
 """A range of messages or of operations."""
 
 
-class Trace(Struct):
+class Trace(Record):
     """Arrays have a row for each operation, each noise or each message, as grouped here."""
 
-    e: Engine
+    rt: RuntimeRecord
     links: Integers  # Addresses, in the order of `Model.sources`.
     cap: float  # On every tolerance.
 
@@ -83,7 +83,7 @@ class Trace(Struct):
     scratch: Vector
 
 
-class Guide(Struct):
+class NoiseLaw(Record):
     """A Gaussian law for each operation's noise u, given the error: root u = z + gain error."""
 
     kind: Integers  # The law holds only for an operation of this kind
@@ -99,23 +99,23 @@ class Guide(Struct):
 
 
 @compiled
-def _count_steps(e: Engine, stamps: Integers, out: Integers) -> None:
+def _count_steps(rt: RuntimeRecord, stamps: Integers, out: Integers) -> None:
     for i in range(len(stamps)):
-        steps, _, dt = plan_steps(e, stamps[i])
-        arrive(e, stamps[i], steps, dt)
+        steps, _, dt = plan_steps(rt, stamps[i])
+        arrive(rt, stamps[i], steps, dt)
         out[i] = steps
 
 
-def make_trace(machine: Machine, tape: Tape) -> tuple[Trace, list[Link]]:
-    """Room for a run over this tape. The links must be kept alive with it."""
-    model, count = machine.model, len(tape.stamps)
+def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Link]]:
+    """Room for a run over these readings. The links must be kept alive with it."""
+    model, count = runtime.model, len(packed.stamps)
     n, d = model.space.n, model.space.n + 1
     steps = np.zeros(count, np.int64)
-    _count_steps(machine.engine, tape.stamps, steps)
-    machine.reset()
-    resets = np.array([bool(source.starts) for source in model.sources])[tape.sources]
+    _count_steps(runtime.record, packed.stamps, steps)
+    runtime.reset()
+    resets = np.array([bool(source.starts) for source in model.sources])[packed.sources]
     channels = np.array([len(source.channels) for source in model.sources])
-    rows = channels[tape.sources] * tape.elements
+    rows = channels[packed.sources] * packed.elements
     last = np.cumsum(steps + 1 + resets)
     operations, widest = int(last[-1]) + 1, int(max(d, rows.max(), channels.max()))
     needed = 8 * (operations * n + rows.sum()) * (5 * padded(d) + padded(widest) + 12)
@@ -128,7 +128,9 @@ def make_trace(machine: Machine, tape: Tape) -> tuple[Trace, list[Link]]:
     sizes[last - resets] = rows
     noises = int(sizes.sum())
     links = [make_link(source, n) for source in model.sources]
-    t = Trace(e=machine.engine, cap=np.inf, sources=tape.sources, starts=tape.starts, last=last)
+    t = Trace(
+        rt=runtime.record, cap=np.inf, sources=packed.sources, starts=packed.starts, last=last
+    )
     t.links = np.array([link.address for link in links], np.int64)
     t.first = np.cumsum(sizes) - sizes
     t.message = np.searchsorted(last, np.arange(operations))
@@ -144,20 +146,20 @@ def make_trace(machine: Machine, tape: Tape) -> tuple[Trace, list[Link]]:
     t.signal_gain, t.noise_gain = np.ones((2, noises))
     t.element, t.channel = np.zeros((2, noises), np.int64)
     t.opens, t.status = np.zeros((2, count), np.int64)
-    t.opens[np.unique(tape.sources, return_index=True)[1]] = 1
+    t.opens[np.unique(packed.sources, return_index=True)[1]] = 1
     t.uncarried = np.zeros(count)
     t.errors, t.states = np.zeros((2, count, n))
-    t.values, t.fields = tape.values.copy(), tape.values.copy()
+    t.values, t.fields = packed.values.copy(), packed.values.copy()
     t.error, t.scratch = np.zeros(d), np.zeros(widest)
     t.offsets, t.images, t.residual = (matrix(widest, LANES) for _ in range(3))
     t.square = matrix(widest, widest)
     return t, links
 
 
-def make_guide(t: Trace) -> Guide:
-    """A guide that leaves every noise as it is."""
+def make_noise_law(t: Trace) -> NoiseLaw:
+    """A law that leaves every noise as it is."""
     d, widest = len(t.error), len(t.scratch)
-    g = Guide(gain=matrix(*t.push.shape), root=matrix(*t.noise_root.shape))
+    g = NoiseLaw(gain=matrix(*t.push.shape), root=matrix(*t.noise_root.shape))
     g.kind, g.size = np.zeros((2, len(t.kind)), np.int64)
     g.pivots = np.zeros(len(t.noise))
     g.value, g.step, g.product, g.pulled = (matrix(widest, d) for _ in range(4))

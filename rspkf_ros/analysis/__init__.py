@@ -1,1 +1,1 @@
-"""Scores, tuning, reports, and the studies of the paper."""
+"""Scores, tuning and reports."""

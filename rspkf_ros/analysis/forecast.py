@@ -1,17 +1,17 @@
-"""Filter a tape, and now and then forecast a sensor's messages without using them."""
+"""Filter packed readings, and now and then forecast a sensor's messages without using them."""
 
 import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rspkf_ros.core.jit import compiled
 from rspkf_ros.core.manifold import wrap
-from rspkf_ros.core.struct import Integers, Matrix, Vector
-from rspkf_ros.fusion.engine import copy_belief, process
-from rspkf_ros.fusion.machine import Engine, Machine, Sensor
-from rspkf_ros.fusion.status import NUMERICAL, PREDICTION_FAILED, RUNAWAY
-from rspkf_ros.fusion.tape import Tape, load_reading, make_room
+from rspkf_ros.fusion.cycle import copy_belief, process
+from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading, make_room
+from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord, SensorRecord
+from rspkf_ros.health.statuses import NUMERICAL, PREDICTION_FAILED, RUNAWAY
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Integers, Matrix, Vector
 
 _DEAF = 2.0**100
 """A withheld message gets this much more noise. It then moves nothing and passes the gate, yet
@@ -23,7 +23,7 @@ class Outages(NamedTuple):
 
     first: Integers
     stop: Integers
-    """The branch covers the tape from `first` up to this index."""
+    """The branch covers the readings from `first` up to this index."""
     source: Integers
 
 
@@ -52,7 +52,7 @@ class Residuals(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """What one pass over a tape gave."""
+    """What one pass over packed readings gave."""
 
     innovations: Residuals
     """Of the values that the filter used."""
@@ -64,21 +64,23 @@ class Replay(NamedTuple):
     """Messages at which the filter ran away, or gave no finite result."""
 
 
-def replay(machine: Machine, tape: Tape, stop: int, outages: Outages, marks: Integers) -> Replay:
+def replay(
+    runtime: Runtime, packed: PackedReadings, stop: int, outages: Outages, marks: Integers
+) -> Replay:
     """Run from the prior up to index `stop`. `marks` are sorted indices before that."""
-    make_room(machine, tape)
-    machine.reset()
-    widths = np.array([len(sensor.angular) for sensor in machine.sensors])
-    values = widths[tape.sources] * tape.elements
+    make_room(runtime, packed)
+    runtime.reset()
+    widths = np.array([len(sensor.angular) for sensor in runtime.sensors])
+    values = widths[packed.sources] * packed.elements
     used = room = int(values[:stop].sum())
     for source in np.unique(outages.source):
-        before = np.concatenate([[0], np.cumsum(values * (tape.sources == source))])
+        before = np.concatenate([[0], np.cumsum(values * (packed.sources == source))])
         own = outages.source == source
         room += int((before[outages.stop[own]] - before[outages.first[own]]).sum())
     labels, numbers = np.empty((4, room), np.int64), np.empty((4, room))
-    beliefs, saved = np.empty((len(marks), len(machine.belief))), machine.belief.copy()
+    beliefs, saved = np.empty((len(marks), len(runtime.belief))), runtime.belief.copy()
     out = _Out(labels, numbers, beliefs, saved, used)
-    main, side, failures = _replay(machine.engine, tape, int(stop), outages, marks, out)
+    main, side, failures = _replay(runtime.record, packed, int(stop), outages, marks, out)
     rows = Residuals(*labels, *numbers)
     return Replay(rows.where(slice(main)), rows.where(slice(used, side)), beliefs, failures)
 
@@ -92,10 +94,10 @@ class _Out(NamedTuple):
 
 
 @compiled
-def _record(e: Engine, outage: int, index: int, out: _Out, at: int) -> int:
+def _record(rt: RuntimeRecord, outage: int, index: int, out: _Out, at: int) -> int:
     """An update leaves the sigma points' images as they were, so they can be read after it."""
-    f, labels, numbers = e.f, out.labels, out.numbers
-    for row in range(e.rows):
+    f, labels, numbers = rt.f, out.labels, out.numbers
+    for row in range(rt.rows):
         shift = squares = 0.0
         for j in range(1, f.p):
             offset = (f.images[row, j] - f.images[row, 0]) / f.shrink
@@ -103,7 +105,7 @@ def _record(e: Engine, outage: int, index: int, out: _Out, at: int) -> int:
             squares += f.weights[1, j] * offset * offset
         miss = f.measured[row] - f.images[row, 0] - shift
         labels[0, at], labels[1, at] = outage, index
-        labels[2, at], labels[3, at] = e.row_element[row], e.row_channel[row]
+        labels[2, at], labels[3, at] = rt.row_element[row], rt.row_channel[row]
         numbers[0, at] = f.measured[row]
         numbers[1, at] = wrap(miss) if f.angular[row] else miss
         numbers[2, at] = max(squares + f.weights[1, 0] * shift * shift, 0.0)
@@ -113,40 +115,47 @@ def _record(e: Engine, outage: int, index: int, out: _Out, at: int) -> int:
 
 
 @compiled
-def _scale_noise(s: Sensor, factor: float) -> None:
+def _scale_noise(s: SensorRecord, factor: float) -> None:
     for i in range(len(s.variance_scale)):
         s.variance_scale[i] *= factor
 
 
 @compiled
 def _replay(
-    e: Engine, tape: Tape, stop: int, outages: Outages, marks: Integers, out: _Out
+    rt: RuntimeRecord,
+    packed: PackedReadings,
+    stop: int,
+    outages: Outages,
+    marks: Integers,
+    out: _Out,
 ) -> tuple[int, int, int]:
-    """The main run and its branches share one loop, so that the engine is compiled in once."""
+    """The main run and its branches share one loop, so that the cycle is compiled in once."""
     index = outage = mark = main = failures = 0
     side, branched = out.forecasts_at, False
     while branched or index < stop:
         if not branched and outage < len(outages.first) and outages.first[outage] == index:
-            copy_belief(out.saved, e.belief)
+            copy_belief(out.saved, rt.belief)
             branched = True
-        s = load_reading(e, tape, index)
-        withheld, tolerance = branched and tape.sources[index] == outages.source[outage], math.nan
+        s = load_reading(rt, packed, index)
+        withheld, tolerance = branched and packed.sources[index] == outages.source[outage], math.nan
         if withheld:
             tolerance, s.tolerance = s.tolerance, 0.0
             _scale_noise(s, _DEAF)
-        status, events, _, _, values, _ = process(e, s, tape.stamps[index], tape.elements[index])
+        status, events, _, _, values, _ = process(
+            rt, s, packed.stamps[index], packed.elements[index]
+        )
         if withheld:
             s.tolerance = tolerance
             _scale_noise(s, 1 / _DEAF)
-            side = _record(e, outage, index, out, side) if values else side
+            side = _record(rt, outage, index, out, side) if values else side
         if not branched:
-            main = _record(e, -1, index, out, main) if values else main
+            main = _record(rt, -1, index, out, main) if values else main
             failures += status == NUMERICAL or events & (RUNAWAY | PREDICTION_FAILED) != 0
             if mark < len(marks) and marks[mark] == index:
-                copy_belief(out.beliefs[mark], e.belief)
+                copy_belief(out.beliefs[mark], rt.belief)
                 mark += 1
         index += 1
         if branched and index == outages.stop[outage]:
-            copy_belief(e.belief, out.saved)
+            copy_belief(rt.belief, out.saved)
             index, outage, branched = outages.first[outage], outage + 1, False
     return main, side, failures

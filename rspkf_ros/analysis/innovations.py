@@ -6,11 +6,11 @@ import numpy as np
 from scipy.special import chdtrc
 
 from rspkf_ros.analysis.forecast import Residuals
-from rspkf_ros.core.struct import Integers, Vector
-from rspkf_ros.fusion.tape import Tape
-from rspkf_ros.model.graph import reachable
+from rspkf_ros.expressions.graph import reachable
+from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.jit.records import Integers, Vector
+from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.reads import Read
 from rspkf_ros.model.source import Source
 
 LAGS = 20
@@ -32,16 +32,16 @@ class Subjects:
     Errors persist within a subject, so correlation is sought there.
     """
 
-    def __init__(self, model: Model, tape: Tape) -> None:
-        self._first = np.concatenate([[0], np.cumsum(tape.elements)])
-        reading = np.repeat(np.arange(len(tape.elements)), tape.elements)
+    def __init__(self, model: Model, packed: PackedReadings) -> None:
+        self._first = np.concatenate([[0], np.cumsum(packed.elements)])
+        reading = np.repeat(np.arange(len(packed.elements)), packed.elements)
         element = np.arange(len(reading)) - self._first[reading]
         self._numbers = element.copy()
         for index, source in enumerate(model.sources):
-            own = tape.sources[reading] == index
-            start, width = tape.starts[reading[own]], len(source.element_reads)
+            own = packed.sources[reading] == index
+            start, width = packed.starts[reading[own]], len(source.element_reads)
             keys = [
-                tape.values[start + slot + read.in_element * width * element[own]]
+                packed.values[start + slot + read.in_element * width * element[own]]
                 for read, slot in _key_slots(source).items()
             ]
             if keys and own.any():

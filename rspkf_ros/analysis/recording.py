@@ -9,14 +9,14 @@ from rspkf_ros.analysis.scores import Track
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.core.struct import Integers, Matrix
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import Pose
-from rspkf_ros.fusion.inlet import Reading
-from rspkf_ros.fusion.status import STATUSES
-from rspkf_ros.fusion.tape import Tape, make_tape
+from rspkf_ros.fusion.message_reader import Reading
+from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.health.statuses import STATUSES
+from rspkf_ros.jit.records import Integers, Matrix
 from rspkf_ros.model.model import Model
 
 MESSAGE = np.dtype(
@@ -33,7 +33,7 @@ class Recording:
     """Where the bag's clock jumps, the arrays hold its longest unbroken part."""
 
     estimator: Estimator
-    tape: Tape
+    packed: PackedReadings
     messages: np.ndarray
     """A `MESSAGE` for each estimate."""
     stamps: Integers
@@ -95,7 +95,7 @@ def record(model: Model, bag: Bag, progress: Callable[[int], object] | None = No
         )
     return Recording(
         estimator,
-        make_tape(longest.readings),
+        pack_readings(longest.readings),
         np.array(longest.messages, MESSAGE),
         np.array([estimate.stamp for estimate in longest.kept], np.int64),
         np.array([estimate.belief for estimate in longest.kept]),

@@ -8,8 +8,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros.analysis.truth import Truth
-from rspkf_ros.core.struct import Integers, Matrix, Vector
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.model.space import StateSpace
 
 _GAP = 3.0  # Truth is not interpolated across more than this many of its usual intervals.

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
-from rspkf_ros.core.struct import Integers, Matrix
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.expressions import geometry
 from rspkf_ros.files import read_text
-from rspkf_ros.model import geometry
+from rspkf_ros.jit.records import Integers, Matrix
 
 _STATES, _FIX = "sensor_msgs/msg/JointState", "sensor_msgs/msg/NavSatFix"
 _POSES = {

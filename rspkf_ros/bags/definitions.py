@@ -10,7 +10,7 @@ from rosbags.typesys import Stores, get_types_from_idl, get_types_from_msg, get_
 from rosbags.typesys.store import Typestore
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.model.schema import SEQUENCE, Field, Schema
+from rspkf_ros.messages.schema import SEQUENCE, Field, Schema
 
 HEADER = "std_msgs/msg/Header"
 MAX_NESTING = 32

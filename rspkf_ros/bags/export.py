@@ -14,10 +14,10 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output
-from rspkf_ros.fusion import outgoing
+from rspkf_ros.fusion import output_encoder
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.model.parameter_file import NODE_NAME
+from rspkf_ros.parameters.parameter_file import NODE_NAME
 
 _BATCH = 256
 _NOT_BAGS = (".bag", ".db3", ".mcap", ".txt", ".tsv", ".json", ".npz", ".yaml", ".html", ".xlsx")
@@ -96,7 +96,7 @@ def _write_tum(estimator: Estimator, estimates: Iterator[Estimate], file: Binary
 
 
 def _write_bag(estimator: Estimator, estimates: Iterator[Estimate], writer: BagWriter) -> int:
-    messages = outgoing.Outgoing(estimator, standard_schema())
+    messages = output_encoder.OutputEncoder(estimator, standard_schema())
     names = {topic: "/" + topic.replace("~", NODE_NAME).lstrip("/") for topic in messages.topics}
     for topic, type_ in messages.topics.items():
         writer.add_topic(names[topic], type_)
@@ -104,13 +104,15 @@ def _write_bag(estimator: Estimator, estimates: Iterator[Estimate], writer: BagW
     for estimate in (estimate for estimate in estimates if estimator.begun):
         stamp, count = estimate.stamp, count + 1
         made: dict[str, bytes | None] = {
-            outgoing.STATE: messages.state(estimate),
-            outgoing.COVARIANCE: messages.covariance(estimate),
+            output_encoder.STATE: messages.state(estimate),
+            output_encoder.COVARIANCE: messages.covariance(estimate),
         }
         if (outputs := estimator.outputs_of(estimate)) is not None:
-            made[outgoing.ODOMETRY] = messages.odometry(stamp, outputs)
-            made[outgoing.FIX] = messages.fix(stamp, outputs)
-            made[outgoing.TF] = messages.tf(stamp, outputs) if outgoing.TF in names else None
+            made[output_encoder.ODOMETRY] = messages.odometry(stamp, outputs)
+            made[output_encoder.FIX] = messages.fix(stamp, outputs)
+            made[output_encoder.TF] = (
+                messages.tf(stamp, outputs) if output_encoder.TF in names else None
+            )
         for topic, raw in made.items():
             if raw is not None:
                 writer.write(names[topic], max(stamp, 0), raw)

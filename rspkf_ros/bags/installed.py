@@ -7,7 +7,7 @@ from pathlib import Path
 from rspkf_ros.bags.definitions import parse_definition, standard_schema, to_schema, types_used
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import read_text
-from rspkf_ros.model.schema import Schema
+from rspkf_ros.messages.schema import Schema
 
 
 def installed_schema(types: Iterable[str]) -> Schema:

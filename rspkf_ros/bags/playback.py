@@ -5,10 +5,10 @@ from collections.abc import Callable, Iterator, Mapping
 
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.decoder import DecodeError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE, Frames
+from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.model.model import Model
 
 _PROGRESS_EVERY = 2048

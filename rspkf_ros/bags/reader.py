@@ -19,7 +19,7 @@ from rspkf_ros.bags import definitions
 from rspkf_ros.bags.layout import find_files, open_storage
 from rspkf_ros.bags.storage import ZSTD_MAGIC, Channel, Message, Storage, zstd
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.schema import Schema
+from rspkf_ros.messages.schema import Schema
 
 TRUTH_TOPIC = "ground_truth"
 

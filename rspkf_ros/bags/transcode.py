@@ -11,9 +11,9 @@ from typing import Any
 from rspkf_ros.bags.definitions import HEADER, types_used
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.decoder import CODES
-from rspkf_ros.fusion.encoder import encode
-from rspkf_ros.model.schema import Schema
+from rspkf_ros.messages.decoder import CODES
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.messages.schema import Schema
 
 _log = logging.getLogger("rspkf")
 

@@ -16,7 +16,7 @@ from rspkf_ros.bags.definitions import (
 )
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.files import atomic_output
-from rspkf_ros.model.schema import Schema
+from rspkf_ros.messages.schema import Schema
 
 STORAGES = {"mcap": StoragePlugin.MCAP, "sqlite3": StoragePlugin.SQLITE3}
 

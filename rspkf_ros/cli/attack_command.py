@@ -10,21 +10,21 @@ import logging
 import math
 from pathlib import Path
 
+from rspkf_ros.adversary.attack_files import check_writable, write_arrays, write_bags
 from rspkf_ros.adversary.chains import SAMPLERS
-from rspkf_ros.adversary.diagnostics import Diagnostics
 from rspkf_ros.adversary.faults import FAULTS
+from rspkf_ros.adversary.mixing import Diagnostics
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_tape
+from rspkf_ros.adversary.schedule import regular_readings
 from rspkf_ros.adversary.target import METHODS, Integration
-from rspkf_ros.bags.attack import check_writable, write_arrays, write_bags
+from rspkf_ros.adversary.template import Template, blank_template, recorded_template
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.bags.template import Template, blank_template, recorded_template
 from rspkf_ros.bags.writer import STORAGES
 from rspkf_ros.cli.options import add_model, add_output, model_of, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
-from rspkf_ros.fusion.tape import Tape
+from rspkf_ros.fusion.packed_readings import PackedReadings
 from rspkf_ros.model.model import Model
 
 DEFAULT_STEPS = 100
@@ -85,18 +85,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--mc-{name}", type=kind, default=getattr(usual, name), metavar="X", help=about)
 
 
-def _messages(model: Model, args: argparse.Namespace, bags: bool) -> tuple[Tape, Template | None]:
+def _messages(
+    model: Model, args: argparse.Namespace, bags: bool
+) -> tuple[PackedReadings, Template | None]:
     if args.like is not None:
         if args.rate is not None or args.input:
             raise RspkfError("--like gives the timing and inputs. Leave out --rate and --input.")
         with Bag(args.like) as bag:
             template = recorded_template(model, bag, args.steps)
-        return template.tape, template
+        return template.packed, template
     steps = DEFAULT_STEPS if args.steps is None else args.steps
-    tape = regular_tape(model, steps, args.rate, dict(args.input))
+    packed = regular_readings(model, steps, args.rate, dict(args.input))
     if not args.input and any(source.is_input for source in model.sources):
         _log.warning("The inputs are all zero. Pass --like BAG or --input NAME=VALUE to drive.")
-    return tape, blank_template(model, tape) if bags else None
+    return packed, blank_template(model, packed) if bags else None
 
 
 def _describe(report: Diagnostics, samples: int) -> str:
@@ -113,7 +115,7 @@ def run(args: argparse.Namespace) -> int:
     model, bags = model_of(args), args.output.suffix.lower() != ".npz"
     if args.tolerance is not None:
         model = model.changed({"filter.tolerance": args.tolerance})
-    tape, template = _messages(model, args, bags)
+    packed, template = _messages(model, args, bags)
     if bags and template:
         check_writable(template)
     left_out = template.warnings if template else []
@@ -131,7 +133,7 @@ def run(args: argparse.Namespace) -> int:
 
         samples = draw_samples(
             model,
-            tape=tape,
+            packed=packed,
             integration=integration,
             jobs=args.jobs,
             scheduler=args.scheduler,

@@ -12,11 +12,11 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.playback import match_topics, play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, model_of, progress_bar
-from rspkf_ros.cli.summary import faults, print_counts
+from rspkf_ros.cli.run_summary import faults, print_counts
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.model.document import ModelError
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.parameters.document import ModelError
+from rspkf_ros.parameters.parameter_file import format_parameters
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -13,13 +13,13 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
+from rspkf_ros.adversary.attack_files import MODEL_FILE, write_bags
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_tape
+from rspkf_ros.adversary.schedule import regular_readings
+from rspkf_ros.adversary.template import blank_template
 from rspkf_ros.analysis.replay.picture import draw
 from rspkf_ros.analysis.tables import Table, figure
-from rspkf_ros.bags.attack import MODEL_FILE, write_bags
 from rspkf_ros.bags.layout import find_bags
-from rspkf_ros.bags.template import blank_template
 from rspkf_ros.cli.children import child, loopback_environment, node_command
 from rspkf_ros.cli.options import add_output
 from rspkf_ros.errors import RspkfError
@@ -38,10 +38,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _attack(model: Model, seed: int, folder: Path) -> None:
-    tape = regular_tape(model, _STEPS, None, {})
-    samples = draw_samples(model, tape=tape, samples=_BAGS, seed=seed, jobs=1)
+    packed = regular_readings(model, _STEPS, None, {})
+    samples = draw_samples(model, packed=packed, samples=_BAGS, seed=seed, jobs=1)
     settings = {"seed": seed, "samples": _BAGS, "steps": _STEPS}
-    write_bags(folder, blank_template(model, tape), samples, settings)
+    write_bags(folder, blank_template(model, packed), samples, settings)
 
 
 def _replay(name: str, tolerance: float, folder: Path) -> dict[str, Any]:

@@ -20,7 +20,7 @@ from rspkf_ros.analysis.truth import Truth, load_truth, read_topic
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
-from rspkf_ros.cli.summary import faults
+from rspkf_ros.cli.run_summary import faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output

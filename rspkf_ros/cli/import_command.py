@@ -8,9 +8,9 @@ from pathlib import Path
 
 from rspkf_ros.cli.options import add_output
 from rspkf_ros.files import atomic_output, check_output
-from rspkf_ros.model.migration import convert_robot_localization
 from rspkf_ros.model.model import load_model
-from rspkf_ros.model.parameter_file import format_parameters
+from rspkf_ros.parameters.parameter_file import format_parameters
+from rspkf_ros.presets.robot_localization import convert_robot_localization
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

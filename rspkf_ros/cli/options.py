@@ -6,7 +6,7 @@ from pathlib import Path
 from tqdm import tqdm
 
 from rspkf_ros.model.model import Model, load_model
-from rspkf_ros.model.parameter_file import NODE_NAME
+from rspkf_ros.parameters.parameter_file import NODE_NAME
 
 
 def add_model(parser: argparse.ArgumentParser) -> None:

@@ -10,7 +10,7 @@ from rspkf_ros.bags.export import export
 from rspkf_ros.bags.playback import match_topics, play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
-from rspkf_ros.cli.summary import faults, print_counts
+from rspkf_ros.cli.run_summary import faults, print_counts
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.estimator import Estimator
 

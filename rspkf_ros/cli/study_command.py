@@ -9,17 +9,12 @@ Example: rspkf study mass-spring --quick -o results
 import argparse
 from collections.abc import Callable
 
-from rspkf_ros.analysis.studies import (
-    mass_spring,
-    mass_spring_report,
-    worst_case,
-    worst_case_report,
-)
-from rspkf_ros.analysis.studies.report import Report
 from rspkf_ros.cli.options import add_output, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
+from rspkf_ros.studies import mass_spring, mass_spring_report, worst_case, worst_case_report
+from rspkf_ros.studies.write_up import Report
 
 TRIALS = {"worst-case": (500, 100), "mass-spring": (1000, 50)}
 """The paper's number, and the quick one."""

@@ -19,7 +19,7 @@ from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
-from rspkf_ros.cli.summary import faults
+from rspkf_ros.cli.run_summary import faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
@@ -75,11 +75,11 @@ def run(args: argparse.Namespace) -> int:
         last = make_track(recording.estimator, recording.stamps[-1:], recording.beliefs[-1:])
         truth = truth.in_metres(last.datum) if last.datum or args.align else truth
         reference = Reference(truth, args.align, recording.lever(truth))
-    tape = recording.tape
+    packed = recording.packed
     del recording
     with progress_bar(0, "trials") as bar:
         options = {name: getattr(args, name) for name in _PASSED}
-        tuning = tune(model, tape, reference, **options, progress=bar.update)
+        tuning = tune(model, packed, reference, **options, progress=bar.update)
     changes = changes_for(model, tuning.knobs, tuning.chosen)
     settings = account.settings_table(tuning).text()
     note = f"Changed by 'rspkf tune' on {args.bag.resolve().name}:\n{settings}" if changes else ""

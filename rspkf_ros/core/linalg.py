@@ -2,19 +2,18 @@
 
 import math
 
-from rspkf_ros.core.jit import compiled
-from rspkf_ros.core.simd import LANES, at, between, lane, load, put, splat, store, total
-from rspkf_ros.core.struct import Matrix, Vector
+from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.jit.vectors import LANES, at, between, lane, load, put, splat, store, total
 
 _ROUNDING = 4e-16  # A pivot below this share of its diagonal is rounding error.
 _INDEFINITE = -1e-9
 
 
-@compiled
-def multiply(
+@inlined
+def _multiply(
     out: Matrix, a: Matrix, b: Matrix, rows: int, inner: int, columns: int, scale: float
 ) -> None:
-    """out += scale * a @ b or, with a scale of 0, out = a @ b. `a` may be a transposed view."""
     for i in range(0, rows, 4):
         for j in range(0, columns, LANES):
             s0 = s1 = s2 = s3 = splat(0.0)
@@ -33,6 +32,20 @@ def multiply(
             store(out, i + 1, j, s1)
             store(out, i + 2, j, s2)
             store(out, i + 3, j, s3)
+
+
+@compiled
+def product(out: Matrix, a: Matrix, b: Matrix, rows: int, inner: int, columns: int) -> None:
+    """out = a @ b. `a` may be a transposed view."""
+    _multiply(out, a, b, rows, inner, columns, 0.0)
+
+
+@compiled
+def add_product(
+    out: Matrix, a: Matrix, b: Matrix, rows: int, inner: int, columns: int, scale: float
+) -> None:
+    """out += scale * a @ b, for a scale that is not zero."""
+    _multiply(out, a, b, rows, inner, columns, scale)
 
 
 @compiled

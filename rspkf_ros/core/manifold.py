@@ -6,9 +6,9 @@ R = exp(error) R̂, so the covariance has three degrees of freedom and no gimbal
 
 import math
 
-from rspkf_ros.core.filter import Filter
-from rspkf_ros.core.jit import compiled
-from rspkf_ros.core.struct import Matrix
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Matrix
 
 Triple = tuple[float, float, float]
 
@@ -65,7 +65,7 @@ def _transport(rows: Matrix, first: int, n: int, step: Triple) -> None:
 
 
 @compiled
-def move(f: Filter) -> None:
+def move(f: SigmaPointFilter) -> None:
     """Move the mean by `average`, and carry the covariance to the new mean's tangent space."""
     mean, step = f.scope, f.average
     for k in range(len(f.rotations)):
@@ -82,7 +82,7 @@ def move(f: Filter) -> None:
 
 
 @compiled
-def _cap(f: Filter, i: int) -> None:
+def _cap(f: SigmaPointFilter, i: int) -> None:
     if f.covariance[i, i] > MAX_ANGLE_VARIANCE:
         scale = math.sqrt(MAX_ANGLE_VARIANCE / f.covariance[i, i])
         for j in range(f.n):
@@ -91,7 +91,7 @@ def _cap(f: Filter, i: int) -> None:
 
 
 @compiled
-def cap_angles(f: Filter) -> None:
+def cap_angles(f: SigmaPointFilter) -> None:
     """Keep the variance of an angle from growing past knowing nothing."""
     for k in range(len(f.angles)):
         _cap(f, f.angles[k])
@@ -100,7 +100,7 @@ def cap_angles(f: Filter) -> None:
 
 
 @compiled
-def widest_angle(f: Filter) -> float:
+def widest_angle(f: SigmaPointFilter) -> float:
     """The largest variance of any angle or rotation."""
     covariance, widest = f.covariance, 0.0
     for k in range(len(f.angles)):

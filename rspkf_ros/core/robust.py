@@ -1,12 +1,12 @@
-"""The robust step: find θ with γ(PW, θ) = c, then inflate P to (P⁻¹ - θW)⁻¹."""
+"""Steps 8 and 9: find θ with γ(PW, θ) = c, then inflate P to (P⁻¹ - θW)⁻¹."""
 
 import math
 
-from rspkf_ros.core.filter import Filter
-from rspkf_ros.core.jit import compiled, inlined
-from rspkf_ros.core.linalg import cholesky, copy, multiply, solve_lower, tridiagonalise
-from rspkf_ros.core.simd import LANES, at, between, load, put, splat, store
-from rspkf_ros.core.struct import Matrix
+from rspkf_ros.core.linalg import add_product, cholesky, copy, solve_lower, tridiagonalise
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.records import Matrix
+from rspkf_ros.jit.vectors import LANES, at, between, load, put, splat, store
 
 BLIND = 1e-4
 """A sensor is nearly blind when the state explains less than this share of its noise variance."""
@@ -68,16 +68,16 @@ def solve_theta(tridiagonal: Matrix, size: int, tolerance: float) -> float:
 
 
 @inlined
-def _weigh_measured(f: Filter, m: int) -> None:
-    """C P Cᵀ = N - N S⁻¹ N, with N the unexplained variance. `seen` already holds C P."""
+def _weigh_measured(f: SigmaPointFilter, m: int) -> None:
+    """C P Cᵀ = N - N K_y⁻¹ N, with N the unexplained variance. `seen` already holds C P."""
     copy(f.scratch, f.unexplained, m, m)
     solve_lower(f.scratch, f.innovation_root, f.innovation_pivots, m, m)
     copy(f.weighted, f.unexplained, m, m)
-    multiply(f.weighted, f.scratch.T, f.scratch, m, m, m, -1.0)
+    add_product(f.weighted, f.scratch.T, f.scratch, m, m, m, -1.0)
 
 
 @compiled
-def _weigh_states(f: Filter) -> None:
+def _weigh_states(f: SigmaPointFilter) -> None:
     n, roots, covariance, seen, weighted = f.n, f.weighting, f.covariance, f.seen, f.weighted
     for i in range(n):
         put(f.tridiagonal, 0, i, roots[i])
@@ -90,7 +90,7 @@ def _weigh_states(f: Filter) -> None:
 
 
 @inlined
-def inflate(f: Filter, m: int, tolerance: float) -> None:
+def inflate(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Turn the posterior covariance of an update with m values into the least favorable one."""
     measured = len(f.weighting) == 0
     size = m if measured else f.n
@@ -107,16 +107,16 @@ def inflate(f: Filter, m: int, tolerance: float) -> None:
         for i in range(size):
             store(scratch, i, j, splat(1 / trace) * load(weighted, i, j))
     tridiagonalise(scratch, size, f.tridiagonal)
-    theta = solve_theta(f.tridiagonal, size, tolerance) / trace
+    theta = solve_theta(f.tridiagonal, size, tolerance) / trace  # 8: γ(PW, θ) = c
     if measured and trace < BLIND:
-        # At θ = 1 the inflation takes back just what the measurement told, and no more.
+        # At θ = 1 the inflation returns the covariance to what it was before the update.
         theta = min(theta, 1.0)
-    # P + P Bᵀ (I/θ - B P Bᵀ)⁻¹ B P, for W = BᵀB, needs no inverse of P.
+    # 9: P̃ = P + P Bᵀ (I/θ - B P Bᵀ)⁻¹ B P, for W = BᵀB, needs no inverse of P.
     for i in range(size):
         for j in range(0, size, LANES):
             diagonal = between(splat(1 / theta), i - j, i - j + 1)
             store(scratch, i, j, diagonal - load(weighted, i, j))
     cholesky(scratch, f.scratch_pivots, scratch, size)
     solve_lower(f.seen, scratch, f.scratch_pivots, size, f.n)
-    multiply(f.covariance, f.seen.T, f.seen, f.n, size, f.n, 1.0)
+    add_product(f.covariance, f.seen.T, f.seen, f.n, size, f.n, 1.0)
     f.theta = theta

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.core.struct import Matrix, Vector
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.jit.records import Matrix, Vector
 
 MAX_POINTS = 100_000
 

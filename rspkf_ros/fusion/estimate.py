@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from rspkf_ros.core.simd import padded
-from rspkf_ros.core.struct import Matrix, Vector
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.jit.vectors import padded
 
 
 class Layout(NamedTuple):

@@ -1,5 +1,6 @@
 """The Estimator, which the node and offline runs share."""
 
+import contextlib
 import functools
 import math
 import struct
@@ -9,21 +10,22 @@ from typing import Any
 
 import numpy as np
 
-from rspkf_ros.core.jit import entry_point
-from rspkf_ros.core.struct import Vector
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.fusion import engine, status
+from rspkf_ros.fusion import cycle, output_values
 from rspkf_ros.fusion.estimate import Estimate, Layout
 from rspkf_ros.fusion.frames import Frames
-from rspkf_ros.fusion.health import ERROR, WARN, Health
-from rspkf_ros.fusion.inlet import Inlet, Reading, Refusal
-from rspkf_ros.fusion.machine import BEGUN, ORIGIN, STAMP, Machine
-from rspkf_ros.fusion.status import INVALID, STATUSES, USED
+from rspkf_ros.fusion.message_reader import MessageReader, Reading, Refusal
+from rspkf_ros.fusion.runtime import BEGUN, ORIGIN, STAMP, Runtime
 from rspkf_ros.fusion.timeline import Jump, Timeline, Verdict
-from rspkf_ros.model import limits
-from rspkf_ros.model.declare import number
+from rspkf_ros.health import statuses
+from rspkf_ros.health.monitor import ERROR, WARN, Health
+from rspkf_ros.health.statuses import INVALID, STATUSES, USED
+from rspkf_ros.jit.compiler import entry_point
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.messages.schema import Schema
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.schema import Schema
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.declare import number
 
 MOST_HISTORY = 20_000
 """Messages kept for a rewind, however close their stamps."""
@@ -37,22 +39,23 @@ class Estimator:
     Without `has_tf`, a sensor in an unknown frame is taken to sit at the base, with a warning.
     """
 
-    def __init__(self, model: Model, has_tf: bool = True) -> None:
+    def __init__(self, model: Model, has_tf: bool = True, gated: bool = True) -> None:
         self.model, self._has_tf = model, has_tf
-        self.machine = machine = Machine(model)
+        self.runtime = runtime = Runtime(model, gated)
         self.frames, self.health = Frames(), Health(model)
-        self.layout = Layout(model.states, machine.covariance_at)
-        self.inlets: dict[str, list[Inlet]] = {}
+        self.layout = Layout(model.states, runtime.covariance_at)
+        self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""
         for index, source in enumerate(model.sources):
-            inlet = Inlet(model, index, self.frames, functools.partial(self._assume_mount, index))
-            self.inlets.setdefault(source.topic, []).append(inlet)
-        delays = [round(source.settings["delay"] * 1e9) for source in model.sources]
-        self._timeline = Timeline(model.settings["time"], delays)
+            reader = MessageReader(
+                model, index, self.frames, functools.partial(self._assume_mount, index)
+            )
+            self.readers.setdefault(source.topic, []).append(reader)
+        self._timeline = Timeline(model.settings["time"], [s.delay for s in model.sources])
         self._names = [source.name for source in model.sources]
         self._loaders: dict[tuple[int, int], Callable[..., None]] = {}
-        self._process = entry_point(engine.process, machine.engine, machine.sensors[0], 0, 0)
-        self._outputs = np.zeros(engine.ODOMETRY_SIZE + 4)
+        self._process = entry_point(cycle.process, runtime.record, runtime.sensors[0], 0, 0)
+        self._outputs = np.zeros(output_values.ODOMETRY_SIZE + 4)
         self._describe: Any = None
         self._past: deque[tuple[Reading, Vector]] = deque()
         self.on_reading: Callable[[Reading], None] | None = None
@@ -63,12 +66,12 @@ class Estimator:
 
     def bind(self, schema: Schema, ros1: bool = False, topics: list[str] | None = None) -> None:
         """Check the model against message definitions, and get ready for `process_raw`."""
-        inlets = [
-            i for topic in (self.inlets if topics is None else topics) for i in self.inlets[topic]
+        readers = [
+            i for topic in (self.readers if topics is None else topics) for i in self.readers[topic]
         ]
-        self.model.check_fields(schema, [inlet.source for inlet in inlets])
-        for inlet in inlets:
-            inlet.bind(schema, ros1)
+        self.model.check_fields(schema, [reader.source for reader in readers])
+        for reader in readers:
+            reader.bind(schema, ros1)
 
     def process(self, topic: str, message: Any, arrival: int = 0) -> list[Estimate]:
         """Filter a message: an object from rclpy or rosbags, or nested dicts.
@@ -77,14 +80,22 @@ class Estimator:
         estimate for each source on the topic, but a message with a doubtful stamp is answered
         together with the one that settles the doubt.
         """
-        known = next((name for name in self.inlets if name.lstrip("/") == topic.lstrip("/")), None)
+        known = next((name for name in self.readers if name.lstrip("/") == topic.lstrip("/")), None)
         if known is None:
-            raise RspkfError(f"The model has no topic '{topic}'. {suggest(topic, self.inlets)}")
-        return self._take(Inlet.from_object, known, message, arrival)
+            raise RspkfError(f"The model has no topic '{topic}'. {suggest(topic, self.readers)}")
+        return self._take(MessageReader.from_object, known, message, arrival)
 
     def process_raw(self, topic: str, raw: bytes, arrival: int) -> list[Estimate]:
         """Like `process`, for a serialised message. Call `bind` first."""
-        return self._take(Inlet.from_bytes, topic, raw, arrival)
+        return self._take(MessageReader.from_bytes, topic, raw, arrival)
+
+    def read(self, topic: str, raw: bytes, arrival: int) -> list[Reading]:
+        """What the sources on a topic can read from a message. Nothing is filtered."""
+        readings = []
+        for reader in self.readers[topic]:
+            with contextlib.suppress(Refusal):
+                readings.append(reader.from_bytes(raw, arrival))
+        return readings
 
     def flush(self) -> list[Estimate]:
         """At the end of a recording, answer the messages that still wait."""
@@ -93,7 +104,7 @@ class Estimator:
     @property
     def begun(self) -> bool:
         """Whether a message has given the estimate a stamp."""
-        return bool(self.machine.engine.clock[BEGUN])
+        return bool(self.runtime.record.clock[BEGUN])
 
     @property
     def waiting(self) -> int:
@@ -106,7 +117,7 @@ class Estimator:
         return self._unchanged("", USED)
 
     def outputs(self, stamp: int = _LONG_AGO) -> Vector | None:
-        """The numbers of an Odometry, then of a fix (see `engine.describe`), in a reused array.
+        """The numbers of an Odometry, then of a fix (see `output_values`), in a reused array.
 
         They are predicted ahead to a later `stamp`, and the filter is left as it is. None if the
         model has no such outputs, or they are not finite.
@@ -114,8 +125,10 @@ class Estimator:
         if self.model.outputs is None:
             return None
         if self._describe is None:
-            self._describe = entry_point(engine.describe, self.machine.engine, 0, self._outputs)
-        if self._describe(self.machine.engine, stamp, self._outputs):
+            self._describe = entry_point(
+                output_values.describe, self.runtime.record, 0, self._outputs
+            )
+        if self._describe(self.runtime.record, stamp, self._outputs):
             return self._outputs
         self.health.note(
             "bad_outputs", ERROR, "An expression in 'outputs' is not finite. Check it."
@@ -126,9 +139,9 @@ class Estimator:
         """Like `outputs`, for an estimate that need not be the newest."""
         if estimate.belief is self._belief:
             return self.outputs()
-        self.machine.belief[:] = estimate.belief
+        self.runtime.belief[:] = estimate.belief
         outputs = self.outputs()
-        self.machine.belief[:] = self._belief
+        self.runtime.belief[:] = self._belief
         return outputs
 
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
@@ -136,23 +149,23 @@ class Estimator:
         tolerance = number(0, limits.TOLERANCE).convert(tolerance)
         if sensor is not None and sensor not in self._names:
             raise RspkfError(f"There is no sensor '{sensor}'. {suggest(sensor, self._names)}")
-        for source, running in zip(self.model.sources, self.machine.sensors, strict=True):
+        for source, running in zip(self.model.sources, self.runtime.sensors, strict=True):
             if source.name == sensor or (sensor is None and source.settings["tolerance"] is None):
                 running.tolerance = tolerance
 
     def reset(self) -> None:
         """Go back to the model's prior. Counts and static transforms stay."""
-        self.machine.reset()
+        self.runtime.reset()
         self.restart()
 
     def restart(self) -> None:
-        """Start afresh, at the next message's stamp, from the state now in `machine`."""
+        """Start afresh, at the next message's stamp, from the state now in `runtime`."""
         for reading in self._timeline.waiting:
-            self.health.sources[reading.source].refuse(status.STRAY_STAMP)
+            self.health.sources[reading.source].refuse(statuses.STRAY_STAMP)
         self._timeline.waiting = []
         self._timeline.reset()
-        self.machine.engine.clock[:] = 0
-        self._start = self.machine.belief.copy()
+        self.runtime.record.clock[:] = 0
+        self._start = self.runtime.belief.copy()
         self.restarts += 1
         self.forget()
 
@@ -161,18 +174,18 @@ class Estimator:
         self._past.clear()
         for source in self.health.sources:
             source.forget_stamp()
-        self._base = self._belief = self.machine.belief.copy()
-        self._stamp = int(self.machine.engine.clock[STAMP])
+        self._base = self._belief = self.runtime.belief.copy()
+        self._stamp = int(self.runtime.record.clock[STAMP])
         self._floor = self._stamp if self.begun else -math.inf
 
     def _take(self, read: Any, topic: str, message: Any, arrival: int) -> list[Estimate]:
         estimates = []
-        for inlet in self.inlets[topic]:
-            health = self.health.sources[inlet.index]
+        for reader in self.readers[topic]:
+            health = self.health.sources[reader.index]
             try:
-                reading = read(inlet, message, arrival)
+                reading = read(reader, message, arrival)
             except Refusal as refusal:
-                estimates.append(self._refuse(inlet.index, refusal.status, refusal.detail))
+                estimates.append(self._refuse(reader.index, refusal.status, refusal.detail))
                 continue
             health.stamp, health.arrival = reading[0], arrival
             if self._timeline.follows(reading, arrival):
@@ -195,12 +208,12 @@ class Estimator:
     def _jump(self, jump: Jump, stamp: int) -> None:
         seconds = f"{abs(stamp - self._stamp) / 1e9:,.1f} s"
         if jump is Jump.BACK:
-            self.machine.belief[:] = self._start
+            self.runtime.belief[:] = self._start
             self.restarts += 1
             message = f"Time jumped back by {seconds}, so the filter was reset."
             self.health.note("resets", WARN, message, always=True)
         else:
-            clock = self.machine.engine.clock
+            clock = self.runtime.record.clock
             clock[ORIGIN] += stamp - clock[STAMP]
             clock[STAMP] = stamp
             message = f"Time jumped forward by {seconds}. The state was kept as it was."
@@ -210,16 +223,16 @@ class Estimator:
     def _use(self, reading: Reading) -> Estimate:
         stamp, index, _, elements = reading
         if (index, elements) not in self._loaders and not self._make_room(reading):
-            return self._refuse(index, status.TOO_LARGE)
+            return self._refuse(index, statuses.TOO_LARGE)
         if stamp < self._floor:
-            return self._refuse(index, status.TOO_LATE)
+            return self._refuse(index, statuses.TOO_LATE)
         past, health = self._past, self.health.sources[index]
         later = []
         if stamp < self._stamp:
             while past and past[-1][0].stamp > stamp:
                 later.append(past.pop()[0])
             self._belief = past[-1][1] if past else self._base
-            self.machine.belief[:] = self._belief
+            self.runtime.belief[:] = self._belief
             health.rewinds += 1
         verdict, events, nis, theta, values, _ = self._step(reading)
         if verdict == USED:
@@ -245,18 +258,18 @@ class Estimator:
 
     def _step(self, reading: Reading) -> tuple[int, int, float, float, int, int]:
         stamp, index, values, elements = reading
-        machine = self.machine
-        sensor = machine.sensors[index]
+        runtime = self.runtime
+        sensor = runtime.sensors[index]
         self._loaders[index, elements](sensor.values, 0, *values)
-        result = self._process(machine.engine, sensor, stamp, elements)
+        result = self._process(runtime.record, sensor, stamp, elements)
         if result[0] < INVALID or result[5] == stamp:
-            self._belief = machine.belief.copy()
+            self._belief = runtime.belief.copy()
             self._past.append((reading, self._belief))
         self._stamp = result[5]
         return result
 
     def _make_room(self, reading: Reading) -> bool:
-        if not self.machine.reserve(reading.source, reading.elements):
+        if not self.runtime.reserve(reading.source, reading.elements):
             return False
         loader = struct.Struct(f"{len(reading.values)}d").pack_into
         self._loaders[reading.source, reading.elements] = loader
@@ -272,21 +285,21 @@ class Estimator:
 
     def _note(self, events: int, index: int) -> None:
         health, name = self.health, self._names[index]
-        if events & status.DROPPED:
-            for verdict, count in enumerate(self.machine.sensors[index].dropped.tolist()):
+        if events & statuses.DROPPED:
+            for verdict, count in enumerate(self.runtime.sensors[index].dropped.tolist()):
                 health.sources[index].dropped[verdict] += count
-        if events & status.RECOVERED:
+        if events & statuses.RECOVERED:
             health.sources[index].recoveries += 1
             message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
             health.note("recoveries", WARN, message)
-        if events & status.REPAIRED:
+        if events & statuses.REPAIRED:
             health.note("repairs", WARN, "A covariance was not positive, and was repaired.")
-        if events & status.PREDICTION_FAILED:
+        if events & statuses.PREDICTION_FAILED:
             message = "The process gave no finite result, so the last good state was kept."
             health.note("rollbacks", ERROR, f"{message} Check its expressions, noise and inputs.")
-        if events & status.RUNAWAY:
-            variances = self.machine.filter.covariance.diagonal()[: len(self.layout.states)]
-            state = self.layout.states[int(np.argmax(variances / self.machine.engine.ceiling))]
+        if events & statuses.RUNAWAY:
+            variances = self.runtime.filter.covariance.diagonal()[: len(self.layout.states)]
+            state = self.layout.states[int(np.argmax(variances / self.runtime.record.ceiling))]
             health.note(
                 "runaways",
                 ERROR,

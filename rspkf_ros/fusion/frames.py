@@ -5,8 +5,8 @@ import math
 from collections.abc import Sequence
 from operator import itemgetter
 
-from rspkf_ros.fusion.decoder import Decoder
-from rspkf_ros.model.schema import Schema, parse_path
+from rspkf_ros.messages.decoder import Decoder
+from rspkf_ros.messages.schema import Schema, parse_path
 
 Pose = tuple[float, ...]
 """x y z qx qy qz qw of a child frame in its parent."""

@@ -2,10 +2,10 @@
 
 import math
 
-from rspkf_ros.core.filter import Filter
-from rspkf_ros.core.jit import compiled
 from rspkf_ros.core.manifold import wrap
-from rspkf_ros.fusion.machine import Sensor
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.fusion.runtime import SensorRecord
+from rspkf_ros.jit.compiler import compiled
 
 LOCKOUT_MESSAGES = 3
 """Fewer gated messages than this are outliers, however long they took."""
@@ -24,20 +24,20 @@ def chi_square_tail(value: float, freedom: int) -> float:
 
 
 @compiled
-def is_locked_out(s: Sensor, group: int, now: float) -> bool:
+def is_locked_out(s: SensorRecord, group: int, now: float) -> bool:
     """Whether this group has been gated for so long that the estimate must be at fault."""
     enough = s.streaks[2 * group] >= LOCKOUT_MESSAGES
     return enough and 0 < s.recover_after <= now - s.streaks[2 * group + 1]
 
 
 @compiled
-def is_open(s: Sensor, group: int) -> bool:
+def is_open(s: SensorRecord, group: int) -> bool:
     """After a lock-out the gate stays open until the sensor fits, since a rate may be wrong too."""
     return s.streaks[2 * group] < 0
 
 
 @compiled
-def tally(s: Sensor, group: int, now: float, passed: int, let_in: int, failed: int) -> None:
+def tally(s: SensorRecord, group: int, now: float, passed: int, let_in: int, failed: int) -> None:
     """Note how a group fared in one message."""
     if passed or let_in:
         s.streaks[2 * group] = 0 if passed else -1
@@ -48,7 +48,7 @@ def tally(s: Sensor, group: int, now: float, passed: int, let_in: int, failed: i
 
 
 @compiled
-def _is_angular(f: Filter, state: int) -> bool:
+def _is_angular(f: SigmaPointFilter, state: int) -> bool:
     found = False
     for k in range(len(f.angles)):
         found |= f.angles[k] == state
@@ -58,7 +58,7 @@ def _is_angular(f: Filter, state: int) -> bool:
 
 
 @compiled
-def loosen(f: Filter, first: int, m: int) -> None:
+def loosen(f: SigmaPointFilter, first: int, m: int) -> None:
     """After `innovate`, widen the states that these rows measure until the rows fit.
 
     Scaling the whole covariance would instead drag every correlated state along with the step.

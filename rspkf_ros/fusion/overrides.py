@@ -7,13 +7,13 @@ from pathlib import Path
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.graph import node
 from rspkf_ros.files import atomic_output, read_text
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import normalised
-from rspkf_ros.model import geometry
-from rspkf_ros.model.graph import node
-from rspkf_ros.model.settings import POSE_VALUES
 from rspkf_ros.model.source import check_covariance
+from rspkf_ros.parameters.output_keys import POSE_VALUES
 
 STATE_FORMAT = "rspkf_ros state"
 STATE_VERSION = 1
@@ -42,7 +42,7 @@ def set_pose(estimator: Estimator, pose: Sequence[float], covariance: Sequence[f
 
     `pose` is x y z qx qy qz qw, and `covariance` its 36 numbers.
     """
-    model, f = estimator.model, estimator.machine.filter
+    model, f = estimator.model, estimator.runtime.filter
     clean, given = normalised(pose), np.reshape(covariance, (6, 6))
     if clean is None or not np.isfinite(given).all():
         raise RspkfError("The pose holds NaN, or its quaternion is no rotation. Send a valid one.")
@@ -113,22 +113,29 @@ def _read(path: Path) -> dict:
 
 
 def restore_state(estimator: Estimator, path: Path) -> None:
-    """Start again from a saved state, at the next message's stamp."""
-    saved, n = _read(path), estimator.model.space.n
-    if saved.get("states") != list(estimator.model.states):
-        message = f"{path} holds the states {saved.get('states')}, which are not this model's."
-        raise RspkfError(f"{message} Move it away, or change state_file.")
+    """Start again from a saved state, at the next message's stamp.
+
+    States are matched by name. One that the file lacks keeps its prior.
+    """
+    saved, states = _read(path), estimator.model.states
     try:
-        mean = np.array(saved["mean"], float).reshape(n)
-        covariance = np.array(saved["covariance"], float).reshape(n, n)
+        names = list(saved["states"])
+        mean = np.array(saved["mean"], float).reshape(len(names))
+        covariance = np.array(saved["covariance"], float).reshape(len(names), len(names))
         held = {at: float(saved["held"].get(name, 0)) for name, at in _lasting(estimator).items()}
         if not np.isfinite([*mean, *covariance.ravel(), *held.values()]).all():
             raise ValueError("a number is not finite")
         check_covariance(covariance, "its covariance", definite=False)
     except (AttributeError, KeyError, TypeError, ValueError, RspkfError) as error:
         raise RspkfError(f"{path} is damaged ({error}). Move it away.") from None
-    estimator.machine.reset()
-    f = estimator.machine.filter
-    f.scope[:n], f.covariance[:n, :n] = mean, covariance
+    theirs = [i for i, name in enumerate(names) if name in states]
+    if 2 * len(theirs) <= len(names):
+        message = f"{path} holds the states {names}, which are not this model's."
+        raise RspkfError(f"{message} Move it away, or change state_file.")
+    estimator.runtime.reset()
+    f, ours = estimator.runtime.filter, [states.index(names[i]) for i in theirs]
+    f.covariance[ours, :] = f.covariance[:, ours] = 0.0
+    f.scope[ours] = mean[theirs]
+    f.covariance[np.ix_(ours, ours)] = covariance[np.ix_(theirs, theirs)]
     f.scope[list(held)] = list(held.values())
     estimator.restart()

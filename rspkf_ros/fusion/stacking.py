@@ -2,13 +2,10 @@
 
 import math
 
-from rspkf_ros.core.jit import compiled, inlined
-from rspkf_ros.core.kernel import call
-from rspkf_ros.core.simd import LANES, load, splat, store, total
-from rspkf_ros.core.steps import draw, innovate
+from rspkf_ros.core.algorithm import draw, innovate
 from rspkf_ros.fusion.gate import chi_square_tail, is_locked_out, is_open, loosen, tally
-from rspkf_ros.fusion.machine import Engine, Sensor
-from rspkf_ros.fusion.status import (
+from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.health.statuses import (
     DROPPED,
     GATED,
     INVALID,
@@ -19,7 +16,10 @@ from rspkf_ros.fusion.status import (
     UNKNOWN_KEY,
     USED,
 )
-from rspkf_ros.model.limits import TOLERANCE
+from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.kernel import call
+from rspkf_ros.jit.vectors import LANES, load, splat, store, total
+from rspkf_ros.parameters.limits import TOLERANCE
 
 LARGEST_VALUE = 1e15
 """No measurement is this large; a driver that says so means that it has none."""
@@ -30,11 +30,11 @@ AGAIN = -1
 _LET_IN = -2
 
 VALID, KNOWN, ALLOWANCE, SPARE, WHEN = range(5)
-"""Entries of `Sensor.prepared`. Values and then noise follow the `when` of each channel."""
+"""Entries of `SensorRecord.prepared`. Values and then noise follow the `when` of each channel."""
 
 
 @compiled
-def noise_entry(s: Sensor, i: int, j: int) -> float:
+def noise_entry(s: SensorRecord, i: int, j: int) -> float:
     """R between two channels of the prepared element."""
     m = len(s.angular)
     if i == j:
@@ -44,7 +44,7 @@ def noise_entry(s: Sensor, i: int, j: int) -> float:
 
 
 @compiled
-def prepare(e: Engine, s: Sensor, element: int) -> int:
+def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
     """Work out an element's values and noise at the mean, and say whether they can be used."""
     row, values, prepared, m = s.row, s.values, s.prepared, len(s.angular)
     for i in range(s.shared):
@@ -52,7 +52,7 @@ def prepare(e: Engine, s: Sensor, element: int) -> int:
     for i in range(s.shared, s.shared + s.per_element):
         row[i] = values[i + element * s.per_element]
     row[len(row) - 1] = element
-    call(s.prepare, e.f.scope, row, row, prepared, 0)
+    call(s.prepare, rt.f.scope, row, row, prepared, 0)
     if not abs(prepared[VALID]) > 0:
         return INVALID
     if prepared[KNOWN] == 0:
@@ -69,30 +69,30 @@ def prepare(e: Engine, s: Sensor, element: int) -> int:
 
 
 @inlined
-def _begin(e: Engine, s: Sensor) -> None:
+def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Draw the points, and take from the first usable element what holds for the whole update."""
-    f = e.f
+    f = rt.f
     draw(f)
-    e.tolerance = s.prepared[ALLOWANCE] if math.isnan(s.tolerance) else s.tolerance
+    rt.tolerance = s.prepared[ALLOWANCE] if math.isnan(s.tolerance) else s.tolerance
     f.spared_count = len(s.spared) if s.prepared[SPARE] != 0 else 0
     for k in range(f.spared_count):
         f.spared[k] = s.spared[k]
 
 
 @compiled
-def _push(e: Engine, s: Sensor, element: int, group: int) -> bool:
+def _push(rt: RuntimeRecord, s: SensorRecord, element: int, group: int) -> bool:
     """Append the group's active channels. False if h is not finite."""
-    f, m, sizes = e.f, len(s.angular), splat(0.0)
+    f, m, sizes = rt.f, len(s.angular), splat(0.0)
     for i in range(m):
         if s.group[i] != group or s.prepared[WHEN + i] == 0:
             continue
-        row = e.rows
-        e.rows, e.row_element[row], e.row_channel[row] = row + 1, element, i
+        row = rt.rows
+        rt.rows, rt.row_element[row], rt.row_channel[row] = row + 1, element, i
         f.measured[row], f.angular[row] = s.prepared[WHEN + m + i], s.angular[i]
         f.noise[row, row] = noise_entry(s, i, i)
         for other in range(row if s.correlated else 0):
-            together = e.row_element[other] == element
-            f.noise[other, row] = noise_entry(s, e.row_channel[other], i) if together else 0.0
+            together = rt.row_element[other] == element
+            f.noise[other, row] = noise_entry(s, rt.row_channel[other], i) if together else 0.0
         for j in range(0, f.p, LANES):
             image = load(s.images, i, j)
             store(f.images, row, j, image)
@@ -101,7 +101,7 @@ def _push(e: Engine, s: Sensor, element: int, group: int) -> bool:
 
 
 @compiled
-def _blame(s: Sensor) -> int:
+def _blame(s: SensorRecord) -> int:
     """Whether the message or the model is the reason why h is not finite."""
     for i in range(len(s.row)):
         if not abs(s.row[i]) < LARGEST_VALUE:
@@ -110,15 +110,15 @@ def _blame(s: Sensor) -> int:
 
 
 @inlined
-def _judge(e: Engine, s: Sensor, first: int, group: int) -> int:
-    f, m = e.f, e.rows - first
-    e.nis = innovate(f, first, m)
-    if not abs(e.nis) < 1e300:
+def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
+    f, m = rt.f, rt.rows - first
+    rt.nis = innovate(f, first, m)
+    if not abs(rt.nis) < 1e300:
         return INVALID
-    now, again = f.scope[f.n], e.events & RECOVERED
+    now, again = f.scope[f.n], rt.events & RECOVERED
     if again and is_locked_out(s, group, now):
         return _LET_IN
-    if e.nis <= m or chi_square_tail(e.nis, m) >= s.tail:
+    if rt.nis <= m or chi_square_tail(rt.nis, m) >= s.tail:
         return USED
     if is_open(s, group):
         return _LET_IN
@@ -129,37 +129,37 @@ def _judge(e: Engine, s: Sensor, first: int, group: int) -> int:
 
 
 @compiled
-def stack(e: Engine, s: Sensor, elements: int, gated: bool) -> int:
+def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int:
     """Draw points and fill the filter's measurement. Returns the message's status.
 
     Each group of each element meets the gate alone, so that one bad sighting spoils no other.
     With a status of USED, `innovate` has run on all `e.rows`, and its result is in `e.nis`.
     """
-    f = e.f
-    f.correlated, e.rows, e.nis = s.correlated, 0, math.nan
+    f = rt.f
+    f.correlated, rt.rows, rt.nis = s.correlated, 0, math.nan
     drawn, recovered, judged, refusal = False, False, 0, SKIPPED
     passed = failed = let_in = 0  # A bit for each group.
     for i in range(NUMERICAL + 1):
         s.dropped[i] = 0
     for element in range(elements):
-        status = prepare(e, s, element)
+        status = prepare(rt, s, element)
         observed = False
         for group in range(s.groups if status == USED else 0):
-            first, wanted = e.rows, False
+            first, wanted = rt.rows, False
             for i in range(len(s.angular)):
                 wanted |= s.group[i] == group and s.prepared[WHEN + i] != 0
             if not wanted:
                 continue
             if not drawn:
-                _begin(e, s)
+                _begin(rt, s)
                 drawn = True
             if not observed:
                 call(s.observe, f.scope, s.row, f.offsets, s.images, f.offsets.shape[1])
                 observed = True
-            verdict = USED if _push(e, s, element, group) else _blame(s)
+            verdict = USED if _push(rt, s, element, group) else _blame(s)
             if verdict == USED and gated:
-                verdict = _judge(e, s, first, group)
-                judged = e.rows if first == 0 else 0
+                verdict = _judge(rt, s, first, group)
+                judged = rt.rows if first == 0 else 0
             if verdict == AGAIN:
                 recovered = True
             elif verdict == _LET_IN:
@@ -168,21 +168,21 @@ def stack(e: Engine, s: Sensor, elements: int, gated: bool) -> int:
                 passed |= 1 << group % 63
             else:
                 failed |= (verdict == GATED) << group % 63
-                e.rows, refusal = first, max(refusal, verdict)
+                rt.rows, refusal = first, max(refusal, verdict)
                 s.dropped[verdict] += 1
         if status != USED:
             refusal = max(refusal, status)
             s.dropped[status] += 1
     if recovered:
-        e.events |= RECOVERED
+        rt.events |= RECOVERED
         return AGAIN
     if refusal != SKIPPED:
-        e.events |= DROPPED
+        rt.events |= DROPPED
     for group in range(s.groups if gated else 0):
         bit = 1 << group % 63
         tally(s, group, f.scope[f.n], passed & bit, let_in & bit, failed & bit)
-    if e.rows == 0:
+    if rt.rows == 0:
         return refusal
-    if judged != e.rows:
-        e.nis = innovate(f, 0, e.rows)
-    return USED if abs(e.nis) < 1e300 and 0 <= e.tolerance <= TOLERANCE else INVALID
+    if judged != rt.rows:
+        rt.nis = innovate(f, 0, rt.rows)
+    return USED if abs(rt.nis) < 1e300 and 0 <= rt.tolerance <= TOLERANCE else INVALID

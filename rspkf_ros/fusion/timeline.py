@@ -6,8 +6,8 @@ One odd stamp cannot be told from a jump until more arrive, so it waits for them
 from enum import Enum, auto
 from typing import Any
 
-from rspkf_ros.fusion.inlet import Reading
-from rspkf_ros.fusion.status import STRAY_STAMP, TOO_LATE, USED, ZERO_STAMP
+from rspkf_ros.fusion.message_reader import Reading
+from rspkf_ros.health.statuses import STRAY_STAMP, TOO_LATE, USED, ZERO_STAMP
 
 _SETTLED = 2_000_000_000  # A sensor that is quiet for this long has no say in a jump.
 _MOST_WAITING = 2000

@@ -8,28 +8,28 @@ import signal
 from collections.abc import Callable
 from typing import Any
 
-from numba import float64, int64
+import numpy as np
 
-from rspkf_ros.core.jit import awaits_caching
-from rspkf_ros.fusion import engine
-from rspkf_ros.fusion.machine import Engine, Sensor
+from rspkf_ros.fusion import cycle, output_values
+from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.jit.compiler import awaits_caching, entry_point
 
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
-    (engine.process, (Engine._numba_type_, Sensor._numba_type_, int64, int64)),
-    (engine.describe, (Engine._numba_type_, int64, float64[::1])),
+    (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
+    (output_values.describe, (RuntimeRecord, 0, np.zeros(1))),
 ]
 
 
 def is_cold() -> bool:
     """Whether an `Estimator` would have to compile something that the cache could keep."""
-    return any(awaits_caching(function, signature) for function, signature in _ENTRIES)
+    return any(awaits_caching(function, *example) for function, example in _ENTRIES)
 
 
 def _compile() -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends this process as it exits.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    for function, signature in _ENTRIES:
-        function.compile(signature)
+    for function, example in _ENTRIES:
+        entry_point(function, *example)
 
 
 def start_warm_up() -> Callable[[], None]:

@@ -1,1 +1,1 @@
-"""Read and check a parameter file, and compile its expressions."""
+"""A checked model: states, process, sensors and outputs."""

@@ -7,25 +7,26 @@ from pathlib import Path
 from typing import Any
 
 from rspkf_ros.core import rules
-from rspkf_ros.core.struct import Vector
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.model import limits
-from rspkf_ros.model.codegen import Program, compile_programs
-from rspkf_ros.model.declare import validate
-from rspkf_ros.model.document import Document, Problems, Tree, nest
-from rspkf_ros.model.graph import Node, constant, reachable
+from rspkf_ros.expressions.graph import Node, constant
+from rspkf_ros.expressions.program import Program
+from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.messages.reads import require_type, resolve_read
+from rspkf_ros.messages.schema import Schema, find_field, parse_path
 from rspkf_ros.model.outputs import build_outputs
-from rspkf_ros.model.parameter_file import NODE_NAME, read_document
 from rspkf_ros.model.plugin import load_plugin
-from rspkf_ros.model.presets.expand import expand
 from rspkf_ros.model.prior import add_direct_starts, build_prior
 from rspkf_ros.model.process import build_process
-from rspkf_ros.model.reads import require_type, resolve_read
-from rspkf_ros.model.schema import Schema, find_field, parse_path
-from rspkf_ros.model.settings import MODEL
 from rspkf_ros.model.source import Source, build_source, tolerance_node
 from rspkf_ros.model.space import StateSpace
-from rspkf_ros.model.table_files import with_table_files
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.declare import validate
+from rspkf_ros.parameters.document import Document, Problems, Tree, nest
+from rspkf_ros.parameters.model_keys import MODEL
+from rspkf_ros.parameters.parameter_file import NODE_NAME, read_document
+from rspkf_ros.parameters.table_files import with_table_files
+from rspkf_ros.presets.expand import expand
 
 _DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
 
@@ -66,7 +67,7 @@ class Model:
         for name in (name for name in settings["persist"] if name not in space.held):
             problems.add("persist", f"'{name}' is not kept. {suggest(name, space.held)}")
         problems.check()
-        if sum(len(reachable(program.outputs)) for program in self._programs) > limits.OPERATIONS:
+        if sum(len(program.nodes) for program in self._programs) > limits.OPERATIONS:
             problems.add("", f"needs over {limits.OPERATIONS:,} operations. Use a plugin.")
         problems.check()
 

@@ -2,14 +2,14 @@
 
 from dataclasses import dataclass
 
-from rspkf_ros.model import geometry
-from rspkf_ros.model.codegen import Program
-from rspkf_ros.model.document import Tree
-from rspkf_ros.model.expressions import ExpressionError, Scope
-from rspkf_ros.model.geometry import Rotation
-from rspkf_ros.model.graph import Node, constant
-from rspkf_ros.model.settings import POSE_VALUES, TWIST_VALUES
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.geometry import Rotation
+from rspkf_ros.expressions.graph import Node, constant
+from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.output_keys import POSE_VALUES, TWIST_VALUES
 
 _KEY = "outputs.odometry.values"
 

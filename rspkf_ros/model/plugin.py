@@ -8,14 +8,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-import numba
-import numpy as np
-from numba.np.unsafe import ndarray as unsafe
-
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.expressions import Scope
-from rspkf_ros.model.functions import expect
-from rspkf_ros.model.graph import Node, node
+from rspkf_ros.expressions.functions import expect
+from rspkf_ros.expressions.graph import Node, node
+from rspkf_ros.expressions.parser import Scope
+from rspkf_ros.jit.callbacks import compile_callback
 
 
 class PluginFunction:
@@ -24,21 +21,7 @@ class PluginFunction:
     def __init__(self, function: Any, size: int) -> None:
         plain = getattr(function, "py_func", function)
         self.arguments, self.size = list(inspect.signature(plain).parameters), size
-        count = len(self.arguments)
-        try:
-            jitted = numba.njit(error_model="numpy")(plain)
-            jitted.compile((numba.float64,) * count)
-            returned = jitted.nopython_signatures[0].return_type
-            if not isinstance(returned, numba.types.Array):
-                given = len(returned) if isinstance(returned, numba.types.BaseTuple) else 1
-                if given != size:
-                    raise RspkfError(f"{plain.__name__} returns {given} values. Return {size}.")
-            self._compiled = numba.cfunc("void(CPointer(float64))")(_adapt(jitted, count, size))
-        except numba.core.errors.NumbaError as error:
-            reason = " ".join(str(error).split("\n")[:3])
-            raise RspkfError(
-                f"Numba cannot compile {plain.__name__}: {reason} Use math and NumPy only."
-            ) from None
+        self._compiled = compile_callback(plain, len(self.arguments), size)
         self.address = self._compiled.address
 
     def __call__(self, scope: Scope) -> list[Node]:
@@ -46,22 +29,6 @@ class PluginFunction:
         arguments = [expect(scope.look_up(name), "number") for name in self.arguments]
         call = node("plugin", *arguments, value=self)
         return [node("result", call, value=index) for index in range(self.size)]
-
-
-def _adapt(function: Any, count: int, size: int) -> Any:
-    """A function of one buffer, which holds the arguments and then the results."""
-    to_fixed_tuple: Any = unsafe.to_fixed_tuple
-
-    def adapted(memory: Any) -> None:
-        values = numba.carray(memory, count + size)
-        for index in range(size):
-            values[count + index] = np.nan  # What an exception or a wrong size leaves behind.
-        results = np.asarray(function(*to_fixed_tuple(values, count))).ravel()
-        if len(results) == size:
-            for index in range(size):
-                values[count + index] = results[index]
-
-    return adapted
 
 
 compile_plugin = functools.cache(PluginFunction)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from rspkf_ros.core.struct import Matrix, Vector
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.document import Tree
-from rspkf_ros.model.expressions import ExpressionError
+from rspkf_ros.expressions.parser import ExpressionError
+from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.source import check_covariance
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters.document import Tree
 
 UNKNOWN_VARIANCE = 1e6
 """Of a state that waits for its first measurement."""

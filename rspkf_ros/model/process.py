@@ -4,15 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from rspkf_ros.model import geometry
-from rspkf_ros.model.codegen import Program
-from rspkf_ros.model.document import Tree
-from rspkf_ros.model.expressions import ExpressionError, Scope
-from rspkf_ros.model.functions import join
-from rspkf_ros.model.geometry import Rotation, Vector
-from rspkf_ros.model.graph import constant
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.functions import join
+from rspkf_ros.expressions.geometry import Rotation, Vector
+from rspkf_ros.expressions.graph import constant
+from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.plugin import compile_plugin
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters.document import Tree
 
 
 @dataclass(frozen=True)

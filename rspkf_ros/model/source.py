@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.model import geometry, limits
-from rspkf_ros.model.codegen import Program
-from rspkf_ros.model.declare import check_name
-from rspkf_ros.model.document import Problems, Tree
-from rspkf_ros.model.expressions import ExpressionError, Scope
-from rspkf_ros.model.graph import Node, apply, constant, is_affine, node, reachable, select
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.graph import Node, apply, constant, is_affine, node, reachable, select
+from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.expressions.program import Program
+from rspkf_ros.messages.reads import Read, parse_read, read_value
+from rspkf_ros.messages.schema import FieldPath, parse_path
 from rspkf_ros.model.plugin import compile_plugin
-from rspkf_ros.model.reads import Read, parse_read, read_value
-from rspkf_ros.model.schema import FieldPath, parse_path
 from rspkf_ros.model.space import StateSpace, held_names
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.declare import check_name
+from rspkf_ros.parameters.document import Problems, Tree
 
 TRANSFORMS = {"mount": "lever", "origin": "origin_shift"}
 """The rotation and the shift from the sensor to the base, and from its frame to the world."""
@@ -67,6 +68,11 @@ class Source:
     def type(self) -> str:
         """As `package/msg/Name`."""
         return self.settings["type"]
+
+    @property
+    def delay(self) -> int:
+        """In nanoseconds."""
+        return round(self.settings["delay"] * 1e9)
 
     @property
     def programs(self) -> list[Program]:

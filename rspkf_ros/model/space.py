@@ -8,14 +8,15 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.model import geometry, limits
-from rspkf_ros.model.declare import check_name
-from rspkf_ros.model.document import Document, Problems, Tree
-from rspkf_ros.model.expressions import ExpressionError, Scope
-from rspkf_ros.model.functions import expect
-from rspkf_ros.model.geometry import Rotation
-from rspkf_ros.model.graph import Node, constant, node
-from rspkf_ros.model.tables import Table, Words
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.functions import expect
+from rspkf_ros.expressions.geometry import Rotation
+from rspkf_ros.expressions.graph import Node, constant, node
+from rspkf_ros.expressions.lookup import Table, Words
+from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.declare import check_name
+from rspkf_ros.parameters.document import Document, Problems, Tree
 
 
 def held_names(settings: Tree, is_input: bool) -> list[str]:

@@ -6,8 +6,8 @@ from typing import Any
 
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 
-from rspkf_ros.fusion.decoder import CDR_HEADER
-from rspkf_ros.nodes.pump import Pump
+from rspkf_ros.messages.decoder import CDR_HEADER
+from rspkf_ros.nodes.dispatcher import Dispatcher
 
 CLOCK_TOPIC, CLOCK_TYPE = "/clock", "rosgraph_msgs/msg/Clock"
 
@@ -26,7 +26,7 @@ def clock_message(stamp: int) -> bytes:
 class Clock:
     """The wall clock, or else the newest message on /clock: 0 until there is one."""
 
-    def __init__(self, node: Any, pump: Pump) -> None:
+    def __init__(self, node: Any, dispatcher: Dispatcher) -> None:
         self.simulated = bool(node.get_parameter("use_sim_time").value)
         self.heard = False
         self._time = 0
@@ -36,7 +36,7 @@ class Clock:
                 if subscription.topic == CLOCK_TOPIC:
                     node.destroy_subscription(subscription)
             qos = QoSProfile(depth=1, reliability=ReliabilityPolicy.BEST_EFFORT)
-            self._take = pump.newest(CLOCK_TOPIC, CLOCK_TYPE, qos)
+            self._take = dispatcher.newest(CLOCK_TOPIC, CLOCK_TYPE, qos)
 
     def now(self) -> int:
         """In nanoseconds."""

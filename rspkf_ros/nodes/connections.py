@@ -4,7 +4,7 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 
-from rspkf_ros.nodes.pump import Feed
+from rspkf_ros.nodes.dispatcher import Feed
 
 
 def qos_profile(names: set[str], depth: int) -> QoSProfile:

@@ -5,14 +5,14 @@ import logging
 import sys
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.nodes.process import BAD_INPUT, run_process, start_ros
+from rspkf_ros.nodes.lifetime import BAD_INPUT, run_process, start_ros
 
 
 def _work() -> int:
     # Imported late, so that BLAS threads are off and signals are handled by then.
     from rspkf_ros.fusion.warm_up import start_warm_up
-    from rspkf_ros.nodes.managed_filter import ManagedFilter
-    from rspkf_ros.nodes.model_source import parameter_files, without_files
+    from rspkf_ros.nodes.filter.managed_filter import ManagedFilter
+    from rspkf_ros.nodes.filter.model_source import parameter_files, without_files
 
     await_warm_up = start_warm_up()
     try:
@@ -28,7 +28,7 @@ def _work() -> int:
         return BAD_INPUT
     # The collector would otherwise walk all of Numba's objects between two messages.
     gc.freeze()
-    node.pump.run()
+    node.dispatcher.run()
     node.destroy_node()
     return 0
 

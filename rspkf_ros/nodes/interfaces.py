@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model.schema import SEQUENCE, Field, Schema
+from rspkf_ros.messages.schema import SEQUENCE, Field, Schema
 
 _PRIMITIVES = {"double": "float64", "float": "float32", "boolean": "bool", "octet": "byte"}
 

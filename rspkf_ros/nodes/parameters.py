@@ -8,12 +8,12 @@ from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.parameter import Parameter
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.model import limits
-from rspkf_ros.model.declare import Named, Setting, number, validate
-from rspkf_ros.model.document import Document, Problems, flatten
-from rspkf_ros.model.presets.options import KIND, KIND_EXTRAS, MOTION, PRESET
-from rspkf_ros.model.settings import MODEL, ROS_KEYS, SOURCE
-from rspkf_ros.nodes.pump import Pump
+from rspkf_ros.nodes.dispatcher import Dispatcher
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.declare import Named, Setting, number, validate
+from rspkf_ros.parameters.document import Document, Problems, flatten
+from rspkf_ros.parameters.model_keys import MODEL, ROS_KEYS, SOURCE
+from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, MOTION, PRESET
 
 _SHARED = ("filter.tolerance", "tolerance")
 _EMPTY: tuple[Any, ...] = (None, [])  # No parameter can hold these.
@@ -73,8 +73,8 @@ def own_settings(node: Any, given: Mapping[str, Any], declared: Any) -> dict[str
 class ModelParameters:
     """Declares a running model's settings, and carries new tolerances to its estimator."""
 
-    def __init__(self, node: Any, estimator: Any, pump: Pump) -> None:
-        self._node, self._estimator, self._pump = node, estimator, pump
+    def __init__(self, node: Any, estimator: Any, dispatcher: Dispatcher) -> None:
+        self._node, self._estimator, self._dispatcher = node, estimator, dispatcher
         model = estimator.model
         measuring = [source for source in model.sources if source.channels]
         self._sources = {f"{model.written_key(s.key)}.tolerance": s for s in measuring}
@@ -113,7 +113,7 @@ class ModelParameters:
                 changes[parameter.name] = number(0, limits.TOLERANCE).convert(parameter.value)
             except RspkfError as error:
                 return SetParametersResult(successful=False, reason=f"{parameter.name} {error}")
-        self._pump.call(lambda: self._apply(changes))
+        self._dispatcher.call(lambda: self._apply(changes))
         for name, twin in (_SHARED, _SHARED[::-1]):
             if name in changes and twin not in changes:
                 self._mirroring = True

@@ -2,7 +2,7 @@
 
 import sys
 
-from rspkf_ros.nodes.process import run_process, start_ros
+from rspkf_ros.nodes.lifetime import run_process, start_ros
 
 _INTERRUPTED = 130  # A test that was cut short has not passed.
 
@@ -11,10 +11,10 @@ def _work() -> int:
     # Imported late, so that BLAS threads are off and signals are handled by then.
     from rclpy.node import Node
 
-    from rspkf_ros.analysis.replay.settings import REPLAY
-    from rspkf_ros.nodes.campaign import run_campaign
+    from rspkf_ros.analysis.replay.replay_keys import REPLAY
+    from rspkf_ros.nodes.lifetime import log_through
     from rspkf_ros.nodes.parameters import own_settings, take_overrides
-    from rspkf_ros.nodes.process import log_through
+    from rspkf_ros.nodes.replay.campaign import run_campaign
 
     start_ros(sys.argv)
     node = Node("replay", automatically_declare_parameters_from_overrides=True)

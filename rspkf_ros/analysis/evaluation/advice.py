@@ -4,8 +4,8 @@ from collections.abc import Iterator
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.tables import figure
-from rspkf_ros.fusion.health import SourceHealth
-from rspkf_ros.fusion.status import ADVICE, GATED, SKIPPED, UNKNOWN_KEY
+from rspkf_ros.health.monitor import SourceHealth
+from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY
 
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
 _ENOUGH = 30

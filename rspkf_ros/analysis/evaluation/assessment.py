@@ -17,8 +17,8 @@ from rspkf_ros.analysis.innovations import (
 from rspkf_ros.analysis.recording import Recording
 from rspkf_ros.analysis.scores import Errors, Track, score, with_poses
 from rspkf_ros.analysis.truth import Truth
-from rspkf_ros.fusion.machine import Machine
-from rspkf_ros.fusion.status import STATUSES
+from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.health.statuses import STATUSES
 from rspkf_ros.model.model import Model
 
 Figures = dict[str, Any]
@@ -42,15 +42,17 @@ def has_tolerance(model: Model) -> bool:
 
 def assess(recording: Recording, truth: Truth | None = None, align: bool = False) -> Assessment:
     """Score a recorded run."""
-    estimator, tape = recording.estimator, recording.tape
+    estimator, packed = recording.estimator, recording.packed
     model = estimator.model
     track = with_poses(model.space, recording.track())
     errors = score(model.space, track, truth, align, recording.lever(truth)) if truth else {}
     no_marks = np.zeros(0, np.int64)
-    innovations = replay(Machine(model), tape, len(tape.stamps), NO_OUTAGES, no_marks).innovations
-    subjects, sensors = Subjects(model, tape), {}
+    innovations = replay(
+        Runtime(model), packed, len(packed.stamps), NO_OUTAGES, no_marks
+    ).innovations
+    subjects, sensors = Subjects(model, packed), {}
     for index, source in enumerate(model.sources):
-        own = innovations.where(tape.sources[innovations.reading] == index)
+        own = innovations.where(packed.sources[innovations.reading] == index)
         channels = {
             name: _channel(recording, own.where(own.channel == i), subjects)
             for i, name in enumerate(source.channels)
@@ -79,7 +81,7 @@ def _sensor(recording: Recording, index: int) -> Figures:
 
 
 def _channel(recording: Recording, rows: Residuals, subjects: Subjects) -> Figures:
-    stamps = recording.tape.stamps
+    stamps = recording.packed.stamps
     scores, about = normalised(rows), subjects.of(rows)
     seconds = (stamps[rows.reading] - stamps[0]) / 1e9
     horizon = default_horizon(max((stamps[-1] - stamps[0]) / 1e9, 1e-6))

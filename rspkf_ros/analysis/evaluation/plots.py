@@ -10,8 +10,8 @@ from matplotlib.ticker import NullFormatter
 from rspkf_ros.analysis.evaluation.assessment import Assessment
 from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.innovations import LAGS
-from rspkf_ros.core.struct import Integers, Vector
-from rspkf_ros.fusion.status import STATUSES, USED
+from rspkf_ros.health.statuses import STATUSES, USED
+from rspkf_ros.jit.records import Integers, Vector
 
 Filters = Mapping[str, Assessment]
 

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from rspkf_ros.analysis.scores import Track
-from rspkf_ros.fusion.decoder import Decoder
-from rspkf_ros.fusion.outgoing import COVARIANCE, ODOMETRY, STATE, TYPES
-from rspkf_ros.model.schema import Schema, parse_path
+from rspkf_ros.fusion.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
+from rspkf_ros.messages.decoder import Decoder
+from rspkf_ros.messages.schema import Schema, parse_path
 
 _STAMP = ["header.stamp.sec", "header.stamp.nanosec"]
 _POSE = [

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.core.struct import Vector
-from rspkf_ros.fusion.machine import Machine
+from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
 PROCESS, VARIANCE, TOLERANCE = "process noise", "variance", "tolerance"
@@ -97,16 +97,16 @@ def find_knobs(model: Model, channels: list[tuple[int, int]], lower: bool) -> li
     return knobs
 
 
-def turn(machine: Machine, knobs: list[Knob], positions: Vector) -> None:
-    """Set a running machine. A knob at its start leaves the model's own value."""
-    model = machine.model
+def turn(runtime: Runtime, knobs: list[Knob], positions: Vector) -> None:
+    """Set a running filter. A knob at its start leaves the model's own value."""
+    model = runtime.model
     for knob, position in zip(knobs, positions, strict=True):
         value, places = knob.value(position), list(knob.places)
         if knob.kind == PROCESS:
             scales = np.array(model.process.noise_scale)
-            machine.engine.noise_scale[places] = scales[places] * value
+            runtime.record.noise_scale[places] = scales[places] * value
         elif knob.kind == VARIANCE:
             scales = np.array(model.sources[knob.source].variance_scale)
-            machine.sensors[knob.source].variance_scale[places] = scales[places] * value
+            runtime.sensors[knob.source].variance_scale[places] = scales[places] * value
         else:
-            machine.sensors[knob.source].tolerance = math.nan if position == knob.start else value
+            runtime.sensors[knob.source].tolerance = math.nan if position == knob.start else value

@@ -1,4 +1,4 @@
-"""How good a setting is, on some stretches of a tape."""
+"""How good a setting is, on some stretches of packed readings."""
 
 import math
 import pickle
@@ -14,9 +14,9 @@ from rspkf_ros.analysis.recording import make_track
 from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.analysis.tuning.knobs import Knob, turn
-from rspkf_ros.core.struct import Integers, Vector
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.tape import Tape
+from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.jit.records import Integers, Vector
 
 FEWEST_VALUES = 20
 
@@ -72,11 +72,11 @@ def wildest(forecasts: Residuals) -> float:
 
 @dataclass(frozen=True)
 class Trial:
-    """Grades settings on some stretches of a tape. It can be sent to a worker."""
+    """Grades settings on some stretches of packed readings. It can be sent to a worker."""
 
     model: bytes
     """Pickled, so that a worker builds it once and not for each task."""
-    tape: Tape
+    packed: PackedReadings
     subjects: Subjects
     knobs: list[Knob]
     channels: list[tuple[int, int]]
@@ -94,9 +94,9 @@ class Trial:
 
     def run(self, positions: Vector) -> Replay:
         """Filter with the knobs at these positions."""
-        machine = self._estimator().machine
-        turn(machine, self.knobs, positions)
-        return replay(machine, self.tape, self.stretches[-1].stop, self.outages, self.marks)
+        runtime = self._estimator().runtime
+        turn(runtime, self.knobs, positions)
+        return replay(runtime, self.packed, self.stretches[-1].stop, self.outages, self.marks)
 
     def __call__(self, positions: Vector) -> Grade:
         played = self.run(positions)
@@ -128,12 +128,12 @@ class Trial:
 
     def by_channel(self, rows: Residuals) -> list[Residuals]:
         """Rows for each of `channels`."""
-        sources = self.tape.sources[rows.reading]
+        sources = self.packed.sources[rows.reading]
         chosen = ((sources == source) & (rows.channel == i) for source, i in self.channels)
         return [rows.where(np.flatnonzero(own)) for own in chosen]
 
     def _telling(self, rows: Residuals) -> Residuals:
-        stamps, outages = self.tape.stamps, self.outages
+        stamps, outages = self.packed.stamps, self.outages
         first, last = stamps[outages.first], stamps[outages.stop - 1]
         begins = first + np.isin(outages.source, self.slow) * ((last - first) // _UNSCORED)
         return rows.where(stamps[rows.reading] >= begins[rows.outage])
@@ -141,14 +141,14 @@ class Trial:
     def _excess(self, rows: Residuals) -> float:
         if len(rows.miss) < FEWEST_VALUES // 4:
             return 0.0
-        seconds = (self.tape.stamps[rows.reading] - self.tape.stamps[0]) / 1e9
+        seconds = (self.packed.stamps[rows.reading] - self.packed.stamps[0]) / 1e9
         ratio = overconfidence(normalised(rows), seconds, self.subjects.of(rows), self.horizon)
         return math.log10(max(ratio, 1e-6))
 
     def _against_truth(self, grade: Grade, played: Replay) -> Grade:
         assert self.reference is not None
         estimator = self._estimator()
-        track = make_track(estimator, self.tape.stamps[self.marks], played.beliefs)
+        track = make_track(estimator, self.packed.stamps[self.marks], played.beliefs)
         if not len(track.stamps) and self.baseline is not None:
             return grade._replace(loss=math.inf, excess=self.baseline.excess)
         errors = next(iter(score(estimator.model.space, track, *self.reference).values()))

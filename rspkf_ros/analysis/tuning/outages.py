@@ -38,7 +38,7 @@ def with_outages(trial: Trial, plans: dict[int, Withholding]) -> Trial:
 
 def _outages(trial: Trial, layers: list[tuple[int, float, float]]) -> Outages:
     """For each layer, outages end to end, or spread evenly if there would be too many."""
-    stamps, sources, found = trial.tape.stamps, trial.tape.sources, []
+    stamps, sources, found = trial.packed.stamps, trial.packed.sources, []
     span = sum(int(stamps[part[-1]] - stamps[part[0]]) for part in trial.stretches)
     for (source, seconds, delay), part in product(layers, trial.stretches):
         own = part.start + np.flatnonzero(sources[part.start : part.stop] == source)
@@ -70,7 +70,7 @@ def plan_outages(model: Model, trial: Trial) -> dict[int, Withholding]:
 
 def _horizon(trial: Trial, rows: Residuals, angle: bool) -> float:
     """When forecasts get no better than the average value: soon for a gyro, late for a position."""
-    stamps = trial.tape.stamps
+    stamps = trial.packed.stamps
     ages = (stamps[rows.reading] - stamps[trial.outages.first[rows.outage]]) / 1e9
     scatter = rows.value - np.mean(rows.value)
     if angle:

@@ -8,7 +8,7 @@ from scipy.optimize import minimize
 
 from rspkf_ros.analysis.tuning.knobs import NO_TOLERANCE, PROCESS, TOLERANCE, VARIANCE, Knob
 from rspkf_ros.analysis.tuning.objective import Grade, dishonesty
-from rspkf_ros.core.struct import Vector
+from rspkf_ros.jit.records import Vector
 
 TOLERANCES = (NO_TOLERANCE, -4.0, -3.0, -2.0, -1.5, -1.0)
 

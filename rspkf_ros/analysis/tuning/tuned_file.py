@@ -12,13 +12,13 @@ import yaml
 
 from rspkf_ros.analysis.tuning.knobs import PROCESS, TOLERANCE, Knob
 from rspkf_ros.analysis.tuning.yaml_edit import set_value
-from rspkf_ros.core.struct import Vector
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, read_text
-from rspkf_ros.model import limits
-from rspkf_ros.model.document import Document
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.parameter_file import NODE_NAME, format_parameters, read_document
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.document import Document
+from rspkf_ros.parameters.parameter_file import NODE_NAME, format_parameters, read_document
 
 Changes = dict[str, Any]
 """New values by dotted key, as `Model.changed` takes them."""

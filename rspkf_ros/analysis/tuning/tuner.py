@@ -13,9 +13,9 @@ from rspkf_ros.analysis.tuning.knobs import Knob, find_knobs
 from rspkf_ros.analysis.tuning.objective import FEWEST_VALUES, Grade, Reference, Trial
 from rspkf_ros.analysis.tuning.outages import Withholding, plan_outages, with_outages
 from rspkf_ros.analysis.tuning.search import Search
-from rspkf_ros.core.struct import Integers, Vector
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.tape import Tape
+from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import Progress, workers
 
@@ -43,7 +43,7 @@ class Tuning:
     horizons: dict[int, float]
     """The seconds for which each source was withheld."""
     seconds: tuple[float, float]
-    """Of the tape that was cut into parts, and of all of it. What is left is held out too."""
+    """Of the readings that was cut into parts, and of all of it. What is left is held out too."""
     trials: int
 
     @property
@@ -65,7 +65,7 @@ class Tuning:
 
 def tune(
     model: Model,
-    tape: Tape,
+    packed: PackedReadings,
     reference: Reference | None = None,
     *,
     horizon: float | None = None,
@@ -81,11 +81,11 @@ def tune(
     """
     if not budget > 0:
         raise RspkfError(f"--budget is {budget:g}. Give some seconds, such as {BUDGET:g}.")
-    everything, subjects = [range(len(tape.stamps))], Subjects(model, tape)
-    whole = Trial(pickle.dumps(model), tape, subjects, [], [], everything, NO_OUTAGES, 1.0)
+    everything, subjects = [range(len(packed.stamps))], Subjects(model, packed)
+    whole = Trial(pickle.dumps(model), packed, subjects, [], [], everything, NO_OUTAGES, 1.0)
     fit, others, rounds = _plan(model, whole, budget, lower)
-    seconds = _seconds(tape, others[-1].stop), _seconds(tape, len(tape.stamps))
-    others[-1] = range(others[-1].start, len(tape.stamps))
+    seconds = _seconds(packed, others[-1].stop), _seconds(packed, len(packed.stamps))
+    others[-1] = range(others[-1].start, len(packed.stamps))
     if horizon is not None and not 0 < horizon <= seconds[0] / PARTS:
         most = seconds[0] / PARTS
         raise RspkfError(f"--horizon must be above 0, and at most {most:.3g} s for this bag.")
@@ -111,17 +111,17 @@ def tune(
     )
 
 
-def _seconds(tape: Tape, stop: int) -> float:
-    return float(tape.stamps[stop - 1] - tape.stamps[0]) / 1e9
+def _seconds(packed: PackedReadings, stop: int) -> float:
+    return float(packed.stamps[stop - 1] - packed.stamps[0]) / 1e9
 
 
-def _work(model: Model, tape: Tape, used: Residuals) -> Vector:
+def _work(model: Model, packed: PackedReadings, used: Residuals) -> Vector:
     """Roughly the processor seconds of one trial, up to each reading."""
     n, points = model.rule.points.shape
     step = model.process.period or model.process.max_step
-    steps = np.ceil(np.diff(tape.stamps, prepend=tape.stamps[0]) / 1e9 / step - 1e-6)
+    steps = np.ceil(np.diff(packed.stamps, prepend=packed.stamps[0]) / 1e9 / step - 1e-6)
     values = np.bincount(used.reading, minlength=len(steps))
-    passes = 1 + 2 * min(len(np.unique(tape.sources[used.reading])), 2)
+    passes = 1 + 2 * min(len(np.unique(packed.sources[used.reading])), 2)
     each = (steps + (values > 0) + values / 2) * (0.4 + n * n * points / 2000) + values**3 / 2000
     return np.cumsum(each) * passes * 1e-6
 
@@ -136,15 +136,15 @@ def _split(stop: int) -> tuple[list[range], list[range]]:
 
 def _plan(model: Model, whole: Trial, budget: float, lower: bool) -> tuple[Trial, list[range], int]:
     """What to fit, what to hold out, and how many rounds of search are affordable."""
-    tape, used = whole.tape, whole.run(np.zeros(0)).innovations
-    work, stop = _work(model, tape, used), len(tape.stamps)
+    packed, used = whole.packed, whole.run(np.zeros(0)).innovations
+    work, stop = _work(model, packed, used), len(packed.stamps)
     for last in (False, True):
         fitted, others = _split(stop)
         rows = used.where(replace(whole, stretches=fitted).scores(used.reading))
-        pairs = np.column_stack([tape.sources[rows.reading], rows.channel])
+        pairs = np.column_stack([packed.sources[rows.reading], rows.channel])
         found, counts = np.unique(pairs, axis=0, return_counts=True)
         channels = [(int(s), int(c)) for s, c in found[counts >= FEWEST_VALUES]]
-        if not channels or stop < 3 * PARTS or _seconds(tape, stop) <= 0:
+        if not channels or stop < 3 * PARTS or _seconds(packed, stop) <= 0:
             raise RspkfError(
                 f"No sensor gave {FEWEST_VALUES} usable values in the parts of the bag to fit. "
                 "Record for longer, or see what was refused with 'rspkf check MODEL BAG'."
@@ -160,7 +160,7 @@ def _plan(model: Model, whole: Trial, budget: float, lower: bool) -> tuple[Trial
 
 
 def _marks(trial: Trial, reference: Reference, name: str) -> Integers:
-    stamps, known = trial.tape.stamps, reference.truth.stamps
+    stamps, known = trial.packed.stamps, reference.truth.stamps
     wanted = known[(known >= stamps[0]) & (known <= stamps[-1])]
     marks = np.unique(np.searchsorted(stamps, stamps[nearest(stamps, wanted)], "right") - 1)
     marks = marks[trial.scores(marks)]

@@ -1,0 +1,33 @@
+"""What became of a bag's messages, in words."""
+
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.health.statuses import ADVICE, STATUSES, USED
+
+
+def print_counts(estimator: Estimator) -> None:
+    """A line for each source, and one for the filter if anything befell it."""
+    for health in estimator.health.sources:
+        parts = [f"{count:,} {status}" for status, count in health.summary().items()]
+        line = f"{health.source.name}: {', '.join(parts) or 'no messages'}"
+        dropped = [
+            f"{count - health.counts[status]:,} {STATUSES[status]}"
+            for status, count in enumerate(health.dropped)
+            if count > health.counts[status]
+        ]
+        if dropped:
+            line += f"; other parts left out: {', '.join(dropped)}"
+        if health.freedom:
+            line += f"; NIS {health.nis / health.freedom:.3g} per value"
+        print(line)
+    if events := estimator.health.events:
+        print(f"filter: {', '.join(f'{count:,} {event}' for event, count in events.items())}")
+
+
+def faults(estimator: Estimator) -> list[str]:
+    """The reasons why a whole run cannot be trusted."""
+    found = [estimator.health.errors["runaways"]] if "runaways" in estimator.health.errors else []
+    for health in estimator.health.sources:
+        worst = max(ADVICE, key=health.counts.__getitem__)
+        if health.counts[worst] and not health.counts[USED]:
+            found.append(f"{health.source.name}: no message was used. {health.explain(worst)}")
+    return found

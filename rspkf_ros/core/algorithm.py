@@ -1,0 +1,211 @@
+"""Algorithm 1 of Yi and Zorzi, in pieces that work in place on a `SigmaPointFilter`.
+
+| Steps | Where | Symbols |
+|---|---|---|
+| 1 | `draw` | X = x̂ + Uᵀ unit, where P = UᵀU and U is `root` |
+| 2 to 4 | h's kernel, `innovate` | m_y; K_y = VᵀV, V `innovation_root`; K_xyᵀ = `slope` U |
+| 5 to 7 | `correct` | Lᵀ is `gain`; x̂_t|t; P_t|t |
+| 8 and 9 | `robust.inflate` | θ; P̃ |
+| 10 to 13 | `predict` | x̂_t+1; P_t+1 |
+
+Measurements are whitened by R = DDᵀ, so the paper's DDᵀ is the identity here. The caller may look
+at the innovation between `innovate` and `correct`, to gate it.
+"""
+
+import math
+
+from rspkf_ros.core.linalg import (
+    add_product,
+    cholesky,
+    copy,
+    mirror,
+    product,
+    solve_lower,
+    solve_upper,
+)
+from rspkf_ros.core.manifold import cap_angles, move, widest_angle, wrap
+from rspkf_ros.core.robust import inflate
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.kernel import call
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.jit.vectors import (
+    LANES,
+    at,
+    between,
+    load,
+    put,
+    splat,
+    store,
+    total,
+    transpose_block,
+)
+
+MAX_ANGLE_OFFSET = 2.5
+"""Points further round the circle than this, in radians, would soon pass for nearer ones."""
+
+
+@compiled
+def draw(f: SigmaPointFilter) -> None:
+    """Steps 1 and 10: factor the covariance, and lay the points out in `offsets`."""
+    if cholesky(f.root, f.root_pivots, f.covariance, f.n) == 2:
+        f.repairs += 1
+    product(f.offsets, f.root.T, f.unit, f.n, f.n, f.p)
+    f.shrink = 1.0
+    widest = f.reach * f.reach * widest_angle(f)
+    if widest > MAX_ANGLE_OFFSET**2:
+        f.shrink = MAX_ANGLE_OFFSET / math.sqrt(widest)
+        for i in range(f.n):
+            for j in range(0, f.p, LANES):
+                store(f.offsets, i, j, splat(f.shrink) * load(f.offsets, i, j))
+
+
+@compiled
+def centre(f: SigmaPointFilter, first: int, rows: int, may_wrap: bool) -> None:
+    """Average some rows of `images`, into the top of `average` and of `spread`.
+
+    `spread` gets each image less the centre's, and in the centre's place the mean of those.
+    """
+    images, spread, weights, p = f.images, f.spread, f.weights, f.p
+    stretch = splat(1 / f.shrink)
+    for i in range(rows):
+        middle = at(images, first + i, 0)
+        if may_wrap and f.angular[first + i]:
+            for j in range(1, p):
+                if abs(images[first + i, j] - middle) > math.pi:
+                    images[first + i, j] = middle + wrap(images[first + i, j] - middle)
+        sums = splat(0.0)
+        for j in range(0, p, LANES):
+            difference = stretch * (load(images, first + i, j) - splat(middle))
+            store(spread, i, j, difference)
+            sums += difference * load(weights, 0, j)
+        shift = total(sums)
+        store(spread, i, 0, load(spread, i, 0) + between(splat(shift), 0, 1))
+        put(f.average, 0, i, middle + shift)
+
+
+@compiled
+def scatter(f: SigmaPointFilter, out: Matrix, rows: int) -> None:
+    """The covariance of the top rows of `spread`."""
+    spread, weighted, weights = f.spread, f.spread_weighted, f.weights
+    for j in range(0, f.p, LANES):
+        for i in range(0, rows, LANES):
+            transpose_block(weighted, spread, i, j, load(weights, 1, j))
+    product(out, spread, weighted, rows, f.p, rows)
+
+
+@compiled
+def _keep_positive(f: SigmaPointFilter, covariance: Matrix, rows: int) -> None:
+    """If the centre's negative weight made a covariance indefinite, take that term back."""
+    if f.may_be_indefinite and cholesky(f.scratch, f.scratch_pivots, covariance, rows) == 2:
+        add_product(covariance, f.spread, f.spread_weighted, rows, 1, rows, -1.0)
+        f.repairs += 1
+
+
+@compiled
+def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
+    """One step of the process. The kernel gives each point's image less the present mean."""
+    draw(f)  # 10: X = σ(x̂, P̃)
+    call(kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])  # 11: X̂ = f(X)
+    centre(f, 0, f.n, False)  # 12: x̂ = Σ W_m X̂
+    scatter(f, f.covariance, f.n)  # 13: P = Σ W_c (X̂ - x̂)(X̂ - x̂)ᵀ + BBᵀ
+    for i in range(f.n):
+        put(f.covariance, i, i, at(f.covariance, i, i) + noise[i])
+        if f.follows_centre:
+            put(f.average, 0, i, at(f.images, i, 0))
+    _keep_positive(f, f.covariance, f.n)
+    move(f)
+    cap_angles(f)
+
+
+@compiled
+def _whiten(f: SigmaPointFilter, first: int, m: int) -> bool:
+    if f.correlated:
+        for i in range(m):
+            for j in range(i, m):
+                f.noise_root[i, j] = f.noise[first + i, first + j]
+        if cholesky(f.noise_root, f.noise_pivots, f.noise_root, m) != 0:
+            return False
+        solve_lower(f.spread, f.noise_root, f.noise_pivots, m, f.p)
+        solve_lower(f.innovation, f.noise_root, f.noise_pivots, m, 1)
+        return True
+    spread, innovation = f.spread, f.innovation
+    for i in range(m):
+        scale = 1 / math.sqrt(at(f.noise, first + i, first + i))
+        f.noise_pivots[i] = scale
+        store(innovation, i, 0, splat(scale) * load(innovation, i, 0))
+        for j in range(0, f.p, LANES):
+            store(spread, i, j, splat(scale) * load(spread, i, j))
+    return True
+
+
+@compiled
+def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
+    """Compare m rows of `images` with `measured`, and return the normalised innovation squared.
+
+    It is not finite if h is not, or if R is not positive definite.
+    """
+    n, p = f.n, f.p
+    centre(f, first, m, True)  # 2: m_y = Σ W_m h(X)
+    for i in range(m):
+        difference = f.measured[first + i] - at(f.average, 0, i)
+        store(f.innovation, i, 0, splat(wrap(difference) if f.angular[first + i] else difference))
+    if not _whiten(f, first, m):
+        return math.nan
+    product(f.slope, f.spread, f.unit_weighted, m, p, n)  # 4: K_xyᵀ = slope U
+    # 3: K_y = slope slopeᵀ + N, where N is DDᵀ and the scatter of h that the slope leaves.
+    add_product(f.spread, f.slope, f.unit, m, n, p, -1.0)
+    unexplained, scratch = f.unexplained, f.scratch
+    scatter(f, unexplained, m)
+    for i in range(m):
+        j = i - i % LANES
+        store(unexplained, i, j, load(unexplained, i, j) + between(splat(1.0), i - j, i - j + 1))
+    _keep_positive(f, unexplained, m)
+    for i in range(0, m, LANES):
+        for j in range(0, n, LANES):
+            transpose_block(scratch, f.slope, i, j, splat(1.0))
+    copy(f.innovation_root, unexplained, m, m)
+    add_product(f.innovation_root, f.slope, scratch, m, n, m, 1.0)
+    if cholesky(f.innovation_root, f.innovation_pivots, f.innovation_root, m) != 0:
+        f.repairs += 1
+    copy(scratch, f.innovation, m, 1)
+    solve_lower(scratch, f.innovation_root, f.innovation_pivots, m, 1)
+    squares = 0.0
+    for i in range(m):
+        squares += at(scratch, i, 0) ** 2
+    return squares
+
+
+@compiled
+def correct(f: SigmaPointFilter, m: int, tolerance: float) -> None:
+    """Finish the update that `innovate` began, and spend the tolerance."""
+    n, gain, remainder = f.n, f.gain, f.scratch
+    product(gain, f.slope, f.root, m, n, n)  # 5: Lᵀ = K_y⁻¹ K_xyᵀ
+    solve_lower(gain, f.innovation_root, f.innovation_pivots, m, n)
+    solve_upper(gain, f.innovation_root, f.innovation_pivots, m, n)
+    for k in range(f.spared_count):
+        for i in range(m):
+            put(gain, i, f.spared[k], 0.0)
+    product(f.average, f.innovation.T, gain, 1, m, n)  # 6: L (y - m_y), which `move` adds to x̂
+    # 7, in Joseph's form: P = AᵀA + L N Lᵀ, where A = U - slopeᵀ Lᵀ is the `remainder`. It holds
+    # for any gain, and as a sum of squares it stays positive where P - L K_y Lᵀ would cancel.
+    copy(remainder, f.root, n, n)
+    add_product(remainder, f.slope.T, gain, n, m, n, -1.0)
+    product(f.covariance, remainder.T, remainder, n, n, n)
+    product(f.seen, f.unexplained, gain, m, m, n)
+    add_product(f.covariance, gain.T, f.seen, n, m, n, 1.0)
+    f.theta = 0.0
+    if tolerance > 0:
+        inflate(f, m, tolerance)  # 8 and 9
+    move(f)
+    cap_angles(f)
+
+
+@compiled
+def settle(f: SigmaPointFilter) -> bool:
+    """Make the covariance exactly symmetric, and say whether the estimate is still usable."""
+    mirror(f.covariance, f.n)
+    for i in range(f.n):
+        if not (abs(f.scope[i]) < 1e150 and 0 <= at(f.covariance, i, i) < 1e300):
+            return False
+    return True

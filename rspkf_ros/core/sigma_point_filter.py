@@ -1,0 +1,105 @@
+"""What one filter holds: its estimate, its rule, and all the memory that a step needs."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from rspkf_ros.core.rules import Rule
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.jit.vectors import matrix, padded
+
+
+class SigmaPointFilter(Record):
+    """Shapes are given without padding, for n states, m measured values and p points.
+
+    An update works on whitened measurements, whose noise is the identity.
+    """
+
+    n: int
+    p: int
+    scope: Vector  # What kernels read: the mean (n), then whatever the model keeps beside it.
+    covariance: Matrix  # (n, n)
+    angles: Integers  # The states that lie on a circle.
+    rotations: Integers  # The first state of each rotation vector.
+    weighting: Vector  # Square roots of W's diagonal; empty for `measured`.
+    follows_centre: int  # Predict the mean by the centre point alone.
+    spared: Integers  # States that the update may not move: the first `spared_count` of these.
+    spared_count: int
+    theta: float  # Of the last update.
+    repairs: int
+
+    unit: Matrix  # (n, p) The rule's points.
+    unit_weighted: Matrix  # (p, n)
+    weights: Matrix  # (2, p) For the mean and the covariance of differences from the centre.
+    reach: float
+    may_be_indefinite: int
+
+    root: Matrix  # (n, n) Upper Cholesky factor of the covariance that the points were drawn from.
+    root_pivots: Vector
+    shrink: float  # Under 1 when the points were pulled in to keep angles from wrapping.
+    offsets: Matrix  # (n, p) The points, less the mean.
+    images: Matrix  # (n or m, p) What a kernel made of them.
+    spread: Matrix  # (n or m, p)
+    spread_weighted: Matrix  # (p, n or m)
+    average: Matrix  # (1, n or m) The mean of the images.
+
+    measured: Vector  # (m,)
+    angular: Integers  # (m,) Which measured values lie on a circle.
+    noise: Matrix  # (m, m) R
+    correlated: int  # Whether R has entries off its diagonal. If not, those are never read.
+    noise_root: Matrix  # (m, m)
+    noise_pivots: Vector
+    innovation: Matrix  # (m, 1) Whitened.
+    slope: Matrix  # (m, n) C rootᵀ, whitened, where C is the statistical linearisation of h.
+    unexplained: Matrix  # (m, m) The noise, and the variance of h that the slope misses.
+    innovation_root: Matrix  # (m, m)
+    innovation_pivots: Vector
+    gain: Matrix  # (m, n) Transposed, for the whitened innovation.
+    seen: Matrix  # (n or m, n) A root of W times the posterior covariance.
+    weighted: Matrix  # Square, with the eigenvalues of P W.
+    tridiagonal: Matrix
+    scratch: Matrix
+    scratch_pivots: Vector
+
+
+def make_filter(
+    rule: Rule,
+    scope: Vector,
+    covariance: Matrix,
+    angles: Sequence[int] = (),
+    rotations: Sequence[int] = (),
+    weights: Sequence[float] | None = None,
+) -> SigmaPointFilter:
+    """A filter that works in place on `scope` and on the padded `covariance`.
+
+    `weights` is the diagonal of W, or None for `measured`.
+    """
+    n, p = rule.points.shape
+    f = SigmaPointFilter(n=n, p=p, scope=scope, covariance=covariance, reach=rule.reach)
+    f.angles, f.rotations = np.array(angles, np.int64), np.array(rotations, np.int64)
+    f.spared = np.zeros(n, np.int64)
+    f.weighting = np.sqrt(np.array(() if weights is None else weights, float))
+    f.unit, f.offsets, f.unit_weighted = matrix(n, p), matrix(n, p), matrix(p, n)
+    f.unit[:n, :p] = rule.points
+    f.unit_weighted[:p, :n] = (rule.points * rule.weights).T
+    # About the centre, the covariance is Σ w d dᵀ + (extra - 1) d̄ d̄ᵀ. Unlike the usual sum, it
+    # has no huge negative weight when alpha is small.
+    f.weights = matrix(2, p)
+    f.weights[:2, 1:p] = rule.weights[1:]
+    f.weights[1, 0] = rule.centre_extra - 1
+    f.may_be_indefinite = (1 - rule.centre_extra) * (1 - rule.weights[0]) > 1 + 1e-12
+    f.root, f.root_pivots = matrix(n, n), np.zeros(n)
+    reserve(f, 1)
+    return f
+
+
+def reserve(f: SigmaPointFilter, values: int) -> None:
+    """Make room for an update with this many measured values."""
+    size = padded(max(f.n, values))
+    f.images, f.spread, f.spread_weighted = matrix(size, f.p), matrix(size, f.p), matrix(f.p, size)
+    f.average, f.tridiagonal, f.innovation = matrix(1, size), matrix(4, size), matrix(size, 1)
+    f.slope, f.gain, f.seen = (matrix(size, f.n) for _ in range(3))
+    f.noise, f.noise_root, f.unexplained = (matrix(size, size) for _ in range(3))
+    f.innovation_root, f.weighted, f.scratch = (matrix(size, size) for _ in range(3))
+    f.measured, f.noise_pivots, f.innovation_pivots, f.scratch_pivots = np.zeros((4, size))
+    f.angular = np.zeros(size, np.int64)

@@ -1,0 +1,1 @@
+"""Parse expressions into a graph of scalar operations."""

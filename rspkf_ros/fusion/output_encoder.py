@@ -1,0 +1,131 @@
+"""The filter's output messages as ready bytes, the same for the node and for a bag.
+
+Building a message object costs more than a filter step, so each message is encoded once and
+its numbers are then patched.
+"""
+
+import struct
+from typing import Any
+
+import numpy as np
+
+from rspkf_ros.fusion.estimate import Estimate
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.frames import IDENTITY, TF_TYPE, compose, invert
+from rspkf_ros.fusion.output_values import ODOMETRY_SIZE
+from rspkf_ros.health.monitor import WARN
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.messages.encoder import encode, header, offset_of
+from rspkf_ros.messages.schema import Schema
+
+STATE, COVARIANCE, ODOMETRY, FIX, TF = (
+    "~/state",
+    "~/covariance",
+    "odometry/filtered",
+    "gps/filtered",
+    "/tf",
+)
+TYPES = {
+    STATE: "sensor_msgs/msg/JointState",
+    COVARIANCE: "std_msgs/msg/Float64MultiArray",
+    ODOMETRY: "nav_msgs/msg/Odometry",
+    FIX: "sensor_msgs/msg/NavSatFix",
+    TF: TF_TYPE,
+}
+
+_STAMP = struct.Struct("<iI").pack
+_POSE = struct.Struct("<7d").pack
+_TWO = struct.Struct("<2d").pack
+
+
+class OutputEncoder:
+    """`topics` gives the type of each output that this model has."""
+
+    def __init__(self, estimator: Estimator, schema: Schema) -> None:
+        self._estimator, self._schema = estimator, schema
+        model, states = estimator.model, estimator.model.states
+        outputs, n = model.settings["outputs"], len(states)
+        self._world, self._base = (outputs["odometry"][key] for key in ("frame", "child_frame"))
+        self._odom = outputs["tf"]["odom_frame"]
+        self.topics = {topic: TYPES[topic] for topic in (STATE, COVARIANCE)}
+        joints = {"name": states, "position": [0.0] * n}
+        self._state = self._cut(self.topics[STATE], joints, "position[0]", n)
+        label = ",".join(states)
+        rows = [{"label": label, "size": n, "stride": stride} for stride in (n * n, n)]
+        matrix = {"layout": {"dim": rows, "data_offset": 2}, "data": [0.0] * (2 + n * n)}
+        raw = encode(schema, self.topics[COVARIANCE], matrix)
+        self._covariance = raw[: offset_of(schema, self.topics[COVARIANCE], raw, "data[0]")]
+        self._entries = np.ravel(estimator.layout.covariance_indices())
+        self._n = n
+        if model.outputs is not None:
+            self.topics[ODOMETRY] = TYPES[ODOMETRY]
+            named = {"header": header(0, self._world), "child_frame_id": self._base}
+            path = "pose.pose.position.x"
+            self._odometry = self._cut(self.topics[ODOMETRY], named, path, ODOMETRY_SIZE)
+            if model.outputs.has_fix:
+                self.topics[FIX] = TYPES[FIX]
+                fix = {"header": header(0, self._base), "position_covariance_type": 3}
+                self._fix = self._cut(self.topics[FIX], fix, "latitude", 12)
+            if outputs["tf"]["publish"] and TF_TYPE in schema:
+                self.topics[TF] = TF_TYPE
+        self._tf_version, self._tf_sent = -1, (-1, -1)
+
+    def _cut(self, type_: str, message: Any, path: str, count: int) -> tuple[bytes, bytes, bytes]:
+        """The bytes before the stamp, between it and `count` numbers at `path`, and after those."""
+        raw = encode(self._schema, type_, message)
+        stamp = "transforms[0].header.stamp.sec" if type_ == TF_TYPE else "header.stamp.sec"
+        first, second = (offset_of(self._schema, type_, raw, field) for field in (stamp, path))
+        return raw[:first], raw[first + 8 : second], raw[second + 8 * count :]
+
+    @staticmethod
+    def _fill(parts: tuple[bytes, bytes, bytes], stamp: int, numbers: bytes) -> bytes:
+        stamped = _STAMP(*divmod(min(max(stamp, 0), 2**31 * 10**9 - 1), 1_000_000_000))
+        return b"".join((parts[0], stamped, parts[1], numbers, parts[2]))
+
+    def state(self, estimate: Estimate) -> bytes:
+        """A JointState."""
+        return self._fill(self._state, estimate.stamp, estimate.belief[: self._n].tobytes())
+
+    def covariance(self, estimate: Estimate) -> bytes:
+        """A Float64MultiArray."""
+        stamp = _TWO(*divmod(max(estimate.stamp, 0), 1_000_000_000))
+        return self._covariance + stamp + estimate.belief.take(self._entries).tobytes()
+
+    def odometry(self, stamp: int, outputs: Vector) -> bytes:
+        """An Odometry, from `Estimator.outputs`."""
+        return self._fill(self._odometry, stamp, outputs[:ODOMETRY_SIZE].tobytes())
+
+    def fix(self, stamp: int, outputs: Vector) -> bytes | None:
+        """A NavSatFix, or None while there is no datum."""
+        if not outputs[ODOMETRY_SIZE]:
+            return None
+        covariance = outputs[7:43].reshape(6, 6)[:3, :3]
+        return self._fill(self._fix, stamp, outputs[-3:].tobytes() + covariance.tobytes())
+
+    def tf(self, stamp: int, outputs: Vector) -> bytes | None:
+        """A TFMessage, or None if it would repeat a stamp or odom to base is not known yet."""
+        estimator, frames = self._estimator, self._estimator.frames
+        if (estimator.restarts, stamp) <= self._tf_sent:
+            return None
+        if self._tf_version != frames.version:
+            self._tf_version = frames.version
+            # tf allows one parent, so a base that hangs from base_footprint is moved by that.
+            child = self._odom or frames.static_root(self._base, self._world)
+            link = {"header": header(0, self._world), "child_frame_id": child}
+            path = "transforms[0].transform.translation.x"
+            self._tf = self._cut(TF_TYPE, {"transforms": [link]}, path, 7)
+            self._child_in_base = frames.look_up(self._base, child) or IDENTITY
+        pose = outputs[:7].tolist()
+        if self._odom:
+            base_in_odom = frames.look_up(self._odom, self._base, stamp)
+            if base_in_odom is None:
+                message = f"No transform from '{self._odom}' to '{self._base}' has come on /tf, so"
+                estimator.health.note(
+                    "no_odom", WARN, f"{message} none is sent. Start the odometry."
+                )
+                return None
+            pose = compose(pose, invert(base_in_odom))
+        elif self._child_in_base != IDENTITY:
+            pose = compose(pose, self._child_in_base)
+        self._tf_sent = estimator.restarts, stamp
+        return self._fill(self._tf, stamp, _POSE(*pose))

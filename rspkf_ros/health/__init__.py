@@ -1,0 +1,1 @@
+"""Counts and findings about sensors, for the node and the commands alike."""

@@ -1,0 +1,188 @@
+"""The filter as a managed node: its lifecycle and its services."""
+
+import json
+import logging
+import traceback
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.parameter import Parameter
+from std_srvs.srv import Trigger
+
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.frames import TF_TYPE
+from rspkf_ros.fusion.output_encoder import TYPES, OutputEncoder
+from rspkf_ros.fusion.overrides import restore_state, save_state
+from rspkf_ros.health.monitor import ERROR
+from rspkf_ros.model.model import Model
+from rspkf_ros.nodes.clock import Clock
+from rspkf_ros.nodes.connections import own_name
+from rspkf_ros.nodes.dispatcher import Dispatcher
+from rspkf_ros.nodes.filter import diagnostics, status_service
+from rspkf_ros.nodes.filter.model_source import NODE_SETTINGS, find_document
+from rspkf_ros.nodes.filter.publishers import Publishers
+from rspkf_ros.nodes.filter.subscriptions import Subscriptions
+from rspkf_ros.nodes.interfaces import is_installed, message_class, schema_of
+from rspkf_ros.nodes.lifetime import log_through
+from rspkf_ros.nodes.parameters import ModelParameters, own_settings, take_overrides
+from rspkf_ros.parameters.document import Problems
+from rspkf_ros.parameters.parameter_file import NODE_NAME
+
+_log = logging.getLogger("rspkf")
+
+
+class ManagedFilter(LifecycleNode):
+    """It is compiled and warm once made. It publishes once configured, and listens once active."""
+
+    def __init__(self, argv: list[str], await_warm_up: Callable[[], None]) -> None:
+        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
+        log_through(self)
+        overrides = take_overrides(self)
+        model = Model(find_document(argv, overrides, own_name(self)))
+        given = {key: overrides[key] for key in NODE_SETTINGS if key in overrides}
+        own = own_settings(self, given, NODE_SETTINGS)
+        if model.document.tree.get("use_sim_time") is True:  # ROS may not have read that file.
+            self.set_parameters([Parameter("use_sim_time", value=True)])
+        self._has_tf = is_installed(TF_TYPE)
+        if not self._has_tf:
+            _log.warning("tf2_msgs is not installed, so tf is off: none is read or published.")
+        self._prepare(model, await_warm_up)
+        self._outputs: Publishers | None = None
+        self._inputs: Subscriptions | None = None
+        self.dispatcher = dispatcher = Dispatcher(self, self._on_bug, own["lean_loop"])
+        self._time = Clock(self, dispatcher)
+        self._diagnostics = diagnostics.Diagnostics(self, self._estimator, self._time)
+        self._model_parameters = ModelParameters(self, self._estimator, dispatcher)
+        for name, job in (("reset", self._reset), ("save", self._save), ("status", self._status)):
+            self.create_service(Trigger, f"~/{name}", partial(self._answer, job))
+        dispatcher.every(diagnostics.PERIOD, self._report)
+        if rate := model.settings["outputs"]["rate"]:
+            dispatcher.every(1 / rate, self._tick)
+
+    def start(self) -> bool:
+        """Configure and activate, unless that is left to a manager. False if it failed."""
+        if not self._estimator.model.settings["autostart"]:
+            _log.info("Waiting to be configured and activated, since autostart is off.")
+            return True
+        success = TransitionCallbackReturn.SUCCESS
+        return self.trigger_configure() == success and self.trigger_activate() == success
+
+    def on_configure(self, _: Any) -> Any:
+        return self._transition(self._configure)
+
+    def on_activate(self, _: Any) -> Any:
+        return self._transition(self._activate)
+
+    def on_deactivate(self, _: Any) -> Any:
+        return self._transition(self._deactivate)
+
+    def on_cleanup(self, state: Any) -> Any:
+        return self._transition(self._clean_up)
+
+    on_shutdown = on_error = on_cleanup
+
+    def _prepare(self, model: Model, await_warm_up: Callable[[], None]) -> None:
+        problems = Problems(model.document)
+        for source in model.sources:
+            with problems.at(f"{model.written_key(source.key)}.type"):
+                message_class(source.type)
+        problems.check()
+        outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
+        schema = schema_of([*model.topics.values(), *outputs])
+        model.check_fields(schema)  # Before the wait for the compiler.
+        _log.info("Loading the model. The first start on a machine compiles it, and is slow.")
+        await_warm_up()
+        self._estimator = estimator = Estimator(model, self._has_tf)
+        estimator.bind(schema)
+        if self._has_tf:
+            estimator.frames.bind(schema)
+        estimator.outputs()
+        self._encoder = OutputEncoder(estimator, schema)
+        named = model.settings["state_file"]
+        self._state_file = Path(named).expanduser().absolute() if named else None
+
+    def _transition(self, job: Callable[[], None]) -> Any:
+        try:
+            self.dispatcher.call(job)
+        except RspkfError as error:
+            _log.error("%s", error)
+            return TransitionCallbackReturn.FAILURE
+        except Exception as error:  # rclpy would swallow it.
+            self._on_bug(error)
+            return TransitionCallbackReturn.ERROR
+        return TransitionCallbackReturn.SUCCESS
+
+    def _configure(self) -> None:
+        if self._state_file and self._state_file.exists():
+            restore_state(self._estimator, self._state_file)
+            _log.info("Restored the state from %s.", self._state_file)
+        elif self._state_file:
+            _log.info("There is no %s yet, so the state starts from the prior.", self._state_file)
+        self._outputs = Publishers(self, self._estimator, self._encoder)
+
+    def _activate(self) -> None:
+        assert self._outputs is not None
+        self._inputs = Subscriptions(
+            self.dispatcher, self._estimator, self._outputs, self._time, self._has_tf
+        )
+        self._report()
+        model, feeds = self._estimator.model, self._inputs.feeds
+        topics = ", ".join(feeds[topic].subscription.topic_name for topic in model.topics)
+        _log.info("Ready: %d states, listening to %s.", len(model.states), topics)
+
+    def _deactivate(self) -> None:
+        if self._inputs:
+            self._inputs.close()
+        self._inputs = None
+
+    def _clean_up(self) -> None:
+        self._deactivate()
+        if self._outputs:
+            self._outputs.close()
+        self._outputs = None
+        self._estimator.reset()
+
+    def _report(self) -> None:
+        self._diagnostics.report(self._inputs.feeds if self._inputs else None)
+
+    def _tick(self) -> None:
+        if self._inputs and self._outputs:
+            self._outputs.tick(self._time.now())
+
+    def _answer(self, job: Callable[[], str], _: Any, response: Any) -> Any:
+        try:
+            response.message, response.success = self.dispatcher.call(job), True
+        except RspkfError as error:
+            response.message = str(error)
+        except Exception as error:
+            response.message = self._on_bug(error)
+        return response
+
+    def _reset(self) -> str:
+        self._estimator.reset()
+        return "The filter is back at its prior."
+
+    def _save(self) -> str:
+        if self._state_file is None:
+            raise RspkfError("There is nowhere to save to. Set state_file in the model.")
+        if self._outputs is None:  # The prior would replace a state that was never restored.
+            raise RspkfError("There is no state to save. Configure the node first.")
+        save_state(self._estimator, self._state_file)
+        return f"Saved the state to {self._state_file}."
+
+    def _status(self) -> str:
+        if not (self._inputs and self._outputs):
+            raise RspkfError("The filter is not active. Configure and activate it.")
+        parts = (self._estimator, self._inputs, self._outputs, self._time)
+        return json.dumps(status_service.describe(self, *parts))
+
+    def _on_bug(self, error: Exception) -> str:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        where = f"{Path(place.filename).name}:{place.lineno}"
+        text = f"A callback failed with {error!r} at {where}. The node goes on. Please report it."
+        self._estimator.health.note("failed_callbacks", ERROR, text)
+        return text

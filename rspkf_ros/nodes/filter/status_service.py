@@ -1,0 +1,60 @@
+"""The answer of `~/status`, by which a player keeps in step with the filter."""
+
+from typing import Any
+
+from rclpy.qos import DurabilityPolicy
+
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.health.statuses import ADVICE, USED
+from rspkf_ros.nodes.clock import Clock
+from rspkf_ros.nodes.connections import own_name, publishers_of, subscribers_of
+from rspkf_ros.nodes.filter.publishers import Publishers
+from rspkf_ros.nodes.filter.subscriptions import Subscriptions
+
+
+def describe(
+    node: Any,
+    estimator: Estimator,
+    subscriptions: Subscriptions,
+    publishers: Publishers,
+    clock: Clock,
+) -> dict[str, Any]:
+    """Plain values, for JSON. Topics are keyed as the model writes them."""
+    model, health = estimator.model, estimator.health
+    inputs = {
+        topic: {
+            "name": feed.subscription.topic_name,
+            "type": feed.type,
+            "latched": feed.subscription.qos_profile.durability != DurabilityPolicy.VOLATILE,
+            "delays": [source.delay for source in model.sources if source.topic == topic],
+            "received": feed.received,
+            "publishers": publishers_of(node, feed.subscription),
+        }
+        for topic, feed in subscriptions.feeds.items()
+    }
+    outputs = {
+        topic: {"name": publisher.topic_name, "subscribers": subscribers_of(node, publisher)}
+        for topic, publisher in publishers.publishers.items()
+    }
+    sources = {}
+    for source in health.sources:
+        worst = max(ADVICE, key=source.counts.__getitem__)
+        sources[source.source.name] = {
+            "counts": {"used": source.counts[USED], **source.summary()},
+            "advice": source.explain(worst) if source.counts[worst] else "",
+        }
+    return {
+        "node": own_name(node),
+        "space": {key: model.settings[key] for key in ("states", "angles", "rotations")},
+        "base": model.settings["outputs"]["odometry"]["child_frame"],
+        "datum": model.datum(estimator.estimate.belief),
+        "sim_time": clock.simulated,
+        "clock": clock.now(),
+        "answers": publishers.answers,
+        "waiting": estimator.waiting,
+        "inputs": inputs,
+        "outputs": outputs,
+        "sources": sources,
+        "events": dict(health.events),
+        "errors": health.errors,
+    }

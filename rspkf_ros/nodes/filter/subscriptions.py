@@ -1,0 +1,94 @@
+"""The filter node's subscriptions: sensors, transforms, and poses set from outside."""
+
+import logging
+from collections.abc import Callable
+from functools import partial
+
+from rclpy.serialization import deserialize_message
+
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.frames import TF_TYPE
+from rspkf_ros.fusion.overrides import set_pose
+from rspkf_ros.health.monitor import WARN
+from rspkf_ros.messages.decoder import DecodeError
+from rspkf_ros.nodes.clock import Clock
+from rspkf_ros.nodes.connections import qos_profile
+from rspkf_ros.nodes.dispatcher import Dispatcher, Feed
+from rspkf_ros.nodes.filter.publishers import Publishers
+from rspkf_ros.nodes.interfaces import message_class
+
+POSE_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
+
+_log = logging.getLogger("rspkf")
+
+
+class Subscriptions:
+    """`feeds` holds the subscriptions, by topic as the model writes it."""
+
+    def __init__(
+        self,
+        dispatcher: Dispatcher,
+        estimator: Estimator,
+        publishers: Publishers,
+        clock: Clock,
+        has_tf: bool,
+    ) -> None:
+        self._dispatcher, self._estimator = dispatcher, estimator
+        self._publishers, self._clock = publishers, clock
+        self.feeds: dict[str, Feed] = {}
+        model = estimator.model
+        if has_tf:
+            self._add("/tf_static", TF_TYPE, {"transient_local"}, partial(self._on_tf, True))
+            if model.settings["outputs"]["tf"]["odom_frame"]:
+                self._add("/tf", TF_TYPE, {"best_effort"}, partial(self._on_tf, False))
+        for topic in ("set_pose", "initialpose") if model.outputs else ():
+            self._add(topic, POSE_TYPE, {"reliable"}, partial(self._on_pose, topic))
+        for topic in model.topics:
+            settings = [source.settings for source in model.sources if source.topic == topic]
+            names, depth = {s["qos"] for s in settings}, max(s["depth"] for s in settings)
+            self._add(topic, model.topics[topic], names, partial(self._on_message, topic), depth)
+
+    def close(self) -> None:
+        """Remove the subscriptions."""
+        for feed in self.feeds.values():
+            self._dispatcher.unsubscribe(feed)
+
+    def _add(
+        self, topic: str, type_: str, qos: set[str], handler: Callable[..., None], depth: int = 100
+    ) -> None:
+        if topic in self.feeds:  # The model reads this topic itself.
+            self._dispatcher.unsubscribe(self.feeds[topic])
+        self.feeds[topic] = self._dispatcher.subscribe(
+            topic, type_, qos_profile(qos, depth), handler
+        )
+
+    def _on_message(self, topic: str, raw: bytes, arrival: int) -> None:
+        if self._clock.simulated:
+            arrival = self._clock.now()
+        estimates = self._estimator.process_raw(topic, raw, arrival)
+        if self._estimator.begun:
+            for estimate in estimates:
+                self._publishers.answer(estimate, arrival)
+
+    def _on_tf(self, static: bool, raw: bytes, _: int) -> None:
+        try:
+            self._estimator.frames.add_message(raw, static)
+        except DecodeError as error:
+            self._estimator.health.note("bad_tf", WARN, f"Skipping a tf message: {error}.")
+
+    def _on_pose(self, topic: str, raw: bytes, _: int) -> None:
+        message = deserialize_message(raw, message_class(POSE_TYPE))
+        world = self._estimator.model.settings["outputs"]["odometry"]["frame"]
+        at, turn = message.pose.pose.position, message.pose.pose.orientation
+        try:
+            # A pose for the map must not make a filter in the odom frame jump.
+            if (frame := message.header.frame_id.lstrip("/")) not in ("", world.lstrip("/")):
+                raise RspkfError(f"It is in the frame {frame[:100]!r}. Send it in '{world}'.")
+            pose = (at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w)
+            set_pose(self._estimator, pose, message.pose.covariance)
+        except RspkfError as error:
+            text = f"Ignoring a pose on '{topic}'. {error}"
+            self._estimator.health.note("refused_poses", WARN, text, always=True)
+        else:
+            _log.info("The pose was set from '%s'.", topic)

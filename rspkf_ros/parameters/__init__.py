@@ -1,0 +1,1 @@
+"""Read a parameter file, and declare and check its settings."""

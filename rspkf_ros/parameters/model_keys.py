@@ -1,0 +1,190 @@
+"""Every key of the model file, declared once. The parameter reference is made from this."""
+
+from typing import Any
+
+from rspkf_ros.parameters.declare import (
+    BOOLEAN,
+    EXPRESSION,
+    NAMES,
+    REQUIRED,
+    TEXT,
+    Named,
+    Section,
+    Setting,
+    Type,
+    choice,
+    integer,
+    keyed,
+    listed,
+    number,
+    pattern,
+)
+from rspkf_ros.parameters.output_keys import OUTPUTS
+
+POSITIVE = number(0, strict=True)
+_BY_STATE = keyed(EXPRESSION, "state")
+_TOPIC = pattern("topic", r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", "imu/data")
+_TYPE_NAME = pattern("message type", r"\w+/(msg/)?\w+", "sensor_msgs/msg/Imu")
+
+
+def _message_type(value: Any) -> str:
+    package, *_, name = _TYPE_NAME.convert(value).split("/")
+    return f"{package}/msg/{name}"
+
+
+def _weighting(value: Any) -> Any:
+    if isinstance(value, str):
+        return choice("measured", "identity").convert(value)
+    return _BY_STATE.convert(value)
+
+
+def _paths(value: Any) -> Any:
+    return listed(TEXT).convert(value) if isinstance(value, list) else TEXT.convert(value)
+
+
+def _covariance(value: Any) -> Any:
+    return value if isinstance(value, str) else listed(EXPRESSION).convert(value)
+
+
+MESSAGE_TYPE = Type(_TYPE_NAME.name, _message_type)
+
+CHANNEL: Section = {
+    "field": Setting(TEXT, None, "Path of the measured value, such as `ranges[2]`."),
+    "value": Setting(EXPRESSION, None, "The measured value from `read` names, instead of `field`."),
+    "model": Setting(EXPRESSION, None, "h: what the value would be, given the states."),
+    "variance": Setting(
+        EXPRESSION, None, "Noise variance. Beside a `covariance`, it stands in where that is zero."
+    ),
+    "angle": Setting(BOOLEAN, False, "The value lies on a circle."),
+    "when": Setting(EXPRESSION, True, "The channel is left out while this is false."),
+    "group": Setting(TEXT, "", "Channels of one group pass or fail the gate together."),
+    "index": Setting(integer(0, 1000), None, "Row in a `covariance` field larger than the sensor."),
+}
+
+START: Section = {
+    "when": Setting(EXPRESSION, True, "The first message for which this holds sets the states."),
+    "mean": Setting(_BY_STATE, REQUIRED, "New values of some states."),
+    "variance": Setting(_BY_STATE, REQUIRED, "New variances. Their correlations are cleared."),
+}
+
+SUBSCRIPTION: Section = {
+    "topic": Setting(_TOPIC, REQUIRED, "Topic to subscribe to."),
+    "type": Setting(MESSAGE_TYPE, REQUIRED, "Message type, such as `sensor_msgs/msg/Imu`."),
+    "qos": Setting(
+        choice("sensor_data", "best_effort", "reliable", "transient_local"),
+        "sensor_data",
+        "`sensor_data` is best effort, and hears any publisher.",
+    ),
+    "depth": Setting(integer(1, 100_000), 500, "Queue length. Overload drops the oldest."),
+    "delay": Setting(number(-3600, 3600), 0.0, "Seconds by which stamps lag the measurement."),
+    "timeout": Setting(POSITIVE, 2.0, "Seconds of silence after which the sensor is called dead."),
+    "tolerance": Setting(EXPRESSION, None, "This sensor's c, instead of `filter.tolerance`."),
+    "variance_scale": Setting(
+        keyed(POSITIVE, "channel"), 1.0, "Multiplies the noise variance, wherever that comes from."
+    ),
+    "gate": Setting(
+        number(0, 1), None, "Share of good measurements that pass, such as 0.999. 1 is no gate."
+    ),
+    "recover_after": Setting(
+        number(0), 2.0, "Seconds of unbroken gating after which the sensor is believed. 0 is never."
+    ),
+    "mount": Setting(
+        listed(number(), 6), None, "x y z roll pitch yaw on the base, instead of `/tf_static`."
+    ),
+}
+
+SOURCE: Section = {
+    **SUBSCRIPTION,
+    "read": Named(
+        Setting(Type("path or paths", _paths), None, "Binds a name to a field, or to a vector.")
+    ),
+    "each": Setting(TEXT, None, "An array field. Paths then start at each of its elements."),
+    "define": Named(Setting(EXPRESSION, None, "A sub-expression for this sensor alone.")),
+    "valid": Setting(EXPRESSION, True, "A message for which this is false is refused."),
+    "channels": Named(CHANNEL),
+    "covariance": Setting(
+        Type("path or list", _covariance), None, "Full noise covariance, flat, row by row."
+    ),
+    "keep": Named(Setting(EXPRESSION, None, "A number held for the whole model; 0 before.")),
+    "start": Named(START),
+    "spare": {
+        "states": Setting(NAMES, "", "States that this sensor does not move."),
+        "when": Setting(EXPRESSION, True, "They are spared while this is true."),
+    },
+    "mount_frame": Setting(TEXT, "header.frame_id", "Field that names the frame of `mount`."),
+}
+
+MODEL: Section = {
+    "states": Setting(NAMES, REQUIRED, "Names of the states, as one string or a list."),
+    "angles": Setting(NAMES, "", "States that lie on a circle."),
+    "rotations": Setting(NAMES, "", "States that are 3-D rotations."),
+    "constants": Named(Setting(EXPRESSION, None, "A number, or a list of them.")),
+    "define": Named(Setting(EXPRESSION, None, "A named sub-expression, in any order.")),
+    "tables": Named(
+        Named(
+            Setting(
+                listed(number()),
+                None,
+                "A row, by integer or text key. Or make `tables.NAME` a CSV file's path.",
+            )
+        )
+    ),
+    "plugin": Setting(
+        pattern("`module:factory`", r"([^\0]*/)?\w+(\.\w+)*:\w+", "my_robot.model:make"),
+        None,
+        "Python functions for f and h. Read at start only.",
+    ),
+    "initial": {
+        "mean": Setting(_BY_STATE, None, "The prior at the first message's stamp. 0 if left out."),
+        "variance": Setting(_BY_STATE, None, "Its variances."),
+        "covariance": Setting(listed(number()), None, "Or its covariance, flat, row by row."),
+    },
+    "process": {
+        "derivative": Setting(_BY_STATE, None, "dx/dt. A state left out stays constant."),
+        "max_step": Setting(number(1e-6), 0.05, "Longest Runge-Kutta substep, in seconds."),
+        "next": Setting(_BY_STATE, None, "Or the state one `period` later."),
+        "period": Setting(number(1e-6, 1e6), None, "Seconds between applications of `next`."),
+        "noise": Setting(_BY_STATE, None, "Variance per second, or per step with `next`."),
+        "mean": Setting(
+            choice("points", "centre"),
+            "points",
+            "`centre` moves the mean as f does: a doubtful heading then shortens no path.",
+        ),
+        "noise_scale": Setting(_BY_STATE, 1.0, "A constant that multiplies `noise`."),
+    },
+    "inputs": Named(SOURCE),
+    "sensors": Named(SOURCE),
+    "filter": {
+        "rule": Setting(
+            choice("unscented", "cubature", "gauss_hermite"), "cubature", "Sigma-point rule."
+        ),
+        "alpha": Setting(POSITIVE, 1.0, "Spread of the unscented points."),
+        "beta": Setting(number(), 2.0, "Extra weight of the unscented centre in the covariance."),
+        "kappa": Setting(number(), 0.0, "Second scale of the unscented points."),
+        "order": Setting(integer(2, 1000), 3, "Gauss-Hermite nodes in each dimension."),
+        "tolerance": Setting(
+            EXPRESSION,
+            0.0,
+            "c, in nats per message. 0 is the standard filter. Set at run time too.",
+        ),
+        "weighting": Setting(
+            Type("`measured`, `identity`, or weights by state", _weighting),
+            "measured",
+            "How the adversary weighs the error.",
+        ),
+    },
+    "time": {
+        "history": Setting(number(0, 600), 1.0, "Seconds by which a message may be late."),
+        "jump": Setting(POSITIVE, 10.0, "A leap of more seconds than this waits for confirmation."),
+        "max_gap": Setting(
+            number(0, 1e6), 3600.0, "A longer leap is the clock being set, and moves nothing."
+        ),
+    },
+    "outputs": OUTPUTS,
+    "state_file": Setting(TEXT, None, "Where the state is saved, and restored from at start."),
+    "persist": Setting(NAMES, "", "`keep` names that are saved with the state, such as a datum."),
+    "autostart": Setting(BOOLEAN, True, "Configure and activate without a lifecycle manager."),
+}
+
+ROS_KEYS = ("use_sim_time", "qos_overrides", "start_type_description_service")
+"""Parameters that every ROS node has. They may share the file, and are no part of the model."""

@@ -1,0 +1,144 @@
+"""YAML with ROS's numbers, without its surprises, and with limits.
+
+`1e-3` is a number, a bare `y` is the letter, keys are always text, and a key may stand once.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import yaml
+
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.files import read_text
+from rspkf_ros.parameters import limits
+
+_INTEGER = re.compile(r"[-+]?\d{1,18}", re.ASCII)
+_FLOAT = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
+_WORDS_FOR_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
+
+
+@dataclass
+class Item:
+    """A value and where it stands. A list holds items, and so does a mapping."""
+
+    value: Any
+    line: int
+    bare: bool = False
+    """A scalar without quotes."""
+    alias: bool = False
+    size: int = 1
+    depth: int = 0
+
+    def plain(self) -> Any:
+        """The value with no items left in it."""
+        if isinstance(self.value, dict):
+            return {key: item.plain() for key, item in self.value.items()}
+        if isinstance(self.value, list):
+            return [item.plain() for item in self.value]
+        return self.value
+
+
+def _scalar(text: str) -> Any:
+    if _INTEGER.fullmatch(text):
+        return int(text)
+    if _FLOAT.fullmatch(text) or text.lower() in _WORDS_FOR_FLOATS:
+        return float(_WORDS_FOR_FLOATS.get(text.lower(), text))
+    return _WORDS.get(text.lower(), text)
+
+
+class _Reader:
+    def __init__(self, path: Path, events: Iterator[Any]) -> None:
+        self._path, self._events = path, events
+        self._anchors: dict[str, Item] = {}
+
+    def fail(self, line: int, message: str) -> RspkfError:
+        return RspkfError(f"{self._path}:{line}: {message}")
+
+    def item(self, event: Any, depth: int = 0) -> Item:
+        line = event.start_mark.line + 1
+        if isinstance(event, yaml.AliasEvent):
+            if event.anchor not in self._anchors:
+                raise self.fail(line, f"no anchor '{event.anchor}' comes before. Quote the text.")
+            known = self._anchors[str(event.anchor)]
+            return Item(known.value, line, known.bare, True, known.size, known.depth)
+        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool)|!", event.tag):
+            raise self.fail(line, "YAML tags are not read here. Remove the word with the '!'.")
+        if isinstance(event, yaml.ScalarEvent):
+            bare = not (event.tag or "").endswith("str") if event.tag else not event.style
+            item = Item(_scalar(event.value) if bare else event.value, line, bare)
+        elif isinstance(event, yaml.SequenceStartEvent):
+            item = Item([], line)
+            while not isinstance(inner := next(self._events), yaml.SequenceEndEvent):
+                item.value.append(self._child(item, inner, depth))
+        else:
+            item = self._mapping(line, depth)
+        if event.anchor:
+            self._anchors[event.anchor] = item
+        return item
+
+    def _child(self, parent: Item, event: Any, depth: int) -> Item:
+        if depth < limits.FILE_DEPTH:
+            child = self.item(event, depth + 1)
+            parent.size += child.size
+            parent.depth = max(parent.depth, child.depth + 1)
+        if max(depth, parent.depth) >= limits.FILE_DEPTH:
+            raise self.fail(parent.line, f"nested over {limits.FILE_DEPTH} deep. Flatten it.")
+        if parent.size > limits.FILE_VALUES:
+            message = f"over {limits.FILE_VALUES:,} values, aliases included. Use fewer."
+            raise self.fail(parent.line, message)
+        return child
+
+    def _mapping(self, line: int, depth: int) -> Item:
+        item = Item({}, line)
+        inherited: dict[str, Item] = {}
+        while not isinstance(key := next(self._events), yaml.MappingEndEvent):
+            at = key.start_mark.line + 1
+            if not isinstance(key, yaml.ScalarEvent):
+                raise self.fail(at, "a key must be a name. Quote it.")
+            if key.value in item.value:
+                first = item.value[key.value].line
+                raise self.fail(at, f"duplicate key '{key.value}', also on line {first}. Keep one.")
+            child = self._child(item, next(self._events), depth)
+            child.line = at
+            if key.value == "<<":
+                for source in child.value if isinstance(child.value, list) else [child]:
+                    if not isinstance(source.value, dict):
+                        raise self.fail(at, "'<<' merges mappings only.")
+                    inherited = {**source.value, **inherited}
+            elif child.value is None and key.value.count(")") > key.value.count("("):
+                raise self.fail(at, "a comma inside { } split an expression. Put it in quotes.")
+            else:
+                item.value[key.value] = child
+        item.value = {**inherited, **item.value}
+        return item
+
+
+def read_yaml(path: Path) -> Item:
+    """The file's one document."""
+    text = read_text(path, limits.FILE_BYTES)
+    events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
+    reader = _Reader(path, events)
+    try:
+        documents = [
+            reader.item(next(events))
+            for event in events
+            if isinstance(event, yaml.DocumentStartEvent)
+        ]
+    except yaml.MarkedYAMLError as error:
+        line = error.problem_mark.line + 1 if error.problem_mark else 1
+        mend = "Check the indentation, and quote text that holds ':', '[', '*' or a comma."
+        if "\t" in "".join(text.split("\n")[line - 1 : line]):
+            mend = "The line holds a tab. Use spaces."
+        raise reader.fail(line, f"not valid YAML: {error.problem}. {mend}") from None
+    except yaml.YAMLError:
+        control = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", text)
+        line = text.count("\n", 0, control.start()) + 1 if control else 1
+        raise reader.fail(line, "holds a control character. Is this a text file?") from None
+    documents = [document for document in documents if document.value is not None]
+    if len(documents) > 1:
+        raise reader.fail(documents[1].line, "a second YAML document. Remove the '---' above.")
+    return documents[0] if documents else Item({}, 1)
