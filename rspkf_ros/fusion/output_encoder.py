@@ -5,41 +5,52 @@ its numbers are then patched.
 """
 
 import struct
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
+from rspkf_ros.expressions.program import Program
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import IDENTITY, TF_TYPE, compose, invert
-from rspkf_ros.fusion.output_values import ODOMETRY_SIZE
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.fusion.output_values import ODOMETRY_SIZE, describe_vector
+from rspkf_ros.health.monitor import ERROR, WARN
+from rspkf_ros.jit.compiler import entry_point
+from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.encoder import encode, header, offset_of
 from rspkf_ros.messages.schema import Schema
+from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.output_keys import TWIST_VALUES
 
-STATE, COVARIANCE, ODOMETRY, FIX, TF = (
-    "~/state",
-    "~/covariance",
-    "odometry/filtered",
-    "gps/filtered",
-    "/tf",
-)
+STATE, COVARIANCE, TF = "~/state", "~/covariance", "/tf"
+ODOMETRY, FIX = "odometry/filtered", "gps/filtered"
+ACCELERATION, IMU = "accel/filtered", "imu/filtered"
 TYPES = {
     STATE: "sensor_msgs/msg/JointState",
     COVARIANCE: "std_msgs/msg/Float64MultiArray",
     ODOMETRY: "nav_msgs/msg/Odometry",
     FIX: "sensor_msgs/msg/NavSatFix",
+    ACCELERATION: "geometry_msgs/msg/AccelWithCovarianceStamped",
+    IMU: "sensor_msgs/msg/Imu",
     TF: TF_TYPE,
 }
+
+Maker = Callable[[int, Vector, Vector], bytes | None]
+"""Makes a message from its stamp, `Estimator.outputs`, and the belief behind those."""
 
 _STAMP = struct.Struct("<iI").pack
 _POSE = struct.Struct("<7d").pack
 _TWO = struct.Struct("<2d").pack
+_ABSENT = np.array([0.0, 0, 0, -1, *[0] * 8])  # How an Imu marks a part that it lacks.
 
 
 class OutputEncoder:
-    """`topics` gives the type of each output that this model has."""
+    """`topics` gives the type of each output that this model has.
+
+    `makers` holds those that follow from `Estimator.outputs`: all but the state and covariance.
+    """
 
     def __init__(self, estimator: Estimator, schema: Schema) -> None:
         self._estimator, self._schema = estimator, schema
@@ -57,18 +68,48 @@ class OutputEncoder:
         self._covariance = raw[: offset_of(schema, self.topics[COVARIANCE], raw, "data[0]")]
         self._entries = np.ravel(estimator.layout.covariance_indices())
         self._n = n
+        self.makers: dict[str, Maker] = {}
         if model.outputs is not None:
-            self.topics[ODOMETRY] = TYPES[ODOMETRY]
             named = {"header": header(0, self._world), "child_frame_id": self._base}
             path = "pose.pose.position.x"
-            self._odometry = self._cut(self.topics[ODOMETRY], named, path, ODOMETRY_SIZE)
-            if model.outputs.has_fix:
-                self.topics[FIX] = TYPES[FIX]
-                fix = {"header": header(0, self._base), "position_covariance_type": 3}
-                self._fix = self._cut(self.topics[FIX], fix, "latitude", 12)
+            self._odometry = self._cut(TYPES[ODOMETRY], named, path, ODOMETRY_SIZE)
+            if outputs["odometry"]["publish"]:
+                self.makers[ODOMETRY] = self.odometry
             if outputs["tf"]["publish"] and TF_TYPE in schema:
-                self.topics[TF] = TF_TYPE
+                self.makers[TF] = self.tf
+            if model.outputs.has_fix:
+                self.makers[FIX] = self.fix
+                fix = {"header": header(0, self._base), "position_covariance_type": 3}
+                self._fix = self._cut(TYPES[FIX], fix, "latitude", 12)
+            self._add_accelerations(model.outputs.accelerations, outputs)
+        self.topics |= {topic: TYPES[topic] for topic in self.makers}
         self._tf_version, self._tf_sent = -1, (-1, -1)
+        self._tf_ahead = round(outputs["tf"]["time_offset"] * 1e9)
+
+    def _add_accelerations(self, programs: dict[str, Program], outputs: Tree) -> None:
+        self._programs, self._vector = programs, np.zeros(12)
+        if programs:
+            self._library = compile_programs(list(programs.values()))
+            record = self._estimator.runtime.record
+            self._describe = entry_point(describe_vector, record, self._vector, 0, self._vector)
+        framed = {"header": header(0, self._base)}
+        if "acceleration" in programs:
+            self.makers[ACCELERATION] = self.acceleration
+            self._acceleration = self._cut(TYPES[ACCELERATION], framed, "accel.accel.linear.x", 42)
+        if outputs["imu"]["publish"]:
+            self.makers[IMU] = self.imu
+            self._imu = self._cut(TYPES[IMU], framed, "orientation.x", 37)
+            values = outputs["odometry"]["values"]
+            self._has_rates = any(values[name] is not None for name in TWIST_VALUES[3:])
+
+    def _vector_of(self, key: str, belief: Vector) -> Vector | None:
+        """An acceleration and its covariance, in a reused array."""
+        estimator = self._estimator
+        kernel = self._programs[key].address
+        if self._describe(estimator.runtime.record, belief, kernel, self._vector):
+            return self._vector
+        estimator.health.note("bad_outputs", ERROR, f"'outputs.{key}' is not finite. Check it.")
+        return None
 
     def _cut(self, type_: str, message: Any, path: str, count: int) -> tuple[bytes, bytes, bytes]:
         """The bytes before the stamp, between it and `count` numbers at `path`, and after those."""
@@ -91,18 +132,37 @@ class OutputEncoder:
         stamp = _TWO(*divmod(max(estimate.stamp, 0), 1_000_000_000))
         return self._covariance + stamp + estimate.belief.take(self._entries).tobytes()
 
-    def odometry(self, stamp: int, outputs: Vector) -> bytes:
-        """An Odometry, from `Estimator.outputs`."""
+    def odometry(self, stamp: int, outputs: Vector, _: Any = None) -> bytes:
+        """An Odometry."""
         return self._fill(self._odometry, stamp, outputs[:ODOMETRY_SIZE].tobytes())
 
-    def fix(self, stamp: int, outputs: Vector) -> bytes | None:
+    def fix(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
         """A NavSatFix, or None while there is no datum."""
         if not outputs[ODOMETRY_SIZE]:
             return None
         covariance = outputs[7:43].reshape(6, 6)[:3, :3]
         return self._fill(self._fix, stamp, outputs[-3:].tobytes() + covariance.tobytes())
 
-    def tf(self, stamp: int, outputs: Vector) -> bytes | None:
+    def acceleration(self, stamp: int, _: Vector, belief: Vector) -> bytes | None:
+        """An AccelWithCovarianceStamped, whose angular part is zero."""
+        if (vector := self._vector_of("acceleration", belief)) is None:
+            return None
+        numbers = np.zeros((7, 6))
+        numbers[:4, :3] = vector.reshape(4, 3)
+        return self._fill(self._acceleration, stamp, numbers.tobytes())
+
+    def imu(self, stamp: int, outputs: Vector, belief: Vector) -> bytes | None:
+        """An Imu."""
+        key = "imu.acceleration"
+        force = self._vector_of(key, belief) if key in self._programs else _ABSENT
+        if force is None:
+            return None
+        pose, twist = outputs[7:43].reshape(6, 6), outputs[43:ODOMETRY_SIZE].reshape(7, 6)
+        rates = (twist[0, 3:], twist[4:, 3:]) if self._has_rates else (_ABSENT,)
+        parts = (outputs[3:7], pose[3:, 3:], *rates, force)
+        return self._fill(self._imu, stamp, b"".join(part.tobytes() for part in parts))
+
+    def tf(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
         """A TFMessage, or None if it would repeat a stamp or odom to base is not known yet."""
         estimator, frames = self._estimator, self._estimator.frames
         if (estimator.restarts, stamp) <= self._tf_sent:
@@ -128,4 +188,4 @@ class OutputEncoder:
         elif self._child_in_base != IDENTITY:
             pose = compose(pose, self._child_in_base)
         self._tf_sent = estimator.restarts, stamp
-        return self._fill(self._tf, stamp, _POSE(*pose))
+        return self._fill(self._tf, stamp + self._tf_ahead, _POSE(*pose))

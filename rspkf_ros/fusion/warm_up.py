@@ -17,6 +17,7 @@ from rspkf_ros.jit.compiler import awaits_caching, entry_point
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
     (output_values.describe, (RuntimeRecord, 0, np.zeros(1))),
+    (output_values.describe_vector, (RuntimeRecord, np.zeros(1), 0, np.zeros(1))),
 ]
 
 

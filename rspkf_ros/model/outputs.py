@@ -1,10 +1,11 @@
-"""The kernels behind the odometry and the filtered fix."""
+"""The kernels behind the odometry, the filtered fix and the accelerations."""
 
+import math
 from dataclasses import dataclass
 
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Rotation
-from rspkf_ros.expressions.graph import Node, constant
+from rspkf_ros.expressions.graph import Node, apply, constant, select
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.space import StateSpace
@@ -19,10 +20,40 @@ class Outputs:
     """What `outputs` asks for."""
 
     centre: Program
-    """At the mean: x y z, qx qy qz qw, the twist (6), then whether there is a fix, and its 3."""
+    """At the mean: x y z, qx qy qz qw, the twist (6), whether there is a fix, its 3, and the
+    twist's noise (6)."""
     spread: Program
     """At the sigma points: the pose (6) and the twist (6), for their covariance."""
     has_fix: bool
+    accelerations: dict[str, Program]
+    """By key under `outputs`. At the sigma points: the vector (3) and its noise (3)."""
+
+
+def _noise(value: Node, key: str) -> Node:
+    if (value.number or 0) < 0:
+        raise ExpressionError("is negative. Give zero or more.", key)
+    return select(apply("<", value, 0), math.nan, value)
+
+
+def _accelerations(space: StateSpace, settings: Tree) -> dict[str, Program]:
+    key = "outputs.acceleration_noise"
+    noise = space.at_mean.evaluate(settings["acceleration_noise"], key)
+    noise = (noise,) * 3 if isinstance(noise, Node) else noise
+    if not isinstance(noise, tuple) or len(noise) != 3:
+        raise ExpressionError("needs one number, or three.", key)
+    noise = [_noise(value, key) for value in noise]
+    given = {
+        "acceleration": settings["acceleration"],
+        "imu.acceleration": settings["imu"]["acceleration"],
+    }
+    return {
+        name: Program(
+            [*space.at_points.evaluate(source, f"outputs.{name}", "vector of 3"), *noise],
+            per_point=True,
+        )
+        for name, source in given.items()
+        if source is not None
+    }
 
 
 def _values(scope: Scope, given: Tree) -> tuple[list[Node], Rotation]:
@@ -41,8 +72,13 @@ def build_outputs(space: StateSpace, settings: Tree) -> Outputs | None:
     """None when the model publishes no odometry."""
     given, fix = settings["odometry"]["values"], settings["fix"]
     if all(source is None for source in given.values()):
-        if fix["position"] is not None:
-            raise ExpressionError(f"needs {_KEY} too, for its covariance.", "outputs.fix")
+        asked = {
+            "fix": fix["position"] is not None,
+            "acceleration": settings["acceleration"] is not None,
+            "imu": settings["imu"]["publish"],
+        }
+        for name in (name for name in asked if asked[name]):
+            raise ExpressionError(f"needs {_KEY} too.", f"outputs.{name}")
         return None
     centre, orientation = _values(space.at_mean, given)
     spread, turned = _values(space.at_points, given)
@@ -54,8 +90,14 @@ def build_outputs(space: StateSpace, settings: Tree) -> Outputs | None:
             space.at_mean.number(fix["when"], "outputs.fix.when"),
             space.at_mean.evaluate(fix["position"], "outputs.fix.position", "vector of 3"),
         )
+    keys = {name: f"outputs.odometry.noise.{name}" for name in TWIST_VALUES}
+    noise = [
+        _noise(space.at_mean.number(settings["odometry"]["noise"][name], key), key)
+        for name, key in keys.items()
+    ]
     return Outputs(
-        Program([*centre[:3], *orientation.axis, orientation.w, *centre[6:], *place]),
+        Program([*centre[:3], *orientation.axis, orientation.w, *centre[6:], *place, *noise]),
         Program(spread, per_point=True),
         fix["position"] is not None,
+        _accelerations(space, settings),
     )

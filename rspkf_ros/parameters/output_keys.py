@@ -14,16 +14,36 @@ OUTPUTS: Section = {
             "orientation": Setting(EXPRESSION, None, "A rotation, for roll, pitch and yaw."),
             **{n: Setting(EXPRESSION, None, "Twist in `child_frame`.") for n in TWIST_VALUES},
         },
+        "noise": {
+            n: Setting(EXPRESSION, 0.0, "Added to this value's published variance.")
+            for n in TWIST_VALUES
+        },
+        "publish": Setting(BOOLEAN, True, "Publish `odometry/filtered`."),
     },
     "tf": {
         "publish": Setting(BOOLEAN, True, "Broadcast the pose on `/tf`."),
         "odom_frame": Setting(
             TEXT, None, "Broadcast `frame` to this frame instead, as map to odom in REP 105."
         ),
+        "time_offset": Setting(number(-60, 60), 0.0, "Seconds by which it is dated ahead."),
     },
     "fix": {
         "position": Setting(EXPRESSION, None, "Latitude, longitude and altitude to publish."),
         "when": Setting(EXPRESSION, True, "No fix is published while this is false."),
+    },
+    "acceleration": Setting(
+        EXPRESSION, None, "For `accel/filtered`: a vector in `child_frame`, without gravity."
+    ),
+    "acceleration_noise": Setting(
+        EXPRESSION, 0.0, "Added to each published acceleration's variance: one number, or three."
+    ),
+    "imu": {
+        "publish": Setting(
+            BOOLEAN, False, "Publish the odometry's orientation and rates on `imu/filtered`."
+        ),
+        "acceleration": Setting(
+            EXPRESSION, None, "Its acceleration: a vector in `child_frame`, with gravity."
+        ),
     },
     "rate": Setting(
         number(0, 10_000), 0.0, "Hz of odometry and tf, predicted ahead. 0 is per message."

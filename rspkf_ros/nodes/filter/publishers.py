@@ -4,7 +4,7 @@ from typing import Any
 
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.output_encoder import COVARIANCE, FIX, ODOMETRY, STATE, TF, OutputEncoder
+from rspkf_ros.fusion.output_encoder import COVARIANCE, STATE, Maker, OutputEncoder
 from rspkf_ros.health.monitor import WARN
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.nodes.interfaces import message_class
@@ -27,8 +27,7 @@ class Publishers:
         self.answers = 0
         """How many estimates went out, or would have if anyone had listened."""
         self._state, self._covariance = self.publishers[STATE], self.publishers[COVARIANCE]
-        makers = {ODOMETRY: encoder.odometry, TF: encoder.tf, FIX: encoder.fix}
-        self._poses = [(self.publishers[t], makers[t]) for t in makers if t in self.publishers]
+        self._poses = [(self.publishers[topic], make) for topic, make in encoder.makers.items()]
         self._per_message = not estimator.model.settings["outputs"]["rate"]
         self._newest, self._arrival = 0, 0
         self._sent = (-1, -1)
@@ -44,7 +43,7 @@ class Publishers:
             if estimate.stamp != self._newest:
                 self._newest, self._arrival = estimate.stamp, arrival
         elif heard := self._heard():
-            self._send(heard, estimate.stamp, self._estimator.outputs_of(estimate))
+            self._send(heard, estimate.stamp, self._estimator.outputs_of(estimate), estimate.belief)
         if self._covariance.get_subscription_count():
             self._covariance.publish(self._encoder.covariance(estimate))
         if self._state.get_subscription_count():
@@ -68,14 +67,16 @@ class Publishers:
         stamp = max(now, self._newest)
         if (estimator.restarts, stamp) > self._sent:
             self._sent = estimator.restarts, stamp
-            self._send(heard, stamp, estimator.outputs(stamp))
+            self._send(heard, stamp, estimator.outputs(stamp), estimator.estimate.belief)
 
-    def _heard(self) -> list[tuple[Any, Any]]:
+    def _heard(self) -> list[tuple[Any, Maker]]:
         return [pair for pair in self._poses if pair[0].get_subscription_count()]
 
     @staticmethod
-    def _send(heard: list[tuple[Any, Any]], stamp: int, outputs: Vector | None) -> None:
+    def _send(
+        heard: list[tuple[Any, Maker]], stamp: int, outputs: Vector | None, belief: Vector
+    ) -> None:
         if outputs is not None:
             for publisher, make in heard:
-                if (raw := make(stamp, outputs)) is not None:
+                if (raw := make(stamp, outputs, belief)) is not None:
                     publisher.publish(raw)
