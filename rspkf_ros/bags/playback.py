@@ -8,6 +8,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE, Frames
+from rspkf_ros.fusion.leg_start import START_IN_BAGS, set_start
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.model.model import Model
 
@@ -70,9 +71,13 @@ def play(
     if moving:
         estimator.frames.bind(bag.schema, bag.ros1)
     process, count = estimator.process_raw, 0
-    for name, arrival, raw in bag.messages([*topics, *([moving] if moving else [])]):
+    others = filter(None, (moving, bag.find(START_IN_BAGS)))
+    for name, arrival, raw in bag.messages([*topics, *others]):
         if name not in topics:
-            _add_transforms(estimator.frames, raw, static=False)
+            if name == START_IN_BAGS:
+                set_start(estimator, raw)
+            else:
+                _add_transforms(estimator.frames, raw, static=False)
             continue
         yield from process(topics[name], raw, arrival)
         count += 1

@@ -12,6 +12,7 @@ from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import mismatch, own_name
 from rspkf_ros.nodes.dispatcher import Feed
+from rspkf_ros.nodes.filter.report_clock import ReportClock
 from rspkf_ros.nodes.interfaces import message_class, schema_of
 
 PERIOD = 1.0
@@ -55,22 +56,32 @@ class Diagnostics:
         self._tallies: dict[Feed, _Tally] = {}
         self._logged: dict[tuple[str, str], float] = {}
         self._began = time.monotonic()
+        self._health_clock = ReportClock()
 
     def report(self, feeds: dict[str, Feed] | None) -> None:
         """Look at everything. There are no feeds while the node is not active."""
-        stamp = self._clock.now()
         if feeds is None:
             text = "not active. Configure and activate the node, or set autostart."
-            reports = [Report("filter", WARN, text, {})]
-        else:
-            reports = list(self._reports(feeds))
+            self._publish([Report("filter", WARN, text, {})])
+        elif not self._health_clock.is_led:
+            health = self._estimator.health.report(self._health_clock.now())
+            self._publish(list(self._reports(feeds, health)))
+
+    def diagnose(self, feeds: dict[str, Feed]) -> dict[str, str]:
+        """Report now, in ROS time, for a player. Returns the estimator's own warnings."""
+        health = self._estimator.health.report(self._health_clock.lead(self._clock.now()))
+        self._publish(list(self._reports(feeds, health)))
+        return {report.name: report.message for report in health if report.level != OK}
+
+    def _publish(self, reports: list[Report]) -> None:
+        stamp = self._clock.now()
         if self._publisher.get_subscription_count():
             message = {"header": header(stamp), "status": [self._status(r) for r in reports]}
             self._publisher.publish(encode(self._schema, _TYPE, message))
 
-    def _reports(self, feeds: dict[str, Feed]) -> Iterator[Report]:
+    def _reports(self, feeds: dict[str, Feed], health: list[Report]) -> Iterator[Report]:
         now, model = time.monotonic(), self._estimator.model
-        whole, *sources = self._estimator.health.report(now)
+        whole, *sources = health
         keys = {source.topic: model.written_key(source.key) for source in model.sources}
         self._tallies = {feed: self._tallies.get(feed, _Tally()) for feed in feeds.values()}
         links = {topic: self._link(feed, keys.get(topic)) for topic, feed in feeds.items()}

@@ -57,7 +57,8 @@ class ManagedFilter(LifecycleNode):
         self._time = Clock(self, dispatcher)
         self._diagnostics = diagnostics.Diagnostics(self, self._estimator, self._time)
         self._model_parameters = ModelParameters(self, self._estimator, dispatcher)
-        for name, job in (("reset", self._reset), ("save", self._save), ("status", self._status)):
+        jobs = {"reset": self._reset, "save": self._save, "status": self._status}
+        for name, job in (jobs | {"diagnose": self._diagnose}).items():
             self.create_service(Trigger, f"~/{name}", partial(self._answer, job))
         dispatcher.every(diagnostics.PERIOD, self._report)
         if rate := model.settings["outputs"]["rate"]:
@@ -179,6 +180,11 @@ class ManagedFilter(LifecycleNode):
             raise RspkfError("The filter is not active. Configure and activate it.")
         parts = (self._estimator, self._inputs, self._outputs, self._time)
         return json.dumps(status_service.describe(self, *parts))
+
+    def _diagnose(self) -> str:
+        if not self._inputs:
+            raise RspkfError("The filter is not active. Configure and activate it.")
+        return json.dumps(self._diagnostics.diagnose(self._inputs.feeds))
 
     def _on_bug(self, error: Exception) -> str:
         place = traceback.extract_tb(error.__traceback__)[-1]

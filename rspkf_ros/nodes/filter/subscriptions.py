@@ -9,8 +9,9 @@ from rclpy.serialization import deserialize_message
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE
+from rspkf_ros.fusion.leg_start import START_TOPIC, START_TYPE, set_start
 from rspkf_ros.fusion.overrides import set_pose
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.health.monitor import ERROR, WARN
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import qos_profile
@@ -44,6 +45,7 @@ class Subscriptions:
                 self._add("/tf", TF_TYPE, {"best_effort"}, partial(self._on_tf, False))
         for topic in ("set_pose", "initialpose") if model.outputs else ():
             self._add(topic, POSE_TYPE, {"reliable"}, partial(self._on_pose, topic))
+        self._add(START_TOPIC, START_TYPE, {"reliable"}, self._on_leg_start)
         for topic in model.topics:
             settings = [source.settings for source in model.sources if source.topic == topic]
             names, depth = {s["qos"] for s in settings}, max(s["depth"] for s in settings)
@@ -76,6 +78,12 @@ class Subscriptions:
             self._estimator.frames.add_message(raw, static)
         except DecodeError as error:
             self._estimator.health.note("bad_tf", WARN, f"Skipping a tf message: {error}.")
+
+    def _on_leg_start(self, raw: bytes, _: int) -> None:
+        try:
+            set_start(self._estimator, raw)
+        except RspkfError as error:
+            self._estimator.health.note("refused_leg_starts", ERROR, str(error))
 
     def _on_pose(self, topic: str, raw: bytes, _: int) -> None:
         message = deserialize_message(raw, message_class(POSE_TYPE))
