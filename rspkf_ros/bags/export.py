@@ -108,11 +108,8 @@ def _write_bag(estimator: Estimator, estimates: Iterator[Estimate], writer: BagW
             output_encoder.COVARIANCE: messages.covariance(estimate),
         }
         if (outputs := estimator.outputs_of(estimate)) is not None:
-            made[output_encoder.ODOMETRY] = messages.odometry(stamp, outputs)
-            made[output_encoder.FIX] = messages.fix(stamp, outputs)
-            made[output_encoder.TF] = (
-                messages.tf(stamp, outputs) if output_encoder.TF in names else None
-            )
+            for topic, make in messages.makers.items():
+                made[topic] = make(stamp, outputs, estimate.belief)
         for topic, raw in made.items():
             if raw is not None:
                 writer.write(names[topic], max(stamp, 0), raw)
