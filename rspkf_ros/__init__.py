@@ -7,13 +7,13 @@ import importlib
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from rspkf_ros.api import run_bag
+    from rspkf_ros.api import run_bag, smooth_bag
     from rspkf_ros.errors import RspkfError
     from rspkf_ros.fusion.estimate import Estimate
     from rspkf_ros.fusion.estimator import Estimator
     from rspkf_ros.model.model import Model, load_model
 
-__all__ = ["Estimate", "Estimator", "Model", "RspkfError", "load_model", "run_bag"]
+__all__ = ["Estimate", "Estimator", "Model", "RspkfError", "load_model", "run_bag", "smooth_bag"]
 
 # Loaded on first use, so that a launch file or `rspkf --help` does not wait for Numba.
 _HOMES = {
@@ -23,6 +23,7 @@ _HOMES = {
     "RspkfError": "errors",
     "load_model": "model.model",
     "run_bag": "api",
+    "smooth_bag": "api",
 }
 
 

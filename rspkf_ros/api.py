@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from pathlib import Path
 
+from rspkf_ros.analysis.smoothing.smoother import smooth
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.estimate import Estimate
@@ -15,3 +16,10 @@ def run_bag(model: Model | str | Path, bag: str | Path) -> Iterator[Estimate]:
     estimator = Estimator(model if isinstance(model, Model) else load_model(model))
     with Bag(bag) as opened:
         yield from play(estimator, opened)
+
+
+def smooth_bag(model: Model | str | Path, bag: str | Path) -> Iterator[Estimate]:
+    """Like `run_bag`, but in order of stamp, and each estimate uses the whole recording."""
+    estimator = Estimator(model if isinstance(model, Model) else load_model(model))
+    with Bag(bag) as opened:
+        yield from smooth(estimator, opened)

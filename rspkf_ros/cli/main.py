@@ -14,6 +14,7 @@ COMMANDS = {
     "demo": "attack a filter with both real nodes running, and plot the result",
     "check": "explain a model and every problem in it",
     "run": "filter a bag offline",
+    "smooth": "estimate each moment from the whole bag",
     "attack": "draw least favorable data for a model",
     "eval": "score and plot a bag, beside the standard filter",
     "tune": "choose tolerances and noise scales from a bag",

@@ -1,0 +1,1 @@
+"""Estimates that each use a whole recording."""
