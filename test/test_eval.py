@@ -77,6 +77,29 @@ def test_the_standard_figures_are_those_of_a_kalman_filter():
     assert found["robust"]["errors"]["position"]["nees"] < 0.8 * errors["nees"]
     assert found["robust"]["sensors"]["z"]["median_theta"] > 0 == sensor["median_theta"]
     assert found["advice"][0].startswith("Nothing stands out")
+    assert found["verdict"] == "sound"
+
+
+def test_the_verdict_opens_with_a_divergence_and_its_time(capsys):
+    write_bag("lost", z=TRUE + 30 * (np.arange(STEPS) >= 300), ground_truth=TRUE)
+    write_model(walk(process={"noise": 1.0}, **{"sensors.z.variance_scale": 0.01}))
+    main(["eval", "model.yaml", "lost", "-o", "report.html"])
+    page = re.sub("<[^>]*>", "\n", Path("report.html").read_text().partition("</title>")[2])
+    for text in (capsys.readouterr().out, page):
+        assert re.match(
+            r"\s*Verdict: failed.*?NEES [\d,]+\W*The filter diverged.*From 300 s", text, re.S
+        )
+
+
+def test_a_band_that_runs_away_fails_without_truth():
+    write_bag("bare", z=MEASURED)
+    settings = walk(process={"noise": "1 if t < 400 else 1e7"})
+    settings["sensors"]["z"]["channels"]["x"]["when"] = "t < 400"
+    write_model(settings)
+    main(["eval", "model.yaml", "bare", "--json", "out.json"])
+    found = json.loads(Path("out.json").read_text())
+    assert found["verdict"] == "failed"
+    assert re.search("ran away.*From 40[01] s", found["advice"][0])
 
 
 def test_a_tum_file_and_alignment():
@@ -121,7 +144,7 @@ def test_the_report_is_one_file_in_which_names_stay_text():
     parser.feed(page)
     assert not {"script", "link", "a"} & {tag for tag, _ in tags}
     images = [attributes for tag, attributes in tags if tag == "img"]
-    assert [i["alt"] for i in images] == ["Error in position", "NIS and θ", "Whiteness", "Refusals"]
+    assert [i["alt"] for i in images][:3] == ["Over time", "Error in position", "NIS and θ"]
     assert all(image["src"].startswith("data:image/png;base64,iVBOR") for image in images)
     assert "&lt;script&gt;" in page
 

@@ -15,6 +15,7 @@ import orjson
 from rspkf_ros.analysis.evaluation.advice import advise
 from rspkf_ros.analysis.evaluation.assessment import Assessment, assess, has_tolerance
 from rspkf_ros.analysis.evaluation.summary import tables
+from rspkf_ros.analysis.evaluation.verdict import WORDS, dated, judge
 from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.analysis.truth import Truth, load_truth, read_topic
 from rspkf_ros.bags.playback import match_topics
@@ -63,14 +64,14 @@ def run(args: argparse.Namespace) -> int:
         truth, assessed = _assess(recordings, bag, truth, args.align)
     own, standard = assessed[0], assessed[-1]
     filters = {"robust": own, "standard": standard} if len(assessed) > 1 else {"standard": own}
-    advice = advise(own, standard)
-    if own is standard:
-        advice.append("The model has no tolerance, so it is the standard filter. See --tolerance.")
+    verdict = judge(own, advise(own, standard))
+    advice = [dated(remark, own) for remark in verdict.remarks]
     label = f"{truth.label}{', aligned' * args.align}" if truth else "none"
     about = {"model": _text(args.model), "bag": _text(args.bag), "truth": _text(label)}
     figures = {
         **about,
         "truth": about["truth"] if truth else None,
+        "verdict": WORDS[verdict.level],
         "robust": own.figures,
         "standard": standard.figures,
         "advice": advice,
@@ -80,14 +81,16 @@ def run(args: argparse.Namespace) -> int:
     if page:
         from rspkf_ros.analysis.evaluation.report import report  # Matplotlib is slow to import.
 
-        files[page] = report(filters, about, advice).encode()
+        files[page] = report(filters, about, verdict).encode()
     for path, content in files.items():
         with atomic_output(path, args.force) as draft:
             draft.write_bytes(content)
     if data == _STDOUT:
         sys.stdout.write(encoded.decode())
     else:
-        _print(filters, about["truth"], advice, list(files))
+        print(f"Verdict: {WORDS[verdict.level]}. {verdict.summary}")
+        print("".join(f"- {line}\n" for line in advice))
+        _print(filters, about["truth"], list(files))
     found = faults(own.recording.estimator)
     for fault in found:
         print(f"error: {fault}", file=sys.stderr)
@@ -137,12 +140,9 @@ def _assess(
     return truth, [assess(recording, truth, align) for recording in recordings]
 
 
-def _print(
-    filters: dict[str, Assessment], truth: str, advice: list[str], paths: list[Path]
-) -> None:
+def _print(filters: dict[str, Assessment], truth: str, paths: list[Path]) -> None:
     print(f"Truth: {truth}\n")
     for table in tables({label: one.figures for label, one in filters.items()}).values():
         print(table.text(), end="\n\n")
-    print("\n".join(f"- {line}" for line in advice))
     for path in paths:
         print(f"Wrote {_text(path)}.")

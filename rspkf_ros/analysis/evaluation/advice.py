@@ -3,11 +3,13 @@
 from collections.abc import Iterator
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
+from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.tables import figure
-from rspkf_ros.health.monitor import SourceHealth
-from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY
+from rspkf_ros.health.monitor import ERROR, OK, WARN, SourceHealth
+from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY, USED
 
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
+_USELESS = 100.0
 _ENOUGH = 30
 _USUAL_SHARE = {GATED: 0.05, UNKNOWN_KEY: 0.5, SKIPPED: 1.0}
 
@@ -20,8 +22,8 @@ _SLOW = (
     "for that."
 )
 _BIASED = (
-    "Values lie to one side of the model in {}. Calibrate the sensor, or add the offset to its "
-    "model, perhaps as a state."
+    "Values lie to one side of the model in {}. 'rspkf tune' can calibrate a sensor that has a "
+    "kind. Else add the offset to its model, perhaps as a state."
 )
 _SMALL = (
     "Innovations are far smaller than the filter expects in {}. That is safe, but less process "
@@ -29,15 +31,16 @@ _SMALL = (
 )
 
 
-def advise(own: Assessment, standard: Assessment) -> list[str]:
-    """Sentences, the gravest first."""
+def advise(own: Assessment, standard: Assessment) -> list[Remark]:
+    """Within a level, the gravest come first."""
     health = own.recording.estimator.health
-    found = list(health.errors.values())
+    found = [*divergence(own), *(Remark(ERROR, text) for text in health.errors.values())]
     if own.recording.parts > 1:
-        found.append(
+        text = (
             f"The bag's clock jumps, which cuts it into {own.recording.parts} parts. Errors, "
             "plots and whiteness are of the longest."
         )
+        found.append(Remark(WARN, text))
     for source in health.sources:
         found += _refusals(source)
     found += _accuracy(own, standard)
@@ -49,51 +52,60 @@ def advise(own: Assessment, standard: Assessment) -> list[str]:
             if figures["values"] >= _ENOUGH
         }
     )
+    notes = []
     if not found:
-        found.append("Nothing stands out: innovations are about as large as the model expects.")
+        notes.append("Nothing stands out: innovations are about as large as the model expects.")
     others = standard.recording.estimator.health.sources
     for mine, theirs in zip(health.sources, others, strict=True):
         more = theirs.counts[GATED] - mine.counts[GATED]
         if more > _USUAL_SHARE[GATED] * sum(mine.counts):
-            found.append(f"{mine.source.name}: the standard filter gates {more:,} more messages.")
+            notes.append(f"{mine.source.name}: the standard filter gates {more:,} more messages.")
     if not own.errors:
-        found.append("Without truth, an error that all sensors share cannot show. See --truth.")
-    return found
+        notes.append("Without truth, an error that all sensors share cannot show. See --truth.")
+    if own is standard:
+        notes.append("The model has no tolerance, so it is the standard filter. See --tolerance.")
+    return found + [Remark(OK, text) for text in notes]
 
 
-def _refusals(health: SourceHealth) -> Iterator[str]:
+def _refusals(health: SourceHealth) -> Iterator[Remark]:
     name, total = health.source.name, sum(health.counts)
     if not total:
-        yield f"{name}: its topic has no messages in this bag."
+        yield Remark(WARN, f"{name}: its topic has no messages in this bag.")
     for status in ADVICE:
         if (count := health.counts[status]) > _USUAL_SHARE.get(status, 0) * total:
-            yield f"{name}: {count:,} of {total:,} messages were {health.explain(status)}"
+            level = (WARN if count > total / 100 else OK) if health.counts[USED] else ERROR
+            text = f"{name}: {count:,} of {total:,} messages were {health.explain(status)}"
+            yield Remark(level, text)
     if (parts := health.dropped[GATED] - health.counts[GATED]) > _USUAL_SHARE[GATED] * total:
-        yield f"{name}: {parts:,} parts of messages were {health.explain(GATED)}"
+        yield Remark(WARN, f"{name}: {parts:,} parts of messages were {health.explain(GATED)}")
     if health.recoveries:
-        yield (
+        text = (
             f"{name}: the gate locked it out {health.recoveries:,} times, and the estimate then "
             "stepped to it. Raise its variance or the process noise."
         )
+        yield Remark(WARN, text)
 
 
-def _accuracy(own: Assessment, standard: Assessment) -> Iterator[str]:
+def _accuracy(own: Assessment, standard: Assessment) -> Iterator[Remark]:
     for name, errors in own.errors.items():
         if errors.nees > _HONEST:
-            yield (
-                f"The {name} covariance is {errors.nees:,.1f} times too small for the real error. "
-                "'rspkf tune' can choose noise that fits."
+            text = (
+                f"The {name} covariance is {figure(errors.nees)} times too small for the real "
+                "error. 'rspkf tune' can choose noise that fits."
             )
+            yield Remark(ERROR if errors.nees > _USELESS else WARN, text)
         elif errors.nees < 1 / _HONEST:
-            yield f"The {name} covariance is larger than it need be: NEES is {errors.nees:.2g}."
+            text = f"The {name} covariance is larger than it need be: NEES is {errors.nees:.2g}."
+            yield Remark(OK, text)
         ratio = errors.rmse / max(standard.errors[name].rmse, 1e-300)
         if ratio > 1.05:
-            yield f"The tolerance raises the {name} RMSE by {ratio - 1:.0%}. Try a smaller one."
+            text = f"The tolerance raises the {name} RMSE by {ratio - 1:.0%}. Try a smaller one."
+            yield Remark(OK, text)
         elif 0 < ratio < 0.95:
-            yield f"The tolerance lowers the {name} RMSE by {1 - ratio:.0%}."
+            yield Remark(OK, f"The tolerance lowers the {name} RMSE by {1 - ratio:.0%}.")
 
 
-def _innovations(channels: dict[str, Figures]) -> Iterator[str]:
+def _innovations(channels: dict[str, Figures]) -> Iterator[Remark]:
     """One sentence for all the channels that share a fault."""
     large, slow, small, biased = [], [], [], []
     for name, figures in channels.items():
@@ -111,4 +123,4 @@ def _innovations(channels: dict[str, Figures]) -> Iterator[str]:
             biased.append(f"{name} ({figures['bias']:+.2g})")
     for names, text in ((large, _LARGE), (slow, _SLOW), (biased, _BIASED), (small, _SMALL)):
         if names:
-            yield text.format(", ".join(names))
+            yield Remark(OK if names is small else WARN, text.format(", ".join(names)))

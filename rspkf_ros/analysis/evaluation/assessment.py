@@ -14,8 +14,9 @@ from rspkf_ros.analysis.innovations import (
     overconfidence,
     whiteness,
 )
-from rspkf_ros.analysis.recording import Recording
+from rspkf_ros.analysis.recording import Recording, make_track
 from rspkf_ros.analysis.scores import Errors, Track, score, with_poses
+from rspkf_ros.analysis.smoothing.smoother import Smoother
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.fusion.runtime import Runtime
 from rspkf_ros.health.statuses import STATUSES
@@ -65,6 +66,15 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
         "events": dict(estimator.health.events),
     }
     return Assessment(recording, track, errors, figures)
+
+
+def smoothed_track(recording: Recording) -> Track:
+    """At the stamps of the recording's own track."""
+    estimator, wanted = recording.estimator, set(recording.stamps.tolist())
+    estimates = Smoother(estimator.model).of_packed(recording.packed)
+    kept = {e.stamp: e.belief for e in estimates if e.stamp in wanted}
+    track = make_track(estimator, np.array(list(kept)), np.array(list(kept.values())))
+    return with_poses(estimator.model.space, track)
 
 
 def _sensor(recording: Recording, index: int) -> Figures:

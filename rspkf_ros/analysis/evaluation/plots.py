@@ -1,6 +1,6 @@
-"""The report's figures. Each function draws the user's filter first, then any other."""
+"""The report's detailed figures. Each function draws the user's filter first, then any other."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,21 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment
+from rspkf_ros.analysis.evaluation.panels import (
+    COLOURS,
+    Filters,
+    finish,
+    panels,
+    plain,
+    seconds_of,
+    styled,
+)
 from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.innovations import LAGS
+from rspkf_ros.analysis.tables import figure as rounded
 from rspkf_ros.health.statuses import STATUSES, USED
-from rspkf_ros.jit.records import Integers, Vector
+from rspkf_ros.jit.records import Vector
 
-Filters = Mapping[str, Assessment]
-
-_COLOURS = ("#0072b2", "#e69f00")
 _MOST_PANELS = 16
 _BINS = 400
 
@@ -23,8 +30,6 @@ _BINS = 400
 def figures(filters: Filters) -> Iterator[tuple[str, str, Figure]]:
     """A title, a caption and a figure for each plot that has something to show."""
     own = next(iter(filters.values()))
-    if own.track.poses is not None and np.ptp(own.track.poses[:, :2], axis=0).all():
-        yield "Track", "From above, in the estimate's frame.", _track(filters, own)
     caption = "Estimate less truth. An honest ±3σ band holds nearly all of the error."
     for name in own.errors:
         yield f"Error in {name}", caption, _errors(filters, own, name)
@@ -45,56 +50,13 @@ def figures(filters: Filters) -> Iterator[tuple[str, str, Figure]]:
         yield "Refusals", "A mark for each message that was not used.", _refusals(own)
 
 
-def _plain(text: str) -> str:
-    return text.replace("$", r"\$")
-
-
-def _panels(rows: int, columns: int = 1, height: float = 1.8) -> tuple[Figure, Any]:
-    figure = Figure(figsize=(9, 0.7 + height * rows), constrained_layout=True)
-    axes = figure.subplots(rows, columns, sharex=True, squeeze=False)
-    for panel in axes.flat:
-        panel.grid(alpha=0.25)
-        panel.spines[["top", "right"]].set_visible(False)
-    return figure, axes
-
-
-def _finish(figure: Figure, axes: Any, label: str = "time (s)") -> Figure:
-    for panel in axes[-1]:
-        panel.set_xlabel(label)
-    axes[0, 0].legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=4, frameon=False)
-    return figure
-
-
-def _styled(filters: Filters) -> Iterator[tuple[Assessment, dict[str, Any]]]:
-    for i, (label, assessment) in enumerate(filters.items()):
-        yield assessment, {"label": label, "color": _COLOURS[i], "zorder": 4 - i, "lw": 0.9}
-
-
-def _seconds(own: Assessment, stamps: Integers) -> Vector:
-    return (stamps - own.recording.stamps[0]) / 1e9
-
-
-def _track(filters: Filters, own: Assessment) -> Figure:
-    figure, axes = _panels(1, height=5)
-    panel, errors = axes[0, 0], next(iter(own.errors.values()), None)
-    if errors is not None and {"x", "y"} <= set(errors.names):
-        truth = errors.truth[:, [errors.names.index("x"), errors.names.index("y")]]
-        panel.plot(*truth.T, color="0.7", lw=3.5, label="truth")
-    for assessment, style in _styled(filters):
-        assert assessment.track.poses is not None
-        panel.plot(*assessment.track.poses[:, :2].T, **style)
-    panel.set_aspect("equal", adjustable="datalim")
-    panel.set_ylabel("y (m)")
-    return _finish(figure, axes, "x (m)")
-
-
 def _band(panel: Any, seconds: Vector, middle: Vector, variance: Vector, style: Any) -> Vector:
     """The user's band is filled. Another is outlined, since two fills would blend."""
     width = 3 * np.sqrt(np.maximum(variance, 0))
     starts = np.arange(0, len(seconds), max(len(seconds) // (2 * _BINS), 1))
     low = np.minimum.reduceat(middle - width, starts)
     high = np.maximum.reduceat(middle + width, starts)
-    filled = style["color"] == _COLOURS[0]
+    filled = style["color"] == COLOURS[0]
     look = {"alpha": 0.2, "lw": 0} if filled else {"facecolor": "none", "lw": 0.6, "zorder": 5}
     label = f"{style['label']} ±3σ"
     panel.fill_between(seconds[starts], low, high, color=style["color"], label=label, **look)
@@ -102,36 +64,42 @@ def _band(panel: Any, seconds: Vector, middle: Vector, variance: Vector, style: 
 
 
 def _frame(panel: Any, values: Vector, width: Vector) -> None:
-    """A wide prior must not flatten the rest of the plot."""
-    low, high, margin = values.min(), values.max(), np.quantile(width, 0.9)
+    """A wide prior, or a band that runs away, must not flatten the rest of the plot."""
+    low, high = values.min(), values.max()
+    margin = min(np.quantile(width, 0.9), max(high - low, 3 * np.quantile(width, 0.1)))
     if high + margin > low - margin:
         panel.set_ylim(low - margin, high + margin)
+    if np.quantile(width, 0.9) > 2 * (high - low + margin):
+        text, box = f"the band reaches ±{rounded(width.max())}", {"facecolor": "white", "lw": 0}
+        panel.text(0.99, 0.85, text, ha="right", transform=panel.transAxes, bbox=box, zorder=6)
 
 
 def _errors(filters: Filters, own: Assessment, name: str) -> Figure:
     names = own.errors[name].names[:_MOST_PANELS]
-    figure, axes = _panels(len(names))
+    figure, axes = panels(len(names))
     for i, panel in enumerate(axes[:, 0]):
         values, widths = [], []
-        for assessment, style in _styled(filters):
+        for assessment, style in styled(filters):
             errors = assessment.errors[name]
-            seconds, error = _seconds(own, errors.stamps), errors.errors[:, i]
+            seconds, error = seconds_of(own, errors.stamps), errors.errors[:, i]
             panel.plot(seconds, error, **style)
             widths.append(_band(panel, seconds, 0 * error, errors.covariances[:, i, i], style))
-            values.append(np.quantile(error, [0.001, 0.999]))
-        _frame(panel, np.concatenate(values), widths[0])
+            values.append(np.quantile(error, [0.005, 0.995]))
+        # The other filter may have diverged alone.
+        reach = 3 * np.abs(values[0]).max()
+        _frame(panel, np.clip(np.concatenate(values), -reach, reach), widths[0])
         panel.set_ylabel(names[i] + UNITS.get(name, ""))
-    return _finish(figure, axes)
+    return finish(figure, axes)
 
 
 def _states(filters: Filters, own: Assessment) -> Figure:
     model = own.recording.estimator.model
     names = model.states[:_MOST_PANELS]
-    figure, axes = _panels(len(names), height=1.4)
+    figure, axes = panels(len(names), height=1.4)
     for i, panel in enumerate(axes[:, 0] if len(own.track.stamps) else ()):
-        for assessment, style in _styled(filters):
+        for assessment, style in styled(filters):
             track = assessment.track
-            seconds, means = _seconds(own, track.stamps), track.means[:, i]
+            seconds, means = seconds_of(own, track.stamps), track.means[:, i]
             means = np.unwrap(means) if i in model.space.angles else means
             panel.plot(seconds, means, **style)
             if assessment is own:
@@ -139,7 +107,7 @@ def _states(filters: Filters, own: Assessment) -> Figure:
                     panel, means, _band(panel, seconds, means, track.covariances[:, i, i], style)
                 )
         panel.set_ylabel(names[i], fontsize=9)
-    return _finish(figure, axes)
+    return finish(figure, axes)
 
 
 def _averaged(seconds: Vector, sums: Vector, counts: Vector) -> tuple[Vector, Vector]:
@@ -148,16 +116,16 @@ def _averaged(seconds: Vector, sums: Vector, counts: Vector) -> tuple[Vector, Ve
 
 
 def _updates(filters: Filters, own: Assessment, sensors: list[int]) -> Figure:
-    figure, axes = _panels(len(sensors), 2)
+    figure, axes = panels(len(sensors), 2)
     for index, (left, right) in zip(sensors, axes, strict=True):
-        for assessment, style in _styled(filters):
+        for assessment, style in styled(filters):
             rows = assessment.recording.messages
             rows = rows[(rows["source"] == index) & (rows["values"] > 0)]
-            seconds = _seconds(own, rows["stamp"])
+            seconds = seconds_of(own, rows["stamp"])
             left.plot(*_averaged(seconds, rows["nis"] + 1e-6, rows["values"]), **style)
             if assessment is own:
                 right.plot(*_averaged(seconds, rows["theta"], np.ones(len(rows))), **style)
-        name = _plain(own.recording.estimator.model.sources[index].name)
+        name = plain(own.recording.estimator.model.sources[index].name)
         left.axhline(1, color="0.3", lw=0.8, ls="--")
         left.set(yscale="log", ylabel=f"{name} NIS")
         left.set_ylim(min(left.get_ylim()[0], 0.1), max(left.get_ylim()[1], 10))
@@ -166,41 +134,41 @@ def _updates(filters: Filters, own: Assessment, sensors: list[int]) -> Figure:
         right.set(ylabel=f"{name} θ", ylim=(0, 1.1 * top if 0 < top < np.inf else 1))
         if top == 0:
             right.text(0.5, 0.5, "no tolerance", ha="center", transform=right.transAxes)
-    return _finish(figure, axes)
+    return finish(figure, axes)
 
 
 def _whiteness(filters: Filters, own: Assessment) -> Figure:
     sensors = own.figures["sensors"].items()
     channels = [(name, c) for name, sensor in sensors for c in sensor["channels"]][:_MOST_PANELS]
     columns = min(len(channels), 2)
-    figure, axes = _panels(-(-len(channels) // columns), columns, 1.6)
+    figure, axes = panels(-(-len(channels) // columns), columns, 1.6)
     for (name, channel), panel in zip(channels, axes.flat, strict=False):
-        for assessment, style in _styled(filters):
+        for assessment, style in styled(filters):
             if found := assessment.figures["sensors"][name]["channels"].get(channel):
                 panel.plot(range(1, LAGS + 1), found["autocorrelation"], ".-", **style)
         chance = 3 / own.figures["sensors"][name]["channels"][channel]["values"] ** 0.5
         panel.axhspan(-chance, chance, color="0.75")
         panel.set(ylim=(-1.1, 1.1), xticks=[1, *range(5, LAGS + 1, 5)])
-        panel.set_ylabel(_plain(f"{name}\n{channel}"), fontsize=9)
+        panel.set_ylabel(plain(f"{name}\n{channel}"), fontsize=9)
     for panel in axes.flat[len(channels) :]:
         panel.set_axis_off()
         axes[-2, -1].tick_params(labelbottom=True)
-    return _finish(figure, axes, "lag (values)")
+    return finish(figure, axes, "lag (values)")
 
 
 def _refusals(own: Assessment) -> Figure:
     rows, sources = own.recording.messages, own.recording.estimator.model.sources
     rows = rows[rows["status"] != USED]
     kinds = sorted(set(zip(rows["source"].tolist(), rows["status"].tolist(), strict=True)))
-    figure, axes = _panels(1, height=0.4 + 0.3 * len(kinds))
+    figure, axes = panels(1, height=0.4 + 0.3 * len(kinds))
     for height, (source, status) in enumerate(kinds):
         stamps = rows["stamp"][(rows["source"] == source) & (rows["status"] == status)]
-        axes[0, 0].plot(_seconds(own, stamps), np.full(len(stamps), height), "|", color="#d55e00")
+        axes[0, 0].plot(seconds_of(own, stamps), np.full(len(stamps), height), "|", color="#d55e00")
     axes[0, 0].set(
         yticks=range(len(kinds)),
-        yticklabels=[_plain(f"{sources[i].name}: {STATUSES[status]}") for i, status in kinds],
+        yticklabels=[plain(f"{sources[i].name}: {STATUSES[status]}") for i, status in kinds],
         ylim=(-0.6, len(kinds) - 0.4),
-        xlim=(0, max(_seconds(own, own.recording.stamps)[-1], 1e-3)),
+        xlim=(0, max(seconds_of(own, own.recording.stamps)[-1], 1e-3)),
         xlabel="time (s)",
     )
     return figure

@@ -2,11 +2,18 @@
 
 import base64
 import io
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from html import escape
 
-from rspkf_ros.analysis.evaluation.plots import Filters, figures
+import numpy as np
+from matplotlib.figure import Figure
+
+from rspkf_ros.analysis.evaluation.assessment import Assessment, smoothed_track
+from rspkf_ros.analysis.evaluation.overview import timeline_figure, track_figure
+from rspkf_ros.analysis.evaluation.panels import Filters
+from rspkf_ros.analysis.evaluation.plots import figures
 from rspkf_ros.analysis.evaluation.summary import tables
+from rspkf_ros.analysis.evaluation.verdict import WORDS, Verdict, dated, position_deviation
 
 _HEAD = """<!DOCTYPE html>
 <html lang="en">
@@ -29,6 +36,18 @@ th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #dd
   white-space: nowrap; }
 th:first-child, td:first-child { text-align: left; padding-left: 0; }
 img { width: 100%; }
+header { border-left: 0.5rem solid; padding: 0.7rem 1rem; margin-bottom: 1rem; }
+header h1 { margin: 0; }
+header p, li span { color: #1b1b1b; font-weight: normal; }
+ol { margin: 0.5rem 0 0; padding-left: 2rem; }
+li { font-weight: bold; margin-top: 0.3rem; }
+.sound { color: #1a6b3c; }
+.doubtful { color: #8a5c00; }
+.failed { color: #b3261e; }
+header.sound { background: #edf7f0; }
+header.doubtful { background: #fdf6e3; }
+header.failed { background: #fdeeed; }
+li.sound { color: #555; }
 </style>"""
 
 _CAPTIONS = {
@@ -39,18 +58,44 @@ _CAPTIONS = {
 }
 
 
-def report(filters: Filters, about: Mapping[str, str], advice: Sequence[str]) -> str:
+def report(filters: Filters, about: Mapping[str, str], verdict: Verdict) -> str:
     """`about` names the model, the bag and the truth."""
-    title = escape(f"Evaluation of {about['model']}")
+    own, word = next(iter(filters.values())), WORDS[verdict.level]
+    title = escape(f"{word.capitalize()}: {about['model']}")
     facts = "".join(f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in about.items())
-    items = "".join(f"<li>{escape(line)}</li>" for line in advice)
-    parts = [_HEAD, f"<title>{title}</title>", "<h1>Evaluation</h1>", f"<dl>{facts}</dl>"]
-    parts.append(f"<h2>Advice</h2><ul>{items}</ul>")
+    items = "".join(
+        f'<li class="{WORDS[remark.level]}"><span>{escape(dated(remark, own))}</span></li>'
+        for remark in verdict.remarks
+    )
+    parts = [_HEAD, f"<title>{title}</title>", f'<header class="{word}"><h1>Verdict: {word}</h1>']
+    parts += [f"<p>{escape(verdict.summary)}</p><ol>{items}</ol></header>", f"<dl>{facts}</dl>"]
+    parts += [_section(*made) for made in _overview(filters, own, verdict)]
     for heading, table in tables({label: one.figures for label, one in filters.items()}).items():
         parts.append(f"<h2>{heading}</h2><p>{_CAPTIONS[heading]}</p><div>{table.html()}</div>")
-    for heading, caption, figure in figures(filters):
-        figure.savefig(image := io.BytesIO(), format="png", dpi=140)
-        source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-        heading, caption = escape(heading), escape(caption)
-        parts.append(f'<h2>{heading}</h2><p>{caption}</p><img alt="{heading}" src="{source}">')
+    parts += [_section(*made) for made in figures(filters)]
     return "\n".join([*parts, "</html>\n"])
+
+
+def _overview(
+    filters: Filters, own: Assessment, verdict: Verdict
+) -> Iterator[tuple[str, str, Figure]]:
+    if own.track.poses is None or len(own.track.stamps) < 2:
+        return
+    if position_deviation(own.track).any():
+        caption = "The error should stay under 3σ. Numbers mark the remarks above."
+        yield "Over time", caption, timeline_figure(own, verdict.remarks)
+    if np.ptp(own.track.poses[:, :2], axis=0).all():
+        caption, smoothed = "From above, in the estimate's frame.", None
+        if not own.errors:
+            smoothed = smoothed_track(own.recording)
+            caption += (
+                " With no truth, the smoothed track is the best guess: it uses the whole bag."
+            )
+        yield "Track", caption, track_figure(filters, own, verdict.remarks, smoothed)
+
+
+def _section(heading: str, caption: str, figure: Figure) -> str:
+    figure.savefig(image := io.BytesIO(), format="png", dpi=140)
+    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
+    heading, caption = escape(heading), escape(caption)
+    return f'<h2>{heading}</h2><p>{caption}</p><img alt="{heading}" src="{source}">'
