@@ -97,7 +97,7 @@ def assert_bag_gives_the_attacked_estimates(line, atol):
     assert stamps(truth) == arrays["stamps"][-len(truth) :].tolist()
     assert_array_equal([m.position for m in truth], arrays["states"][0, -len(truth) :])
     estimates = list(run_bag("out/model.yaml", "out/sample_000"))
-    assert "used" in {e.status for e in estimates} <= {"used", "skipped", "unknown_key"}
+    assert "used" in {e.status for e in estimates} <= {"used", "skipped"}
     assert_allclose(estimates[-1].mean, arrays["estimates"][0, -1], atol=atol)
     return messages, arrays
 
@@ -181,10 +181,11 @@ def test_like_keeps_all_of_a_recording_but_its_measurements():
     assert {m.point.x for m in drawn["/robot/compass"]} == {7.0}
     truth = dict(zip(stamps(drawn["/ground_truth"]), drawn["/ground_truth"], strict=True))
     misses = []
-    for new, old in zip(drawn["/robot/radio"], real["/robot/radio"], strict=True):
+    known = [m for m in real["/robot/radio"] if m.header.frame_id in ANCHORS]
+    for new, old in zip(drawn["/robot/radio"], known, strict=True):
         assert (repr(new.header), new.max_range) == (repr(old.header), 50.0)
-        if anchor := ANCHORS.get(new.header.frame_id):
-            misses.append(new.range - np.hypot(*(truth[stamps([new])[0]].position[:2] - anchor)))
+        anchor = ANCHORS[new.header.frame_id]
+        misses.append(new.range - np.hypot(*(truth[stamps([new])[0]].position[:2] - anchor)))
     assert 0.06 < np.std(misses) < 0.15 and abs(np.mean(misses)) < 0.1
 
 
@@ -257,18 +258,15 @@ def test_warnings(line, words, caplog):
         ("bent.yaml", "largest that works is"),
         ("cubic.yaml", "No tolerance above zero works"),
         ("explosive.yaml", "no finite result"),
-        ("constrained.yaml", "Write an .npz instead"),
         ("truthful.yaml", "where the truth goes"),
         ("unknown.yaml", "refuses every message of 'z'"),
     ],
 )
 def test_bad_input_is_explained_and_writes_nothing(line, words, capsys):
-    constraint = {"topic": "z", "type": POINT, "channels.x": {"value": 0, "model": "x"}}
     for name, changes in {
         "bent": {"sensors": {"z": array_sensor(["x + 0.3*x**2"], 0.01)}},
         "cubic": {"sensors": {"z": array_sensor(["x**3"], 0.01)}},
         "explosive": {"process": {"derivative": {"x": "exp(x*x)"}, "noise": 1.0}},
-        "constrained": {"sensors": {"z": {**constraint, "channels.x.variance": 1.0}}},
         "truthful": {"sensors": {"z": array_sensor(["x"], topic="ground_truth")}},
         "unknown": {"sensors": {"z": array_sensor(["x"], "r", read={"r": "effort[0]"})}},
     }.items():

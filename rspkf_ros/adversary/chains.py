@@ -8,7 +8,7 @@ import numpy as np
 
 from rspkf_ros.adversary.metropolis import Chain, ChainTask, Problem, walk
 from rspkf_ros.adversary.mixing import LEAST_ESS, MOST_R_HAT, Diagnostics
-from rspkf_ros.adversary.target import HORIZONS, PROPOSALS, Target
+from rspkf_ros.adversary.target import HORIZONS, Target
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.parallel import Mapper
@@ -19,6 +19,7 @@ Progress = Callable[[int, int], object]
 """Hears how many proposals are done, and how many are planned so far."""
 
 _PILOT = 8
+_BRIEF_BUDGET = 200  # Iterations.
 _WANTED_ACCEPTANCE = 0.25
 _TASK_NOISES = 2_000_000  # About a second's work.
 _BUDGET_NOISES = 40_000_000  # Of one chain.
@@ -33,6 +34,8 @@ class Plan(NamedTuple):
     burn_in: int | None = None
     thin: int | None = None
     max_iterations: int | None = None
+    brief: bool = False
+    """Give up early, since a run that does not mix can be cut in two instead."""
 
     def check(self) -> None:
         """Refuse settings that cannot work."""
@@ -69,13 +72,15 @@ def _try(target: Target, proposal: str, seeds: list[int], hopeless: float) -> Pi
     return Pilot(proposal, finite.mean() + math.log(len(finite) / len(weights)), finite.std())
 
 
-def choose_proposal(target: Target, rng: np.random.Generator) -> Pilot:
+def choose_proposal(target: Target, rng: np.random.Generator, brief: bool = False) -> Pilot:
     """The proposal nearest the target. All are tried on the same noises."""
-    count = max(_PILOT, min(20 * _PILOT, _TASK_NOISES // (10 * target.size)))
+    count = _PILOT if brief else max(_PILOT, min(20 * _PILOT, _TASK_NOISES // (10 * target.size)))
     seeds, best = rng.integers(2**63, size=count).tolist(), Pilot("nominal", -math.inf, 0.0)
-    for proposal in PROPOSALS:
+    for proposal in target.proposals:
         dear = proposal in HORIZONS
-        if dear and (best.spread < 0.5 or HORIZONS[proposal] >= 2 * len(target.packed.stamps)):
+        if dear and (
+            brief or best.spread < 0.5 or HORIZONS[proposal] >= 2 * len(target.packed.stamps)
+        ):
             break
         found = _try(target, proposal, seeds, best.centre - 10 - 3 * best.spread)
         margin = 0.3 if dear and best.proposal not in HORIZONS else 0.0
@@ -102,16 +107,23 @@ class Ensemble:
     """Chains that advance together. Their results do not depend on where they run."""
 
     def __init__(
-        self, problem: Problem, plan: Plan, seed: int, mapper: Mapper, progress: Progress | None
+        self,
+        problem: Problem,
+        plan: Plan,
+        seed: np.random.SeedSequence,
+        mapper: Mapper,
+        progress: Progress | None,
     ) -> None:
         self._problem, self._plan, self._mapper, self._progress = problem, plan, mapper, progress
         target = problem.target
-        pilot, *rngs = map(
-            np.random.default_rng, np.random.SeedSequence(seed).spawn(plan.chains + 1)
-        )
+        pilot, *rngs = map(np.random.default_rng, seed.spawn(plan.chains + 1))
         self._is_paper = plan.sampler == "paper"
-        usual = None if self._is_paper else choose_proposal(target, pilot)
+        usual = None if self._is_paper else choose_proposal(target, pilot, plan.brief)
         proposal, variance = (usual.proposal, usual.spread**2) if usual else ("nominal", 0.0)
+        self.spread = math.sqrt(variance)
+        """Of the proposal's log weights. At 0 it is the target."""
+        self.squared_errors = np.zeros(target.model.space.n)
+        """Each state's mean squared error, over all iterations after burn-in."""
         self._ceiling = usual.centre + 2 * variance + _RUNAWAY if usual else math.inf
         self.report = Diagnostics(plan.sampler, 0.0, proposal, step=3 / min(max(variance, 3), 100))
         self.report.accepted = np.zeros((plan.chains, 0), bool)
@@ -123,11 +135,12 @@ class Ensemble:
         """The driving noises of each sample, for `report.proposal`. Chains take turns."""
         plan, report = self._plan, self.report
         each = -(-samples // plan.chains)
-        budget = plan.max_iterations or max(
-            min(_BUDGET_NOISES // self._cost, 20_000), 100, 50 * each
-        )
+        usual = _BRIEF_BUDGET if plan.brief else min(_BUDGET_NOISES // self._cost, 20_000)
+        budget = plan.max_iterations or max(usual, 100, 50 * each)
         time = self._burn_in(budget // 3)
-        length = max(1.25 * time * each, 1.5 * LEAST_ESS * time / plan.chains, 50)
+        length = max(
+            1.25 * time * each, 1.5 * LEAST_ESS * time / plan.chains, 25 if plan.brief else 50
+        )
         room = max((budget - report.burn_in) // each, 1)
         # Such that doubling it can use up the room.
         doublings = max(math.floor(math.log2(room / max(length / each, 1))), 0)
@@ -136,7 +149,7 @@ class Ensemble:
         summaries, kept, _ = self._advance(each * report.thin, report.thin)
         report.judge(summaries, samples)
         while plan.thin is None and 2 * report.thin <= room:
-            if (report.mixed and report.ess >= 0.85 * samples) or self._ran_away:
+            if (report.mixed and report.ess >= 0.85 * samples) or self.ran_away:
                 break
             if not (report.mixed or self._is_paper):
                 report.step = min(report.step, 0.5)
@@ -146,6 +159,7 @@ class Ensemble:
             report.thin *= 2
             report.judge(summaries, samples)
         self._warn(samples)
+        self.squared_errors = summaries.mean(axis=(0, 1))[1 : 1 + len(self.squared_errors)]
         return [kept[i % plan.chains][i // plan.chains] for i in range(samples)]
 
     def _burn_in(self, most: int) -> float:
@@ -153,7 +167,7 @@ class Ensemble:
         given, report, rounds = self._plan.burn_in, self.report, 0
         chance = time = 1.0
         while (done := report.accepted.shape[1]) < (
-            min(max(20, 5 * time), most) if given is None else given
+            min(max(10 if self._plan.brief else 20, 5 * time), most) if given is None else given
         ):
             count = min(max(10, done // 3), (most if given is None else given) - done)
             latest = self._advance(count, 0)[2]
@@ -190,7 +204,8 @@ class Ensemble:
         return np.concatenate(summaries, axis=1), kept, float(np.mean(chances))
 
     @property
-    def _ran_away(self) -> bool:
+    def ran_away(self) -> bool:
+        """Whether a chain has found runs in which the filter loses track."""
         return any(chain.log_weight > self._ceiling for chain in self._chains)
 
     def _warn(self, samples: int) -> None:
@@ -198,7 +213,7 @@ class Ensemble:
         longer = "Raise --thin" if self._plan.thin else "Raise --max-iterations"
         other = "use the default sampler, " if self._is_paper else ""
         mend = f"{longer}, {other}take fewer steps, or lower the tolerance."
-        if self._ran_away:
+        if self.ran_away:
             mend = "Take fewer steps, or lower the tolerance."
             report.warnings.append(
                 "A chain has found runs in which the filter loses track, and they outweigh all "

@@ -1,13 +1,17 @@
 """What one nominal run shows: unusable messages, and a tolerance too large for the density."""
 
 import math
+from typing import NoReturn
 
 import numpy as np
 
 from rspkf_ros.adversary.normaliser import by_probing
 from rspkf_ros.adversary.target import Target
+from rspkf_ros.adversary.trace import WITHHELD
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.health.statuses import ADVICE, INVALID, RUNAWAY, STATUSES, USED
+from rspkf_ros.fusion.stacking import ALLOWANCE
+from rspkf_ros.health.statuses import ADVICE, INVALID, RUNAWAY, SKIPPED, STATUSES, USED
+from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.limits import TOLERANCE
 
 REACH = 10.0
@@ -22,15 +26,38 @@ def _when(target: Target, message: int) -> str:
     return f"'{name}' at {(stamps[message] - stamps[0]) / 1e9:g} s"
 
 
+def raise_not_finite(target: Target) -> NoReturn:
+    """Explain why `Target.reference` has failed."""
+    place = min(target.reached, len(target.packed.stamps) - 1)
+    raise RspkfError(
+        f"Simulating the model gave no finite result by {_when(target, place)}. Take fewer "
+        "steps, or look for a division, root or logarithm near its limit."
+    )
+
+
+def why_nominal(model: Model) -> str:
+    """The warning for a run in which no tolerance is spent."""
+    sensors = [source for source in model.sources if source.channels]
+    tolerant = [s.name for s in sensors if s.prepare.outputs[ALLOWANCE].number != 0]
+    if tolerant:
+        return (
+            f"No message of {', '.join(tolerant)} spent any tolerance, so the data is nominal. "
+            "Take more --steps, or see what became of them with 'rspkf check MODEL BAG'."
+        )
+    own = [s for s in sensors if s.settings["tolerance"] is not None]
+    if len(own) < len(sensors):
+        return "The tolerance is zero, so the data is nominal. Set filter.tolerance."
+    return (
+        "Each sensor has a tolerance of its own, which is zero, so the data is nominal. Set "
+        f"{model.written_key(own[0].key)}.tolerance."
+    )
+
+
 def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
     """Which messages the filter takes. A source with none is an error."""
     if not target.reference():
-        place = min(target.reached, len(target.packed.stamps) - 1)
-        raise RspkfError(
-            f"Simulating the model gave no finite result by {_when(target, place)}. Take fewer "
-            "steps, or look for a division, root or logarithm near its limit."
-        )
-    status = target.trace.status
+        raise_not_finite(target)
+    status = np.where(target.trace.status == WITHHELD, SKIPPED, target.trace.status)
     for index, source in enumerate(target.model.sources):
         own = status[target.packed.sources == index]
         bad = own[own >= INVALID]
@@ -71,6 +98,11 @@ def largest_tolerance(target: Target) -> float:
         low, high = (middle, high) if _growth(target, REACH, middle)[0] < 1 else (low, middle)
     unit = 10.0 ** (math.floor(math.log10(low)) - 1)
     return math.floor(low / unit) * unit
+
+
+def density_exists(target: Target) -> bool:
+    """Whether M_t is finite at every update of one nominal run."""
+    return all(source.linear for source in target.model.sources) or _growth(target, REACH)[0] < 1
 
 
 def check_existence(target: Target, warnings: list[str]) -> None:

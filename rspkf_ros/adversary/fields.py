@@ -8,101 +8,79 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from rspkf_ros.adversary.carriers import Carriers, channel_values, quaternions
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.fusion.runtime import SensorRecord
-from rspkf_ros.fusion.stacking import WHEN
+from rspkf_ros.fusion.stacking import VALID, WHEN, noise_entry
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
-from rspkf_ros.jit.vectors import LANES, matrix
-from rspkf_ros.messages.reads import Read
+from rspkf_ros.jit.vectors import LANES, matrix, splat, store
+from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
 
 _NUDGE = 1e-7
 _MOST_ITERATIONS = 12
+_MOST_HALVINGS = 6
+_STAGES = 8
 
 
 class Link(Record):
     """How the m channels of a source depend on its fields. A slot is a place in its `row`."""
 
     linear: int
-    direct: Integers  # Each channel's slot, if all are plain fields. Else empty.
+    given: Integers  # (m,) Which channels are constraints.
+    direct: Integers  # Each channel's slot, if all but those are plain fields. Else empty.
+    guarded: int  # Whether `valid` reads a free slot.
     free: Integers  # The slots that a measurement may change.
     quaternions: Integers  # Four slots each.
     centred: int  # Whether h or R reads a free slot.
-    goal: Vector  # (m,) The wanted value, less h at the mean. NaN for any.
+    goal: Vector  # (m,) The wanted value, less h. NaN for any.
     misses: Matrix  # (1 + free, m) What is left of `goal`, then its slopes.
     saved: Vector
+    first: Vector
     normal: Matrix
     pivots: Vector
     step: Matrix
-    zeros: Matrix
+    offsets: Matrix  # Where h is taken, less the mean. Zero between uses.
     images: Matrix
 
 
 find_link = Link.finder()
 
 
-def _smooth_reads(outputs: Iterable[Node]) -> set[Read]:
-    """The fields that these depend on, other than as keys or in conditions."""
-    seen: set[Node] = set()
-    waiting = list(outputs)
-    while waiting:
-        node = waiting.pop()
-        if node not in seen and node.op not in ("row", "<", "<=", "==", "!="):
-            seen.add(node)
-            waiting += node.args[1:] if node.op == "select" else node.args
-    return {node.value for node in seen if node.op == "read" and isinstance(node.value, Read)}
-
-
-def _values(source: Source) -> list[Node]:
-    m = len(source.channels)
-    return list(source.prepare.outputs[WHEN + m : WHEN + 2 * m])
-
-
-def free_reads(source: Source) -> list[Read]:
-    """The fields that carry the measurement: those of a channel's value, or else of its h."""
-    found: set[Read] = set()
-    for value, model in zip(_values(source), source.observe.outputs, strict=True):
-        found |= _smooth_reads([value]) or _smooth_reads([model])
-    return [
-        read for read in (source.element_reads if source.each else source.reads) if read in found
-    ]
-
-
-def quaternions(reads: Iterable[Read]) -> list[list[Read]]:
-    """The groups of these that are the x, y, z and w of one field."""
-    known = list(reads)
-    groups = [
-        [read._replace(path=(*read.path[:-1], axis)) for axis in "xyzw"]
-        for read in known
-        if read.path[-1:] == ("w",)
-    ]
-    return [group for group in groups if all(part in known for part in group)]
-
-
-def make_link(source: Source, states: int) -> Link:
+def make_link(model: Model, source: Source) -> Link:
     """Work out from a source's expressions which fields to write."""
-    m, slots, free = len(source.channels), source.prepare.reads, free_reads(source)
-    plain = [value.value for value in _values(source) if value.op == "read" and value.value in free]
-    others = reachable([*source.observe.outputs, *source.prepare.outputs[WHEN + 2 * m :]])
-    centred = any(node.op == "read" and node.value in free for node in others)
-    direct = plain if len(set(plain)) == m and not centred else []
+    m, slots, carriers = len(source.channels), source.prepare.reads, Carriers(model, source)
+    free, checks = carriers.free, source.prepare.outputs
+
+    def reads_free(outputs: Iterable[Node]) -> bool:
+        return any(node.op == "read" and node.value in free for node in reachable(outputs))
+
+    drawn = [
+        v for v, given in zip(channel_values(source), carriers.given, strict=True) if not given
+    ]
+    centred = reads_free([*source.observe.outputs, *checks[WHEN + 2 * m :]])
+    plain = all(value.op == "read" for value in drawn) and len(set(drawn)) == len(drawn)
+    direct = [slots[v.value] if v in drawn else -1 for v in channel_values(source) if plain]
     return Link(
         linear=source.linear,
-        direct=np.array([slots[read] for read in direct], np.int64),
+        given=np.array(carriers.given, np.int64),
+        direct=np.array([] if centred else direct, np.int64),
+        guarded=reads_free([checks[VALID]]),
         free=np.array([slots[read] for read in free], np.int64),
         quaternions=np.array([slots[r] for group in quaternions(free) for r in group], np.int64),
         centred=centred,
         goal=np.zeros(m),
         misses=np.zeros((1 + len(free), m)),
         saved=np.zeros(len(free)),
+        first=np.zeros(len(free)),
         normal=matrix(m, m),
         pivots=np.zeros(m),
         step=matrix(m, 1),
-        zeros=matrix(states, LANES),
+        offsets=matrix(model.space.n, LANES),
         images=matrix(m, LANES),
     )
 
@@ -123,7 +101,7 @@ def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
     """Fill a row of `misses` from `s.row`, and return its sum of squares."""
     m, squares = len(s.angular), 0.0
     call(s.prepare, scope, s.row, s.row, s.prepared, 0)
-    call(s.observe, scope, s.row, link.zeros, link.images, LANES)
+    call(s.observe, scope, s.row, link.offsets, link.images, LANES)
     for i in range(m):
         miss = 0.0
         if s.prepared[WHEN + i] != 0 and not math.isnan(link.goal[i]):
@@ -132,6 +110,17 @@ def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
         link.misses[out, i] = miss
         squares += miss * miss
     return squares
+
+
+@compiled
+def _normalise(link: Link, row: Vector) -> None:
+    parts = link.quaternions
+    for first in range(0, len(parts), 4):
+        squares = 0.0
+        for k in range(first, first + 4):
+            squares += row[parts[k]] ** 2
+        for k in range(first, first + 4):
+            row[parts[k]] /= math.sqrt(squares)
 
 
 @compiled
@@ -159,32 +148,71 @@ def _gauss_newton_step(s: SensorRecord, link: Link, scope: Vector) -> None:
     for k in range(len(free)):
         for i in range(m):
             row[free[k]] += misses[1 + k, i] * link.step[i, 0]
-    parts = link.quaternions
-    for first in range(0, len(parts), 4):
-        squares = 0.0
-        for k in range(first, first + 4):
-            squares += row[parts[k]] ** 2
-        for k in range(first, first + 4):
-            row[parts[k]] /= math.sqrt(squares)
+    _normalise(link, row)
 
 
 @compiled
-def solve_fields(s: SensorRecord, link: Link, scope: Vector, element: int) -> None:
-    """Change one element of `s.values` to meet `goal`. The top of `misses` gets what is left."""
+def solve_fields(s: SensorRecord, link: Link, scope: Vector, element: int) -> float:
+    """Change one element of `s.values` to meet `goal`.
+
+    The top of `misses` gets what is left, and its sum of squares is returned.
+    """
     row, free = s.row, link.free
     load_row(s, s.values, element)
     squares = _miss(s, link, scope, 0)
     for _ in range(_MOST_ITERATIONS):
-        if not squares > 1e-17:
+        if not squares > 1e-16:
             break
         for k in range(len(free)):
             link.saved[k] = row[free[k]]
         _gauss_newton_step(s, link, scope)
         before, squares = squares, _miss(s, link, scope, 0)
+        for _ in range(_MOST_HALVINGS):
+            if squares < before:
+                break
+            for k in range(len(free)):
+                row[free[k]] = (row[free[k]] + link.saved[k]) / 2
+            _normalise(link, row)
+            squares = _miss(s, link, scope, 0)
         if not squares < before:
             for k in range(len(free)):
                 row[free[k]] = link.saved[k]
-            _miss(s, link, scope, 0)
+            squares = _miss(s, link, scope, 0)
             break
     for k in range(len(free)):
         s.values[free[k] + element * s.per_element] = row[free[k]]
+    return squares
+
+
+@compiled
+def solve_fields_at(s: SensorRecord, link: Link, scope: Vector, element: int, at: Vector) -> None:
+    """`solve_fields` with h taken off the mean. A long way, as round a sphere, goes in stages."""
+    free, n = link.free, len(at) - 1
+    for k in range(len(free)):
+        link.first[k] = s.values[free[k] + element * s.per_element]
+    for stages in (1, _STAGES):
+        for k in range(len(free)):
+            s.values[free[k] + element * s.per_element] = link.first[k]
+        squares = 0.0
+        for stage in range(1, stages + 1):
+            for i in range(n):
+                store(link.offsets, i, 0, splat(at[i] * stage / stages))
+            squares = solve_fields(s, link, scope, element)
+        if squares < 1e-12:
+            break
+    for i in range(n):
+        store(link.offsets, i, 0, splat(0.0))
+
+
+@compiled
+def bend_fields(s: SensorRecord, link: Link, scope: Vector, element: int, change: Matrix) -> None:
+    """Add to each channel's value: a constant, some deviations, and a multiple of the value."""
+    m = len(s.angular)
+    for i in range(m):
+        link.goal[i] = math.nan if link.given[i] else 0.0
+    load_row(s, s.values, element)
+    _miss(s, link, scope, 0)
+    for i in range(m):
+        link.goal[i] += change[0, i] + change[1, i] * math.sqrt(noise_entry(s, i, i))
+        link.goal[i] += change[2, i] * s.prepared[WHEN + m + i] - link.misses[0, i]
+    solve_fields(s, link, scope, element)

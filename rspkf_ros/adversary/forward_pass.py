@@ -2,26 +2,30 @@
 
 import math
 
-from rspkf_ros.adversary.backward_pass import draw_noise
 from rspkf_ros.adversary.fields import Link, find_link, solve_fields
+from rspkf_ros.adversary.measuring import (
+    measure_prediction,
+    measure_truth,
+    record_rows,
+    write_fields,
+)
 from rspkf_ros.adversary.normaliser import Normaliser, log_normaliser
-from rspkf_ros.adversary.trace import IDLE, MOVE, RESET, UPDATE, NoiseLaw, Span, Trace
+from rspkf_ros.adversary.trace import IDLE, MOVE, RESET, UPDATE, WITHHELD, NoiseLaw, Span, Trace
 from rspkf_ros.adversary.true_state import (
     begin_truth,
     move_truth,
     note_truth,
-    observe_truth,
     tilt_truth,
 )
 from rspkf_ros.core.algorithm import predict, settle
-from rspkf_ros.core.linalg import cholesky, copy, product, solve_lower, solve_upper
-from rspkf_ros.core.manifold import _transport, compose, wrap
+from rspkf_ros.core.linalg import cholesky, product, solve_upper
+from rspkf_ros.core.manifold import _transport, compose
 from rspkf_ros.fusion.cycle import arrive, begin_step, hold, plan_steps, start, update
 from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.runtime import SensorRecord
 from rspkf_ros.fusion.stacking import KNOWN, prepare, stack
 from rspkf_ros.health.statuses import INVALID, SKIPPED, USED
-from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import at, put, splat, store
 
@@ -42,7 +46,7 @@ def _close(t: Trace, op: int) -> None:
 
 @compiled
 def record_prior(t: Trace) -> None:
-    """Begin a run, with the filter at its prior."""
+    """Begin a run, from the belief that the filter now has."""
     f = t.rt.f
     t.tilt, t.log_weight, t.rt.events = 0.0, 0.0, 0
     _open(t, 0)
@@ -71,97 +75,6 @@ def _record_step(t: Trace, op: int) -> None:
 
 
 @compiled
-def _record_rows(t: Trace, s: SensorRecord, op: int) -> None:
-    """After `stack`: which values it took, their prediction and noise, and the slope of h."""
-    rt, f, first, square = t.rt, t.rt.f, t.first[op], t.square
-    n, m = f.n, rt.rows
-    t.kind[op], t.size[op] = UPDATE, m
-    for row in range(m):
-        t.element[first + row], t.channel[first + row] = rt.row_element[row], rt.row_channel[row]
-        t.expected[first + row] = at(f.average, 0, row)
-        t.noise_pivots[first + row] = f.noise_pivots[row]
-        for i in range(n):
-            put(square, i, row, at(f.slope, row, i))
-    if s.correlated:
-        copy(t.noise_root[first:], f.noise_root, m, m)
-    solve_upper(square, f.root, f.root_pivots, n, m)
-    for row in range(m):
-        for i in range(n):
-            put(t.seen, first + row, i, at(square, i, row))
-
-
-@compiled
-def _colour(t: Trace, row: int, white: Vector, first: int) -> float:
-    """Undo the whitening, for one row."""
-    f = t.rt.f
-    value = white[first + row] / f.noise_pivots[row]
-    for k in range(row if f.correlated else 0):
-        value += at(f.noise_root, k, row) * white[first + k]
-    return value
-
-
-@compiled
-def _measure_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
-    """y = h(x) + v, with any fault."""
-    f, first, m = t.rt.f, t.first[op], t.size[op]
-    observe_truth(t, op)
-    draw_noise(t, g, op, z)
-    for row in range(m):
-        t.scratch[row] = at(t.residual, row, 0)
-    for row in range(m):
-        i, deviation = first + row, math.sqrt(at(f.noise, row, row))
-        y = t.signal_gain[i] * (t.expected[i] + _colour(t, row, t.scratch, 0))
-        y += t.noise_gain[i] * _colour(t, row, t.noise, first) + t.bias * deviation
-        y = wrap(y) if f.angular[row] else y
-        t.measured[i] = 0.0 if abs(y) < t.dead_zone * deviation else y
-        miss = t.measured[i] - t.expected[i]
-        miss = wrap(miss) if f.angular[row] else miss
-        put(t.residual, row, 0, miss if f.correlated else miss * f.noise_pivots[row])
-    if f.correlated:
-        solve_lower(t.residual, f.noise_root, f.noise_pivots, m, 1)
-    for row in range(m):
-        t.innovation[first + row] = at(t.residual, row, 0)
-
-
-@compiled
-def _measure_prediction(t: Trace, op: int, z: Vector) -> None:
-    """y as the filter itself expects it, less the log density of that."""
-    f, first = t.rt.f, t.first[op]
-    for row in range(t.size[op]):
-        innovation = 0.0
-        for k in range(row + 1):
-            innovation += at(f.innovation_root, k, row) * z[first + k]
-        t.innovation[first + row] = innovation
-        t.log_weight += 0.5 * z[first + row] ** 2 - math.log(f.innovation_pivots[row])
-        miss = _colour(t, row, t.innovation, first)
-        y = t.expected[first + row] + miss
-        t.measured[first + row] = wrap(y) if f.angular[row] else y
-        if f.angular[row] and abs(miss) > math.pi:
-            t.log_weight = -math.inf  # Each point of the circle is to be proposed in one way only.
-
-
-@compiled
-def _write_fields(t: Trace, s: SensorRecord, link: Link, op: int) -> None:
-    rt, f, first, m, message = t.rt, t.rt.f, t.first[op], t.size[op], t.message[op]
-    row = 0
-    while row < m:
-        element, top = rt.row_element[row], row
-        for i in range(len(link.goal)):
-            link.goal[i] = math.nan
-        while row < m and rt.row_element[row] == element:
-            channel, y = rt.row_channel[row], t.measured[first + row]
-            link.goal[channel] = y - at(f.images, row, 0)
-            if len(link.direct):
-                s.values[link.direct[channel] + element * s.per_element] = y
-            row += 1
-        if len(link.direct) == 0:
-            solve_fields(s, link, f.scope, element)
-            for i in range(top, row):
-                left = abs(link.misses[0, rt.row_channel[i]]) / math.sqrt(at(f.noise, i, i))
-                t.uncarried[message] = max(t.uncarried[message], left)
-
-
-@compiled
 def _keep_values(t: Trace, s: SensorRecord, message: int, out: Vector) -> None:
     first = t.starts[message]
     for i in range(t.starts[message + 1] - first):
@@ -183,6 +96,45 @@ def _try_start(t: Trace, s: SensorRecord, op: int) -> int:
             put(t.slope, op * (f.n + 1) + i, i, 1.0 if kept else 0.0)
             put(t.push, t.first[op] + i, i, 0.0 if kept else math.sqrt(variance))
     return status
+
+
+@inlined
+def _measure(
+    t: Trace,
+    s: SensorRecord,
+    link: Link,
+    g: NoiseLaw,
+    z: Vector,
+    op: int,
+    elements: int,
+    carry: bool,
+) -> int:
+    """Draw a message, and leave the filter ready for its update. Returns its status."""
+    rt, message, first = t.rt, t.message[op], t.first[op]
+    for element in range(elements if link.centred else 0):
+        for i in range(len(link.goal)):
+            link.goal[i] = math.nan if link.given[i] else 0.0
+        solve_fields(s, link, rt.f.scope, element)
+    _keep_values(t, s, message, t.values)
+    status = stack(rt, s, elements, False)
+    if status != USED:
+        return status
+    record_rows(t, s, op)
+    if carry:
+        measure_truth(t, g, op, z)
+    else:
+        measure_prediction(t, op, z)
+    valid = write_fields(t, s, link, op)
+    if not link.centred:
+        for row in range(rt.rows):
+            store(rt.f.innovation, row, 0, splat(t.innovation[first + row] + t.shift[first + row]))
+    elif valid:
+        # h or R has changed with the fields.
+        valid = stack(rt, s, elements, False) == USED and rt.rows == t.size[op]
+        if valid:
+            _keep_values(t, s, message, t.values)
+            record_rows(t, s, op)
+    return USED if valid else WITHHELD
 
 
 @compiled
@@ -217,46 +169,31 @@ def forward_pass(
                 move_truth(t, g, op, z)
         arrive(rt, packed.stamps[message], steps, dt)
         s, link = load_reading(rt, packed, message), find_link(t.links[packed.sources[message]])
-        op, reset, elements = op + 1, t.last[message], packed.elements[message]
+        op, reset, status = op + 1, t.last[message], SKIPPED
         _open(t, op)
         _open(t, reset)
-        t.uncarried[message], status = 0.0, SKIPPED
         # A first message that starts states stays as it is: it places the robot on its route.
         if len(s.starts) and t.opens[message]:
             status = _try_start(t, s, reset)
         if status == SKIPPED:
-            for element in range(elements if link.centred else 0):
-                for i in range(len(link.goal)):
-                    link.goal[i] = 0.0
-                solve_fields(s, link, f.scope, element)
-            _keep_values(t, s, message, t.values)
-            status = stack(rt, s, elements, False)
-            if status == USED:
-                _record_rows(t, s, op)
-                if carry:
-                    _measure_truth(t, g, op, z)
-                else:
-                    _measure_prediction(t, op, z)
-                _write_fields(t, s, link, op)
+            status = _measure(t, s, link, g, z, op, packed.elements[message], carry)
             if len(s.starts) and status < INVALID:
                 _try_start(t, s, reset)
         _close(t, op)
         if t.kind[op] == UPDATE:
-            first, started = t.first[op], t.kind[reset] == RESET
-            if started:
-                for i in range(f.n):
-                    t.mean[op, i] = t.scope[op, i]
-            else:
-                for row in range(rt.rows):
-                    store(f.innovation, row, 0, splat(t.innovation[first + row]))
+            fused = t.kind[reset] != RESET and status == USED
+            if fused:
                 rt.tolerance = min(rt.tolerance, t.cap)
                 update(rt)
                 _close(t, op)
                 t.theta[op] = f.theta
                 t.log_weight -= log_normaliser(t, integral, op, link.linear != 0)
-            for row in range(rt.rows):
+            else:
                 for i in range(f.n):
-                    put(t.push, first + row, i, 0.0 if started else -at(f.gain, row, i))
+                    t.mean[op, i] = t.scope[op, i]
+            for row in range(t.size[op]):
+                for i in range(f.n):
+                    put(t.push, t.first[op] + row, i, -at(f.gain, row, i) if fused else 0.0)
             if carry:
                 tilt_truth(t, op)
         if not settle(f):

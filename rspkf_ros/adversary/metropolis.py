@@ -19,9 +19,15 @@ class Problem:
     """What makes a `Target`. It can be sent to a worker, and each thread builds its own."""
 
     def __init__(
-        self, model: Model, packed: PackedReadings, integration: Integration, seed: int
+        self,
+        model: Model,
+        packed: PackedReadings,
+        integration: Integration,
+        seed: int,
+        start: Vector | None = None,
     ) -> None:
-        self._arguments, self._local = (model, packed, integration, seed), threading.local()
+        self._arguments = model, packed, integration, seed, start
+        self._local = threading.local()
 
     def __reduce__(self) -> Any:
         return Problem, self._arguments

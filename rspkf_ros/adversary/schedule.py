@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rspkf_ros.adversary.fields import quaternions
+from rspkf_ros.adversary.carriers import quaternions
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions.graph import reachable
 from rspkf_ros.fusion.frames import IDENTITY
@@ -87,10 +87,22 @@ def regular_readings(
     )
 
 
+def counted_sources(model: Model) -> list[int]:
+    """Those whose stamps count as steps: the sensors, so that a fast input does not use them up."""
+    sensors = [i for i, s in enumerate(model.sources) if s.channels and not s.is_input]
+    return sensors or list(range(len(model.sources)))
+
+
+def step_stamps(model: Model, packed: PackedReadings) -> Integers:
+    """The distinct stamps of `counted_sources`."""
+    return np.unique(packed.stamps[np.isin(packed.sources, counted_sources(model))])
+
+
 def select(packed: PackedReadings, messages: Integers) -> PackedReadings:
     """Some of these readings, given in rising order."""
-    lengths = np.diff(packed.starts)
-    wanted = np.repeat(np.isin(np.arange(len(lengths)), messages), lengths)
-    starts = np.append(0, np.cumsum(lengths[messages]))
+    firsts = packed.starts[messages]
+    lengths = packed.starts[messages + 1] - firsts
+    starts = np.append(0, np.cumsum(lengths))
+    wanted = np.arange(starts[-1]) + np.repeat(firsts - starts[:-1], lengths)
     stamps, sources, elements = (column[messages] for column in packed[:3])
     return PackedReadings(stamps, sources, elements, starts, packed.values[wanted])

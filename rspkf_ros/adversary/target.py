@@ -1,5 +1,6 @@
 """The least favorable density of a model on some readings, and the proposals that it weighs."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -51,17 +52,35 @@ class Integration(NamedTuple):
 
 
 class Target:
-    """Owns a filter and its trace. Each draw leaves its run in `trace`."""
+    """Owns a filter and its trace. Each draw leaves its run in `trace`.
+
+    Runs begin at the belief `start`, or else at the model's prior.
+    """
 
     def __init__(
-        self, model: Model, packed: PackedReadings, integration: Integration, seed: int
+        self,
+        model: Model,
+        packed: PackedReadings,
+        integration: Integration,
+        seed: int,
+        start: Vector | None = None,
     ) -> None:
         self.model, self.packed, self.runtime = model, packed, Runtime(model)
         make_room(self.runtime, packed)
-        self.trace, self._links = make_trace(self.runtime, packed)
-        self.size = len(self.trace.noise)
+        self.start = self.runtime.belief.copy() if start is None else start
+        self.runtime.belief[:] = self.start
+        self.trace, self.links = make_trace(self.runtime, packed)
+        # Where h or R reads the measurement, none can be drawn before the truth is.
+        implicit = any(link.centred for link in self.links)
+        self.proposals = PROPOSALS[1:] if implicit else PROPOSALS
+        t = self.trace
+        self.size = len(t.noise)
         """How many standard normals drive a run."""
         self.operations = 0, len(self.trace.kind)
+        self.owners = np.repeat(np.arange(len(t.first)), np.diff(t.first, append=self.size))
+        """The operation of each noise."""
+        self.latest = np.flatnonzero(np.diff(packed.stamps, append=packed.stamps[-1] + 1))
+        """The last message of each stamp."""
         self.reached = 0
         """How many messages of the last run gave finite results."""
         self.plain = make_noise_law(self.trace)
@@ -69,7 +88,6 @@ class Target:
         self.integral = self._normaliser(integration, np.random.default_rng([seed, 1]))
         self._scratch, self._calm = make_noise_law(self.trace), np.zeros(self.size)
         self._begins = [0, *(self.trace.last + 1).tolist()]  # Each message's first operation.
-        self._feedback: NoiseLaw | None = None
         example = self.trace, packed, self.plain, self._calm, self.integral, True, (0, 0)
         self._forward_span = entry_point(forward_pass, *example)
 
@@ -101,7 +119,7 @@ class Target:
         if proposal in HORIZONS:
             return self._look_ahead(z, integral, HORIZONS[proposal])
         if proposal != "innovations":
-            return self.run(z, self.plain if proposal == "nominal" else self._law(), integral)
+            return self.run(z, self.plain if proposal == "nominal" else self.feedback, integral)
         if not self._forward(z, self.plain, integral, False):
             return -math.inf
         plan(self.trace, self._scratch, PROCESS_NOISES, self.operations)
@@ -122,22 +140,28 @@ class Target:
 
         They are the tilt, each state's mean squared error, and each state's last true value.
         """
-        t = self.trace
-        return np.concatenate(([t.tilt], np.einsum("ij,ij->j", t.errors, t.errors), t.states[-1]))
+        return np.concatenate(([self.trace.tilt], self.squared_errors(), self.trace.states[-1]))
 
-    def _law(self) -> NoiseLaw:
-        if self._feedback is None:
-            self._feedback = make_noise_law(self.trace)
-            self.reference()
-            plan(self.trace, self._feedback, ALL_NOISES, self.operations)
-        return self._feedback
+    def squared_errors(self) -> Vector:
+        """Each state's mean squared error, over the stamps of the last run."""
+        errors = self.trace.errors[self.latest]
+        return np.einsum("ij,ij->j", errors, errors) / len(errors)
 
-    def _restart(self) -> None:
-        self.runtime.reset()
+    @functools.cached_property
+    def feedback(self) -> NoiseLaw:
+        """The least favorable law of each noise, linearised about one nominal run."""
+        law = make_noise_law(self.trace)
+        self.reference()
+        plan(self.trace, law, ALL_NOISES, self.operations)
+        return law
+
+    def restart(self) -> None:
+        """Put the filter back where runs begin."""
+        self.runtime.belief[:] = self.start
         record_prior(self.trace)
 
     def _forward(self, z: Vector, law: NoiseLaw, integral: Normaliser, carry: bool) -> bool:
-        self._restart()
+        self.restart()
         span = 0, len(self.packed.stamps)
         self.reached = self._forward_span(self.trace, self.packed, law, z, integral, carry, span)
         return self.reached == span[1]
@@ -149,7 +173,7 @@ class Target:
         """
         t, packed, belief, law = self.trace, self.packed, self.runtime.belief, self._scratch
         count, begins = len(packed.stamps), self._begins
-        self._restart()
+        self.restart()
         for first in range(0, count, horizon // 2):
             stop, saved, log_weight = min(first + horizon // 2, count), belief.copy(), t.log_weight
             span = first, min(first + horizon, count)

@@ -2,23 +2,17 @@
 
 import functools
 import struct
-from collections import defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.fields import free_reads
+from rspkf_ros.adversary.carriers import Carriers
 from rspkf_ros.adversary.schedule import select
-from rspkf_ros.bags.definitions import HEADER, standard_schema
 from rspkf_ros.bags.installed import installed_schema
-from rspkf_ros.bags.playback import find_tf, match_topics, play
-from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.message_reader import Reading
-from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
-from rspkf_ros.health.statuses import STATUSES, TOO_LARGE
+from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.decoder import Walk
 from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.messages.reads import Read, resolve_read
@@ -45,19 +39,24 @@ class Template:
     messages: list[Message]
     """In order of arrival."""
     owners: list[int]
-    """The message of each reading on the readings."""
+    """The message of each reading."""
     names: dict[str, str]
     """What each of the model's topics is called in a bag."""
+    origin: int
+    """The stamp at which the recording begins."""
+    start: Vector | None = None
+    """The belief before the first reading, unless that is the prior."""
     static: list[bytes] = field(default_factory=list)
     """/tf_static"""
     warnings: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        self._free = [set(free_reads(source)) for source in self.model.sources]
+        carriers = [Carriers(self.model, source) for source in self.model.sources]
+        self._free = [{*own.free, *own.driving} for own in carriers]
         self._places = functools.cache(self._find_places)
 
     def _find_places(self, reading: int) -> list[tuple[int, int, str]]:
-        """The number among a reading's values, the offset and the format of each free field."""
+        """The number among a reading's values, the offset and the format of what may change."""
         index, raw = self.packed.sources[reading], self.messages[self.owners[reading]].raw
         source = self.model.sources[index]
         fields = _fields(self.schema, source, self.packed.elements[reading], self._free[index])
@@ -69,10 +68,15 @@ class Template:
         """The messages of these readings, in that order, with their values one after another."""
         out: dict[int, bytearray] = {}
         lengths, numbers, first = np.diff(self.packed.starts).tolist(), values.tolist(), 0
+        before = select(self.packed, readings).values
+        changed = ((values != before) & ~np.isnan(values)).tolist()
         for reading in readings.tolist():
             owner = self.owners[reading]
             raw = out.setdefault(owner, bytearray(self.messages[owner].raw))
-            for slot, offset, code in self._places(reading):
+            stale = any(changed[first : first + lengths[reading]])
+            for slot, offset, code in self._places(reading) if stale else ():
+                if not changed[first + slot]:
+                    continue
                 value = numbers[first + slot]
                 try:
                     struct.pack_into(code, raw, offset, value if code[1] in "fd" else round(value))
@@ -145,68 +149,6 @@ def blank_template(model: Model, packed: PackedReadings) -> Template:
     except (struct.error, OverflowError) as error:
         raise RspkfError(f"A table key or an input does not fit its field ({error}).") from None
     names = {topic: "/" + topic.replace("~", "rspkf").lstrip("/") for topic in model.topics}
-    return Template(model, packed, schema, messages, [order[key] for key in keys], names)
-
-
-def recorded_template(model: Model, bag: Bag, steps: int | None = None) -> Template:
-    """The messages that the filter would take from a bag, up to `steps` distinct stamps."""
-    if steps is not None and steps < 1:
-        raise RspkfError(f"The steps must be 1 or more, not {steps}.")
-    topics, estimator = match_topics(model, bag), Estimator(model)
-    readings: list[Reading] = []
-    estimator.on_reading = readings.append
-    stamps, enough = set(), None
-    for estimate in play(estimator, bag):
-        stamps.add(estimate.stamp)
-        if enough is None and len(stamps) == steps:
-            enough = estimate.stamp + model.settings["time"]["history"] * 1e9
-        if estimator.restarts > 1:
-            raise RspkfError(f"Time jumps back in {bag.path}. Cut it, or pass fewer --steps.")
-        if enough is not None and estimate.stamp > enough:
-            break
-    warnings = _refusals(estimator, readings, bag)
-    packed = pack_readings(readings)
-    distinct = np.unique(packed.stamps)
-    if steps is not None and len(distinct) < steps:
-        warnings.append(f"{bag.path} has only {len(distinct):,} of the {steps:,} steps.")
-    packed = select(packed, np.flatnonzero(packed.stamps <= distinct[:steps][-1]))
-    waiting: dict[Any, deque[int]] = defaultdict(deque)
-    for place, key in enumerate(zip(packed.stamps.tolist(), packed.sources.tolist(), strict=True)):
-        waiting[key].append(place)
-    messages: list[Message] = []
-    owners, left = [0] * len(packed.stamps), len(packed.stamps)
-    for name, arrival, raw in bag.messages(topics):
-        before = left
-        for reading in estimator.read(topics[name], raw, arrival):
-            if places := waiting.get(reading[:2]):
-                owners[places.popleft()], left = len(messages), left - 1
-        if left < before:
-            messages.append(Message(topics[name], arrival, bag.to_cdr(name, raw)))
-        if not left:
-            break
-    tf = find_tf(bag, "tf_static")
-    static = [bag.to_cdr(tf, raw) for _, _, raw in bag.messages([tf])] if tf else []
-    schema = {**standard_schema(), **bag.schema, HEADER: standard_schema()[HEADER]}
-    names = {topic: name for name, topic in topics.items()}
-    return Template(model, packed, schema, messages, owners, names, static, warnings)
-
-
-def _refusals(estimator: Estimator, readings: list[Reading], bag: Bag) -> list[str]:
-    """Warnings about messages that never became readings."""
-    warnings, taken = (
-        [],
-        np.bincount([r.source for r in readings], minlength=len(estimator.model.sources)),
+    return Template(
+        model, packed, schema, messages, [order[key] for key in keys], names, int(packed.stamps[0])
     )
-    for source, health, count in zip(
-        estimator.model.sources, estimator.health.sources, taken, strict=True
-    ):
-        lost = {STATUSES[s]: n for s, n in enumerate(health.counts) if n and s >= TOO_LARGE}
-        if lost:
-            listed = ", ".join(f"{n:,} {status}" for status, n in lost.items())
-            text = f"Left out messages of '{source.name}' in {bag.path}: {listed}."
-            if not count:
-                raise RspkfError(f"{text} That is all of them. 'rspkf run' tells how to mend it.")
-            warnings.append(text)
-    if not readings:
-        raise RspkfError(f"{bag.path} has no message on the model's topics. Give another bag.")
-    return warnings

@@ -13,12 +13,16 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.cycle import arrive, plan_steps
 from rspkf_ros.fusion.packed_readings import PackedReadings
 from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord
+from rspkf_ros.health.statuses import STATUSES
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, matrix, padded
 
 IDLE, MOVE, RESET, UPDATE = range(4)
 """Kinds of operation."""
+
+WITHHELD = len(STATUSES)
+"""The status of a message whose drawn value its sensor could not report, so that none is sent."""
 
 BATCH = 32
 """How many points go through h at a time."""
@@ -53,20 +57,21 @@ class Trace(Record):
     channel: Integers
     expected: Vector  # The filter's prediction of y.
     innovation: Vector  # Whitened.
+    clean: Vector  # h at the truth.
     measured: Vector
+    shift: Vector  # What the message holds less what was drawn, whitened.
     noise_root: Matrix  # Of R, if that is correlated.
     noise_pivots: Vector
     signal_gain: Vector  # This and the next three are a fault's `Distortion`.
     noise_gain: Vector
-    bias: float
-    dead_zone: float
+    bias: Vector
+    dead_zone: Vector
 
     sources: Integers
     starts: Integers  # In `values` and `fields`.
     last: Integers  # Its last operation.
     opens: Integers  # Whether it is its source's first.
     status: Integers
-    uncarried: Vector  # By how many deviations its fields miss the measurement.
     errors: Matrix
     states: Matrix
 
@@ -107,12 +112,13 @@ def _count_steps(rt: RuntimeRecord, stamps: Integers, out: Integers) -> None:
 
 
 def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Link]]:
-    """Room for a run over these readings. The links must be kept alive with it."""
+    """Room for a run from the present belief. The links must be kept alive with it."""
     model, count = runtime.model, len(packed.stamps)
     n, d = model.space.n, model.space.n + 1
     steps = np.zeros(count, np.int64)
+    start = runtime.belief.copy()
     _count_steps(runtime.record, packed.stamps, steps)
-    runtime.reset()
+    runtime.belief[:] = start
     resets = np.array([bool(source.starts) for source in model.sources])[packed.sources]
     channels = np.array([len(source.channels) for source in model.sources])
     rows = channels[packed.sources] * packed.elements
@@ -127,7 +133,7 @@ def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Li
     sizes = np.full(operations, n)
     sizes[last - resets] = rows
     noises = int(sizes.sum())
-    links = [make_link(source, n) for source in model.sources]
+    links = [make_link(model, source) for source in model.sources]
     t = Trace(
         rt=runtime.record, cap=np.inf, sources=packed.sources, starts=packed.starts, last=last
     )
@@ -143,11 +149,11 @@ def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Li
     t.push, t.seen = matrix(noises + LANES, d), matrix(noises + LANES, d)
     t.noise_root = matrix(noises + LANES, widest)
     t.noise, t.expected, t.innovation, t.measured, t.noise_pivots = np.zeros((5, noises))
+    t.clean, t.shift, t.bias, t.dead_zone = np.zeros((4, noises))
     t.signal_gain, t.noise_gain = np.ones((2, noises))
     t.element, t.channel = np.zeros((2, noises), np.int64)
     t.opens, t.status = np.zeros((2, count), np.int64)
     t.opens[np.unique(packed.sources, return_index=True)[1]] = 1
-    t.uncarried = np.zeros(count)
     t.errors, t.states = np.zeros((2, count, n))
     t.values, t.fields = packed.values.copy(), packed.values.copy()
     t.error, t.scratch = np.zeros(d), np.zeros(widest)

@@ -86,6 +86,9 @@ def tilt_truth(t: Trace, op: int) -> None:
     """After an update, take the error from the new mean, and add θ/2 eᵀWe to the tilt."""
     f, error, squares = t.rt.f, t.error, 0.0
     rebase(f, error, t.scope[op], t.mean[op], 1.0)
+    for row in range(t.first[op], t.first[op] + t.size[op]):
+        for i in range(f.n if t.shift[row] != 0 else 0):
+            error[i] -= at(t.push, row, i) * t.shift[row]  # See `measuring`.
     for i in range(len(f.weighting)):
         squares += (f.weighting[i] * error[i]) ** 2
     for row in range(t.first[op], t.first[op] + (0 if len(f.weighting) else t.size[op])):

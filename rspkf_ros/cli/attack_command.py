@@ -2,22 +2,31 @@
 
 Examples:
   rspkf attack model.yaml --steps 200 --samples 10 --seed 1 -o attack
-  rspkf attack model.yaml --like my_bag -o attack
+  rspkf attack model.yaml --like my_bag --legs -o attack
+  rspkf attack model.yaml --like my_bag --legs --fault stuck --fault-sensor gyro -o stuck
 """
 
 import argparse
+import functools
+import itertools
 import logging
 import math
 from pathlib import Path
+from typing import Any
 
-from rspkf_ros.adversary.attack_files import check_writable, write_arrays, write_bags
-from rspkf_ros.adversary.chains import SAMPLERS
-from rspkf_ros.adversary.faults import FAULTS
+from rspkf_ros.adversary.attack_files import PAGE_FILE, check_writable, write_arrays, write_bags
+from rspkf_ros.adversary.carriers import Carriers
+from rspkf_ros.adversary.chains import SAMPLERS, Plan
+from rspkf_ros.adversary.faults import FAULTS, REAL_FAULTS, Fault, make_fault
+from rspkf_ros.adversary.leg_figures import Leg, scored_states
+from rspkf_ros.adversary.legs import draw_legs
 from rspkf_ros.adversary.mixing import Diagnostics
+from rspkf_ros.adversary.recorded_template import recorded_template
+from rspkf_ros.adversary.samples import Samples
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_readings
+from rspkf_ros.adversary.schedule import regular_readings, step_stamps
 from rspkf_ros.adversary.target import METHODS, Integration
-from rspkf_ros.adversary.template import Template, blank_template, recorded_template
+from rspkf_ros.adversary.template import Template, blank_template
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import STORAGES
 from rspkf_ros.cli.options import add_model, add_output, model_of, progress_bar
@@ -29,7 +38,9 @@ from rspkf_ros.model.model import Model
 
 DEFAULT_STEPS = 100
 
-_PASSED = ("seed", "samples", "sampler", "nominal", "fault", "chains", "burn_in", "thin")
+_CHAINS = ("sampler", "chains", "burn_in", "thin", "max_iterations")
+_FAULT = ("fault", "fault_sensor", "fault_time", "fault_size")
+_SHOWN_LEGS = 3
 _log = logging.getLogger("rspkf")
 
 
@@ -43,14 +54,31 @@ def _assignment(text: str) -> tuple[str, float]:
     raise argparse.ArgumentTypeError(f"{text!r} is not NAME=NUMBER, such as v=0.5")
 
 
+def _span(text: str) -> tuple[float, float]:
+    try:
+        begin, end = (float(part or math.inf) for part in text.split(":"))
+        if 0 <= begin < end:
+            return begin, min(end, 1e9)
+    except ValueError:
+        pass
+    raise argparse.ArgumentTypeError(f"{text!r} is not FROM:TO in seconds, such as 10:15 or 10:")
+
+
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_model(parser)
     add_output(parser, "a folder of bags, or an .npz file")
     add = parser.add_argument
-    add("--steps", type=int, metavar="N", help=f"stamps (default: {DEFAULT_STEPS}, or all of BAG)")
+    add(
+        "--steps",
+        type=int,
+        metavar="N",
+        help=f"sensor stamps (default: {DEFAULT_STEPS}, or all of BAG)",
+    )
     add("--samples", type=int, default=1, metavar="M", help="runs to draw (default: 1)")
     add("--seed", type=int, default=0, metavar="S", help="the same seed gives the same data")
     add("--like", type=Path, metavar="BAG", help="take timing, inputs and landmarks from this")
+    add("--legs", action="store_true", help="follow the route of BAG, in legs that start anew")
+    add("--leg-seconds", type=float, metavar="S", help="the longest leg (default: chosen)")
     add("--rate", type=float, metavar="HZ", help="without --like (default: the period's, or 10)")
     add(
         "--input",
@@ -62,11 +90,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     )
     add("--tolerance", type=float, metavar="C", help="instead of filter.tolerance")
     add("--nominal", action="store_true", help="draw from the model as written: the control")
-    add("--fault", choices=FAULTS, help="nominal data, with this fault in every sensor")
     add("--storage", choices=STORAGES, default="mcap", help="of the bags (default: mcap)")
     add_parallel(parser)
 
+    add = parser.add_argument_group("faults").add_argument
+    add("--fault", choices=FAULTS + REAL_FAULTS, help="nominal data, with this fault")
+    add("--fault-sensor", metavar="NAME[.CHANNEL]", help="the sensor or input that has it")
+    add("--fault-time", type=_span, metavar="FROM:TO", help="in seconds from the start")
+    add("--fault-size", type=float, metavar="X", help="of a step, scale, offset or slip")
+
     add = parser.add_argument_group("chains").add_argument
+    add("--require-mixed", action="store_true", help="fail if they have not mixed, as for CI")
     add("--sampler", choices=SAMPLERS, default="default", help="'paper' is Yi and Zorzi's")
     add("--chains", type=int, default=4, metavar="K", help="(default: 4)")
     add("--burn-in", type=int, metavar="I", help="iterations (default: by the acceptance)")
@@ -85,12 +119,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--mc-{name}", type=kind, default=getattr(usual, name), metavar="X", help=about)
 
 
+def _check_options(args: argparse.Namespace, bags: bool) -> None:
+    if args.like is not None and (args.rate is not None or args.input):
+        raise RspkfError("--like gives the timing and inputs. Leave out --rate and --input.")
+    needs = {"legs": "like", "leg_seconds": "legs", **dict.fromkeys(_FAULT[1:], "fault")}
+    for name, needed in needs.items():
+        given = getattr(args, name)
+        if given is not None and given is not False and not getattr(args, needed):
+            raise RspkfError(f"--{name.replace('_', '-')} needs --{needed}. Add that.")
+    if args.fault in REAL_FAULTS and not bags:
+        raise RspkfError(f"The fault '{args.fault}' acts on messages. Write bags, not an .npz.")
+
+
 def _messages(
     model: Model, args: argparse.Namespace, bags: bool
 ) -> tuple[PackedReadings, Template | None]:
     if args.like is not None:
-        if args.rate is not None or args.input:
-            raise RspkfError("--like gives the timing and inputs. Leave out --rate and --input.")
         with Bag(args.like) as bag:
             template = recorded_template(model, bag, args.steps)
         return template.packed, template
@@ -110,48 +154,103 @@ def _describe(report: Diagnostics, samples: int) -> str:
     )
 
 
+def _describe_legs(legs: list[Leg]) -> str:
+    seconds = sorted((leg.last - leg.first) / 1e9 for leg in legs)
+    text = f"{len(legs):,} leg{'s' * (len(legs) > 1)} of {seconds[0]:.3g} to {seconds[-1]:.3g} s"
+    if r_hats := [leg.diagnostics.r_hat for leg in legs if leg.diagnostics.r_hat is not None]:
+        mixed = sum(leg.diagnostics.mixed for leg in legs)
+        text += f": {mixed:,} mixed, with R-hat at most {max(r_hats):.3f}"
+    return f"{text}. Each is drawn for its own start, so the whole is not one draw."
+
+
+def _notes(model: Model, template: Template | None, fault: Fault | None, origin: int) -> list[str]:
+    notes = []
+    if template and template.start is not None:
+        seconds = (template.packed.stamps[0] - origin) / 1e9
+        notes.append(
+            f"The first {seconds:.3g} s of the recording start the filter, and are left out."
+        )
+    for source in model.sources:
+        given = itertools.compress(source.channels, Carriers(model, source).given)
+        if names := ", ".join(given):
+            notes.append(f"No field of '{source.name}' carries {names}: they shape the truth.")
+    if fault:
+        names = ", ".join(model.sources[index].name for index in fault.sources)
+        begin, end = ((stamp - origin) / 1e9 for stamp in (fault.begin, fault.end))
+        notes.append(f"The fault '{fault.name}' is in {names}, from {begin:.1f} to {end:.1f} s.")
+    return notes
+
+
+def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples, list[Leg]]:
+    chains = {name: getattr(args, name) for name in _CHAINS}
+    given |= {
+        name: getattr(args, name) for name in ("samples", "seed", "nominal", "jobs", "scheduler")
+    }
+    with progress_bar(0, "legs" if args.legs else "runs", "drawing") as bar:
+
+        def progress(done: int, planned: int) -> None:
+            bar.total = planned
+            bar.update(done - bar.n)
+
+        if args.legs:
+            plan = Plan(**chains)
+            return draw_legs(model, seconds=args.leg_seconds, plan=plan, progress=progress, **given)
+        return draw_samples(model, progress=progress, **chains, **given), []
+
+
 def run(args: argparse.Namespace) -> int:
     check_output(args.output, args.force, args.model, *filter(None, [args.like]))
     model, bags = model_of(args), args.output.suffix.lower() != ".npz"
+    _check_options(args, bags)
     if args.tolerance is not None:
         model = model.changed({"filter.tolerance": args.tolerance})
     packed, template = _messages(model, args, bags)
+    origin, fault = template.origin if template else int(packed.stamps[0]), None
+    if args.fault:
+        about = args.fault, args.fault_sensor, args.fault_time, args.fault_size
+        fault = make_fault(model, packed, *about, origin=origin)
     if bags and template:
-        check_writable(template)
+        check_writable(template, fault)
     left_out = template.warnings if template else []
     for warning in left_out:
         _log.warning("%s", warning)
     integration = Integration(
         args.normaliser, args.nodes, args.mc_initial, args.mc_accuracy, args.mc_cap
     )
-    settings = {name: getattr(args, name) for name in (*_PASSED, "max_iterations")}
-    with progress_bar(0, "runs", "drawing") as bar:
+    start = template.start if template else None
+    samples, legs = _draw(
+        args, model, packed=packed, start=start, fault=fault, integration=integration
+    )
+    report = samples.diagnostics
+    if args.require_mixed and not report.mixed:
+        mend = "Follow the warning above" if args.legs or not args.like else "Add --legs"
+        raise RspkfError(f"The chains have not mixed, so nothing was written. {mend}.")
+    report.warnings[:0] = left_out
+    names = ("seed", "samples", "nominal", *_FAULT, *_CHAINS, "leg_seconds", "rate")
+    settings = {name: getattr(args, name) for name in names}
+    settings |= {
+        "steps": len(step_stamps(model, samples.packed)),
+        "like": args.like and str(args.like),
+    }
+    settings |= {"inputs": dict(args.input), "normaliser": integration._asdict()}
+    lines, page = _notes(model, template, fault, origin), None
+    if legs:
+        from rspkf_ros.analysis.replay.weak_spots import WeakSpots  # Matplotlib is slow to load.
 
-        def progress(done: int, planned: int) -> None:
-            bar.total = planned
-            bar.update(done - bar.n)
-
-        samples = draw_samples(
-            model,
-            packed=packed,
-            integration=integration,
-            jobs=args.jobs,
-            scheduler=args.scheduler,
-            progress=progress,
-            **settings,
-        )
-    samples.diagnostics.warnings[:0] = left_out
-    settings |= {"steps": len(samples.stamps), "like": args.like and str(args.like)}
-    settings |= {"rate": args.rate, "inputs": dict(args.input), "normaliser": integration._asdict()}
+        lines.append(_describe_legs(legs))
+        if spots := WeakSpots(legs, scored_states(model), origin):
+            lines += [spots.headline(), spots.table(_SHOWN_LEGS).text()]
+            page = functools.partial(spots.page, f"{args.model} along {args.like}", report.warnings)
+    elif report.r_hat is not None:
+        lines.append(_describe(report, args.samples))
+    count = f"{args.samples:,} sample{'s' * (args.samples > 1)}"
+    lines.append(f"Wrote {count} of {settings['steps']:,} steps to {args.output}.")
     if bags and template:
         with progress_bar(args.samples, "bags", "writing") as bar:
-            write_bags(
-                args.output, template, samples, settings, args.storage, args.force, bar.update
-            )
+            where = args.output, template, samples, settings, args.storage, args.force
+            write_bags(*where, progress=bar.update, legs=legs, page=page)
+        lines += [f"See the weak spots in {args.output / PAGE_FILE}."] * bool(page)
     else:
-        write_arrays(args.output, model, samples, settings, args.force)
-    if samples.diagnostics.r_hat is not None:
-        print(_describe(samples.diagnostics, args.samples))
-    count = f"{args.samples:,} sample{'s' * (args.samples > 1)}"
-    print(f"Wrote {count} of {len(samples.stamps):,} steps to {args.output}.")
+        write_arrays(args.output, model, samples, settings, args.force, legs)
+    print("\n".join(lines))
     return 0

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.analysis.scores import Errors
+
 
 @dataclass
 class Outcome:
@@ -20,6 +22,12 @@ class Outcome:
     rmse: float | None = None
     nees: float | None = None
     """Those of the first entry of `scores`."""
+    wrong_seconds: float | None = None
+    unwarned_seconds: float | None = None
+    """See `unwarned.wrong_seconds`. The second needs the filter's warnings to have been heard."""
+    warnings: list[dict[str, Any]] = field(default_factory=list)
+    legs: list[dict[str, float]] = field(default_factory=list)
+    """The time at which each leg starts, and its RMSE."""
     latency: dict[str, float] = field(default_factory=dict)
     scores: dict[str, dict[str, Any]] = field(default_factory=dict)
     sources: dict[str, dict[str, int]] = field(default_factory=dict)
@@ -38,6 +46,14 @@ class Outcome:
         parts = [f"{self.sent:,} sent", f"{self.lost:,} lost"]
         if self.rmse is not None:
             parts += [f"RMSE {self.rmse:.4g}", f"NEES {self.nees:.3g}"]
+        if self.unwarned_seconds is not None:
+            parts.append(
+                f"wrong for {self.wrong_seconds:.3g} s ({self.unwarned_seconds:.3g} unwarned)"
+            )
+        if self.legs:
+            parts.append(
+                f"worst of {len(self.legs)} legs {max(leg['rmse'] for leg in self.legs):.4g}"
+            )
         if self.latency:
             median, p99 = (1e3 * self.latency[key] for key in ("median", "p99"))
             parts.append(f"latency {median:.2f} ms (p99 {p99:.2f})")
@@ -50,6 +66,19 @@ def latency_figures(seconds: Sequence[float]) -> dict[str, float]:
     return dict(zip(("median", "p99", "max"), values, strict=False))
 
 
+def leg_figures(errors: Errors, starts: Sequence[int]) -> list[dict[str, float]]:
+    """`starts` holds the stamp of the last estimate before each leg."""
+    if not starts:
+        return []
+    edges = np.unique(np.searchsorted(errors.stamps, starts, side="right"))
+    squares = np.split((errors.errors**2).sum(axis=1), edges)[1:]
+    return [
+        {"t": int(errors.stamps[first]) / 1e9, "rmse": float(np.sqrt(leg.mean()))}
+        for first, leg in zip(edges, squares, strict=True)
+        if len(leg)
+    ]
+
+
 def count_since(before: Mapping[str, int], after: Mapping[str, int]) -> dict[str, int]:
     """The counts that grew, and by how much."""
     return {key: n - before.get(key, 0) for key, n in after.items() if n > before.get(key, 0)}
@@ -60,6 +89,7 @@ def broken_limits(outcome: Outcome, limits: Mapping[str, Any]) -> Iterator[str]:
     for key, name, value in (
         ("max_rmse", "RMSE", outcome.rmse),
         ("max_nees", "NEES", outcome.nees),
+        ("max_unwarned", "The time spent wrong with no warning", outcome.unwarned_seconds),
         ("max_lost", "The number of lost messages", outcome.lost),
         ("max_latency", "The 99th percentile of latency", outcome.latency.get("p99")),
     ):

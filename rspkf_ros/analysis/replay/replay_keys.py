@@ -18,6 +18,10 @@ REPLAY = {
     "states": Setting(NAMES, [], "The states to score, if the truth holds states. Else all."),
     "max_rmse": Setting(number(0), None, "Fail above this RMSE."),
     "max_nees": Setting(number(0), None, "Fail above this NEES per degree of freedom."),
+    "max_unwarned": Setting(
+        number(0), None, "Fail above this many seconds wrong, confident, and with no warning."
+    ),
+    "wrong_above": Setting(number(0), 0.0, "An error this small never counts as wrong."),
     "max_lost": Setting(integer(0, 10**9), 0, "Fail if more messages than this are lost."),
     "max_latency": Setting(number(0), None, "Fail above this 99th percentile, in seconds."),
     "report": Setting(TEXT, "", "A JSON file for the results."),

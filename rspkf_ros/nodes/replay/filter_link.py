@@ -37,7 +37,7 @@ class FilterLink:
         self.name = node.resolve_topic_name(name)
         self._clients = {
             service: node.create_client(Trigger, f"{self.name}/{service}")
-            for service in ("status", "reset")
+            for service in ("status", "reset", "diagnose")
         }
         self.on_output: Callable[[str, bytes, int], None] = lambda *_: None
         """Called with an output's topic, its bytes and the wall time of their arrival."""
@@ -98,7 +98,7 @@ class FilterLink:
         return self._node.create_publisher(message_class(type_), name, qos_profile({qos}, depth))
 
     def _ask(self, service: str, seconds: float) -> Any:
-        """Both services can be repeated, and a reply is lost if it overtakes discovery."""
+        """Each service can be repeated, and a reply is lost if it overtakes discovery."""
         client, deadline = self._clients[service], time.monotonic() + seconds
         while time.monotonic() < deadline:
             if client.wait_for_service(0.1):

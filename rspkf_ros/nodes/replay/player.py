@@ -1,5 +1,7 @@
 """Play one bag into a running filter, and count what gets through."""
 
+import json
+import math
 import time
 from array import array
 from collections import Counter, OrderedDict
@@ -10,6 +12,7 @@ from rspkf_ros.bags.playback import find_tf, match_types
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.transcode import transcoder
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.leg_start import START_IN_BAGS, START_TOPIC
 from rspkf_ros.fusion.output_encoder import COVARIANCE, STATE
 from rspkf_ros.messages.schema import has_header
 from rspkf_ros.nodes.clock import clock_message, leading_stamp
@@ -20,10 +23,11 @@ _PROMPT = 0.02  # Seconds after which the filter is asked why a message has no a
 _GIVEN_UP = 2.0  # Seconds without progress after which the rest count as lost.
 _TICK = 0.01
 _MOST_TIMED = 50_000
+_REPORT_EVERY = 10**9  # Nanoseconds of the bag, as the filter's own timer would have it.
 
 
 class Player:
-    """`on_output` gets each output's topic and bytes."""
+    """`on_output` gets each output's topic and bytes. `watch` asks for the filter's warnings."""
 
     def __init__(
         self,
@@ -31,6 +35,7 @@ class Player:
         bag: Bag,
         settings: Mapping[str, Any],
         on_output: Callable[[str, bytes], None],
+        watch: bool,
     ) -> None:
         self._link, self._bag, self._settings, self._on_output = link, bag, settings, on_output
         self._inputs = inputs = link.about["inputs"]
@@ -39,6 +44,8 @@ class Player:
         for topic in ("/tf_static", "/tf"):
             if topic in inputs and (name := find_tf(bag, topic[1:])):
                 self._topics[name] = topic
+        if bag.find(START_IN_BAGS):
+            self._topics[START_IN_BAGS] = START_TOPIC
         schema = schema_of(inputs[topic]["type"] for topic in self._topics.values())
         self._convert = {name: transcoder(bag, name, schema) for name in self._topics}
         self._stamped = {t for t, kind in sensors.items() if has_header(schema, kind)}
@@ -46,6 +53,12 @@ class Player:
         self.sent: Counter[str] = Counter()
         self.heard: Counter[str] = Counter()
         self.latencies = array("d")
+        self.warnings: list[tuple[int, dict[str, str]]] = []
+        """The newest estimate's stamp at each report, and the warning of each source."""
+        self.leg_starts: list[int] = []
+        """The newest estimate's stamp as each leg began."""
+        self._next_report = 0 if watch else math.inf
+        self._newest = 0
         self._sent_at: OrderedDict[int, int] = OrderedDict()
         self._missing = self._due = self._time = 0
         self._unanswered = False
@@ -75,7 +88,11 @@ class Player:
             if rate:
                 self._pause_until(arrival, *start, rate)
             self._set_clock(arrival)
-            if settings["lockstep"]:
+            if arrival >= self._next_report:
+                self._ask_for_warnings(arrival)
+            if name == START_IN_BAGS:
+                self._start_leg(raw)
+            elif settings["lockstep"]:
                 self._step(name, raw)
             else:
                 self._send(name, raw)
@@ -92,10 +109,28 @@ class Player:
     def _messages(self, static: list[str]) -> Iterator[tuple[str, int, bytes]]:
         start = self._bag.start + round(self._settings["offset"] * 1e9)
         end = start + round((self._settings["duration"] or 1e10) * 1e9)
+        begun = START_IN_BAGS not in self._topics  # A leg cannot be joined in its middle.
         for message in self._bag.messages(self._topics.keys() - set(static), start):
             if message[1] > end:
                 return
-            yield message
+            if begun := begun or message[0] == START_IN_BAGS:
+                yield message
+
+    def _start_leg(self, raw: bytes) -> None:
+        """DDS keeps no order between topics, so nothing else may be on its way."""
+        self._settle()
+        self.leg_starts.append(self._newest)
+        self._send(START_IN_BAGS, raw)
+        self._settle()
+
+    def _ask_for_warnings(self, arrival: int) -> None:
+        link = self._link
+        if link.clock and link.about["sim_time"]:
+            self._await_clock()
+        said = json.loads(link.call("diagnose"))
+        if self._next_report:  # The first report is of the time before the bag.
+            self.warnings.append((self._newest, said))
+        self._next_report = arrival + _REPORT_EVERY
 
     def _pause_until(self, arrival: int, began: float, first: int, rate: float) -> None:
         while (left := began + (arrival - first) / 1e9 / rate - time.monotonic()) > 0:
@@ -147,8 +182,10 @@ class Player:
 
     def _hear(self, topic: str, raw: bytes, arrival: int) -> None:
         self.heard[topic] += 1
-        if topic == STATE and (sent := self._sent_at.pop(leading_stamp(raw), None)):
-            self.latencies.append((arrival - sent) / 1e9)
+        if topic == STATE:
+            self._newest = max(self._newest, stamp := leading_stamp(raw))
+            if sent := self._sent_at.pop(stamp, None):
+                self.latencies.append((arrival - sent) / 1e9)
         self._on_output(topic, raw)
 
     def _outstanding(self, status: dict[str, Any]) -> int:

@@ -8,13 +8,21 @@ from pathlib import Path
 from typing import Any
 
 from rspkf_ros.analysis.replay.collector import Collector
-from rspkf_ros.analysis.replay.outcome import Outcome, broken_limits, count_since, latency_figures
+from rspkf_ros.analysis.replay.outcome import (
+    Outcome,
+    broken_limits,
+    count_since,
+    latency_figures,
+    leg_figures,
+)
+from rspkf_ros.analysis.replay.unwarned import list_warnings, wrong_seconds
 from rspkf_ros.analysis.scores import score
 from rspkf_ros.analysis.truth import Truth, load_truth
 from rspkf_ros.bags.playback import read_static
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.fusion.frames import Frames
+from rspkf_ros.fusion.leg_start import START_TOPIC
 from rspkf_ros.fusion.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.nodes.interfaces import schema_of
@@ -22,6 +30,7 @@ from rspkf_ros.nodes.replay.filter_link import FilterLink
 from rspkf_ros.nodes.replay.player import Player
 
 _PROGRESS_PERIOD = 10.0
+_NOT_COUNTED = ("/tf_static", START_TOPIC)
 _log = logging.getLogger("rspkf")
 
 
@@ -58,11 +67,15 @@ class Trial:
             if topic == STATE:
                 self._on_state(stamp, values)
 
-        player = Player(self._link, bag, self._settings, on_output)
+        settings = self._settings
+        # Asking takes time, which a paced replay should not lose unless it must.
+        watch = bool(truth) and (settings["lockstep"] or settings["max_unwarned"] is not None)
+        player = Player(self._link, bag, settings, on_output, watch)
         player.play(_progress(bag))
-        outcome.sent = sum(n for topic, n in player.sent.items() if topic != "/tf_static")
+        outcome.sent = sum(n for topic, n in player.sent.items() if topic not in _NOT_COUNTED)
         outcome.estimates, outcome.lost = player.heard[STATE], player.lost
         outcome.latency = latency_figures(player.latencies)
+        outcome.warnings = list_warnings(player.warnings)
         _add_health(outcome, player.before, player.after)
         if truth and outcome.estimates:
             frames, track = Frames(), collector.track(not truth.states, player.after["datum"])
@@ -73,11 +86,16 @@ class Trial:
             outcome.scores = {name: found.summary() for name, found in errors.items()}
             first = next(iter(errors.values()))
             outcome.rmse, outcome.nees = first.rmse, first.nees
+            outcome.legs = leg_figures(first, player.leg_starts)
+            wrong, unwarned = wrong_seconds(first, player.warnings, settings["wrong_above"])
+            outcome.wrong_seconds, outcome.unwarned_seconds = wrong, unwarned if watch else None
         outcome.failures += broken_limits(outcome, self._settings)
 
     def _truth(self, bag: Bag) -> Truth | None:
         settings = self._settings
-        needed = any(settings[key] is not None for key in ("truth", "max_rmse", "max_nees"))
+        needed = any(
+            settings[key] is not None for key in ("truth", "max_rmse", "max_nees", "max_unwarned")
+        )
         if not (needed or bag.find(TRUTH_TOPIC)):
             return None
         try:
