@@ -3,7 +3,6 @@
 import numpy as np
 import pytest
 from builders import EPOCH, fix, odometry, point, pose, stamp
-from evo.core import metrics, trajectory
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
 
@@ -156,6 +155,7 @@ def headings(*yaws):
 
 @pytest.mark.parametrize("align", [False, True])
 def test_position_error_is_that_of_evo(align):
+    metrics, trajectory = (pytest.importorskip(f"evo.core.{n}") for n in ("metrics", "trajectory"))
     random, seconds = np.random.default_rng(0), np.arange(200) / 10
     true = np.cumsum(random.standard_normal((200, 3)), axis=0)
     found = Rotation.from_rotvec([0.1, -0.2, 0.7]).apply(true) + 2 + random.random((200, 3))
