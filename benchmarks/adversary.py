@@ -1,17 +1,17 @@
-"""The samplers, warm and on one core: the paper's example, and a real route of growing length."""
+"""The samplers, warm and on one core: the paper's example, and real routes in legs."""
 
 import json
 import logging
 import tempfile
 import time
+from collections import Counter
 from pathlib import Path
 
 from benchmarks.recordings import DATA
 from benchmarks.timing import whole_command
-from rspkf_ros import load_model
+from rspkf_ros import load_model, run_bag
 from rspkf_ros.adversary.chains import SAMPLERS
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.bags.reader import Bag
 from rspkf_ros.share import share_path
 
 
@@ -31,21 +31,33 @@ def _papers_example() -> None:
             )
 
 
-def _real_route(output: Path) -> None:
-    model, bag = DATA.parent / "examples/labyrinth.yaml", DATA / "labyrinth"
-    for steps in (625, 1250, 2500, 5000):
-        options = "--steps", steps, "--tolerance", 0.001, "--jobs", 1, "--force"
-        seconds, megabytes = whole_command("attack", model, "--like", bag, "-o", output, *options)
-        report = json.loads((output / "attack.json").read_text())["diagnostics"]
-        with Bag(output / "sample_000") as drawn:
-            count = sum(drawn.topics[name].count for name in ("/wheels", "/uwb"))
-        print(
-            f"like labyrinth, {count:6,} messages: {seconds:5.1f} s, {megabytes:.0f} MB, "
-            f"{report['iterations']} iterations of {report['proposal']}, acceptance "
-            f"{report['acceptance']:.0%}, R-hat {report['r_hat']:.2f}, effective size "
-            f"{report['chain_ess']:.0f}, {'mixed' if report['mixed'] else 'NOT mixed'}",
-            flush=True,
-        )
+def _legs(name: str, model: Path, bag: Path, output: Path, *options: object) -> float:
+    """Attack a route, and filter the bag that comes of it. Returns the seconds that it took."""
+    options += ("--legs", "--jobs", 1, "--force")
+    seconds, megabytes = whole_command("attack", model, "--like", bag, "-o", output, *options)
+    legs = json.loads((output / "attack.json").read_text())["legs"]
+    statuses = Counter(e.status for e in run_bag(output / "model.yaml", output / "sample_000"))
+    print(
+        f"{name:10} {statuses.total():6,} messages: {seconds:5.1f} s, {megabytes:.0f} MB, "
+        f"{sum(leg['mixed'] for leg in legs)} of {len(legs)} legs mixed, "
+        f"{statuses.total() - statuses['used']} messages refused",
+        flush=True,
+    )
+    return seconds
+
+
+def _real_routes(output: Path) -> None:
+    examples = DATA.parent / "examples"
+    labyrinth = "labyrinth", examples / "labyrinth.yaml", DATA / "labyrinth", output
+    _legs(*labyrinth, "--tolerance", 0.001, "--steps", 5)  # Fills the cache.
+    idle, tenth, whole = (
+        _legs(*labyrinth, "--tolerance", 0.001, "--steps", steps) for steps in (5, 727, 7273)
+    )
+    print(f"Ten times the route takes {(whole - idle) / (tenth - idle):.1f} times as long to draw.")
+    for model in [*sorted(examples.glob("first/*.yaml")), share_path("config/car.yaml")]:
+        bag = DATA / model.stem
+        bag = bag if bag.exists() else bag.with_suffix(".bag")
+        _legs(model.stem, model, bag, output, "--steps", 1000)
 
 
 def main() -> None:
@@ -55,7 +67,7 @@ def main() -> None:
         print(f"Skipped: no recordings in {DATA}. Set RSPKF_DATA.")
         return
     with tempfile.TemporaryDirectory() as folder:
-        _real_route(Path(folder, "attack"))
+        _real_routes(Path(folder, "attack"))
 
 
 if __name__ == "__main__":

@@ -3,58 +3,34 @@
 import csv
 import json
 import sys
-from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
+from attack_support import (
+    ANCHORS,
+    RANGE,
+    ROVER,
+    TWIST,
+    assert_bag_gives_the_attacked_estimates,
+    read,
+    report,
+    rspkf,
+    save,
+    stamps,
+)
 from builders import EPOCH, POINT, array_sensor, walk
 from numpy.testing import assert_allclose, assert_array_equal
-from rosbags.highlevel import AnyReader
 
-from rspkf_ros import load_model, run_bag
+from rspkf_ros import load_model
 from rspkf_ros.adversary.faults import FAULTS
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
-from rspkf_ros.cli.main import main
 from rspkf_ros.messages.encoder import encode, header
-from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
 
 PAPER = share_path("config/worst_case.yaml")
-TWIST, RANGE = "geometry_msgs/msg/TwistStamped", "sensor_msgs/msg/Range"
-ANCHORS = {"north": [0.0, 30.0], "east": [30.0, 0.0]}
-ROVER = {
-    "states": "x y yaw",
-    "angles": "yaw",
-    "tables": {"anchor": ANCHORS},
-    "initial": {"variance": 0.01},
-    "inputs": {"wheels": {"topic": "wheels", "type": TWIST, "read": {"v": "twist.linear.x"}}},
-    "process": {"derivative": {"x": "v*cos(yaw)", "y": "v*sin(yaw)", "yaw": 0}, "noise": 1e-4},
-    "sensors": {
-        "radio": {
-            "topic": "radio",
-            "type": RANGE,
-            "read": {"id": "header.frame_id"},
-            "channels": {
-                "range": {
-                    "field": "range",
-                    "model": "hypot(anchor[id][0] - x, anchor[id][1] - y)",
-                    "variance": 0.01,
-                }
-            },
-        },
-        "compass": {
-            "topic": "compass",
-            "type": POINT,
-            "channels": {
-                "yaw": {"field": "point.z", "model": "yaw", "variance": 0.01, "angle": True}
-            },
-        },
-    },
-    "filter": {"tolerance": 0.001},
-}
 
 
 @pytest.fixture(autouse=True)
@@ -62,44 +38,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("RSPKF_DEBUG", raising=False)
     save("rover.yaml", ROVER)
-
-
-def save(name, settings):
-    Path(name).write_text(format_parameters(settings))
-
-
-def rspkf(line):
-    return main(line.split())
-
-
-def read(bag):
-    """Each topic's messages, with no code of this project."""
-    found = defaultdict(list)
-    with AnyReader([Path(bag)]) as reader:
-        for connection, _, raw in reader.messages():
-            found[connection.topic].append(reader.deserialize(raw, connection.msgtype))
-    return found
-
-
-def stamps(messages):
-    return [m.header.stamp.sec * 10**9 + m.header.stamp.nanosec for m in messages]
-
-
-def report(output):
-    return json.loads(Path(output, "attack.json").read_text())
-
-
-def assert_bag_gives_the_attacked_estimates(line, atol):
-    """Returns the bag's messages and the arrays."""
-    assert rspkf(f"attack {line} -o out") == rspkf(f"attack {line} -o out.npz") == 0
-    arrays, messages = np.load("out.npz"), read("out/sample_000")
-    truth = messages["/ground_truth"]
-    assert stamps(truth) == arrays["stamps"][-len(truth) :].tolist()
-    assert_array_equal([m.position for m in truth], arrays["states"][0, -len(truth) :])
-    estimates = list(run_bag("out/model.yaml", "out/sample_000"))
-    assert "used" in {e.status for e in estimates} <= {"used", "skipped"}
-    assert_allclose(estimates[-1].mean, arrays["estimates"][0, -1], atol=atol)
-    return messages, arrays
 
 
 @pytest.mark.parametrize(("storage", "suffix"), [("mcap", "mcap"), ("sqlite3", "db3")])
@@ -255,6 +193,21 @@ def test_warnings(line, words, caplog):
         ("rover.yaml --mc-cap 10", "initial r <= cap"),
         ("rover.yaml --like absent", "absent"),
         ("rover.yaml --like absent --rate 5", "Leave out --rate"),
+        ("rover.yaml --legs", "--legs needs --like"),
+        ("rover.yaml --fault-size 0", "--fault-size needs --fault"),
+        ("rover.yaml --fault stuck", "--fault-sensor: wheels, radio, compass"),
+        ("rover.yaml --fault stuck --fault-sensor radi", "Did you mean 'radio'"),
+        ("rover.yaml --fault stuck --fault-sensor radio.range", "a whole sensor"),
+        ("rover.yaml --fault stuck --fault-sensor radio --fault-size 2", "has no size"),
+        ("rover.yaml --fault stuck --fault-sensor radio --fault-time 50:60", "0 and 9.9 s"),
+        ("rover.yaml --fault step --fault-sensor radio.x", "no channel or input 'x'"),
+        ("rover.yaml --fault step --fault-sensor wheels", "Give --fault-size"),
+        ("rover.yaml --fault scale --fault-sensor radio --fault-size nan", "must be a number"),
+        ("rover.yaml --fault drift --fault-sensor wheels", "no drawn noise"),
+        (
+            f"{PAPER} --tolerance 0.05 --sampler paper --max-iterations 60 --require-mixed",
+            "nothing was",
+        ),
         ("bent.yaml", "largest that works is"),
         ("cubic.yaml", "No tolerance above zero works"),
         ("explosive.yaml", "no finite result"),

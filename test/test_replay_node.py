@@ -10,7 +10,8 @@ from xml.etree import ElementTree
 
 import numpy as np
 import pytest
-from builders import EPOCH, walk
+from attack_support import ROVER, TWIST, read, rspkf, save, stamps, write_bag, write_drive
+from builders import EPOCH, POINT, walk
 from ros_support import Child
 
 from rspkf_ros import load_model, run_bag
@@ -198,3 +199,51 @@ def test_demo(bare_ros_env, tmp_path):
     assert robust["rmse"] < 0.95 * standard["rmse"] and robust["nees"] < standard["nees"] / 3
     assert f"{robust['rmse']:.3g}" in demo.output
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_legs_are_started_and_the_route_is_scored(bare_ros_env, tmp_path):
+    save(tmp_path / "rover.yaml", ROVER)
+    write_drive(tmp_path / "real", 12, late=0.15)
+    line = f"attack {tmp_path}/rover.yaml --like {tmp_path}/real --legs --leg-seconds 3 -j 1"
+    assert rspkf(f"{line} -o {tmp_path}/out") == 0
+    model, bag = tmp_path / "out/model.yaml", tmp_path / "out/sample_000"
+    (outcome,) = play_beside_offline(bare_ros_env, tmp_path, model, bag, states="x y")["bags"]
+    assert outcome["sources"] == {
+        "wheels": {"used": 120},
+        "radio": {"used": 60},
+        "compass": {"used": 60},
+    }
+    truth = read(bag)["/ground_truth"]
+    truth = dict(zip(stamps(truth), (m.position[:2] for m in truth), strict=True))
+    squares = {e.stamp: ((e.mean[:2] - truth[e.stamp]) ** 2).sum() for e in run_bag(model, bag)}
+    for found, leg in zip(
+        outcome["legs"], json.loads((tmp_path / "out/attack.json").read_text())["legs"], strict=True
+    ):
+        own = [square for at, square in squares.items() if leg["first"] <= at <= leg["last"]]
+        assert found["rmse"] == pytest.approx(np.sqrt(np.mean(own)))
+
+
+def test_time_spent_wrong_counts_until_the_filter_warns(bare_ros_env, tmp_path):
+    """Wheels that stop being heard are reported dead. Wheels that slip are believed."""
+    wheels = {"topic": "wheels", "type": TWIST, "read": {"v": "twist.linear.x"}, "timeout": 1.5}
+    process = {"derivative": {"x": "v"}, "noise": 1e-8}
+    settings = walk(inputs={"wheels": wheels}, process=process, initial={"variance": 1e-8})
+    settings["sensors"]["z"]["channels"]["x"]["variance"] = 1e6
+    save(tmp_path / "m.yaml", settings)
+    speeds = [
+        ("/wheels", TWIST, k / 10, {"twist": {"linear": {"x": 1.0 + (k > 100)}}})
+        for k in range(200)
+    ]
+    write_bag(tmp_path / "real", speeds + [("/z", POINT, k / 10, {}) for k in range(200)])
+    for fault in ("dropout", "wheel_slip"):
+        line = f"attack {tmp_path}/m.yaml --like {tmp_path}/real --fault {fault} --fault-time 10:"
+        assert rspkf(f"{line} --fault-sensor wheels -o {tmp_path}/{fault}") == 0
+        shutil.move(tmp_path / fault / "sample_000", tmp_path / "bags" / fault)
+    with running_filter(bare_ros_env, tmp_path / "m.yaml"):
+        limits = {"max_unwarned": 4, "wrong_above": 0.5, "report": tmp_path / "report.json"}
+        code, output = replay(bare_ros_env, bag=tmp_path / "bags", **limits)
+    dropout, slip = json.loads(limits["report"].read_text())["bags"]
+    assert code == 1 and "1 of 2 bags passed" in output and "above max_unwarned" in output
+    assert dropout["wrong_seconds"] == pytest.approx(9.25, abs=0.11)
+    assert 0 < dropout["unwarned_seconds"] < 2.5 and "dead" in dropout["warnings"][0]["message"]
+    assert slip["unwarned_seconds"] == slip["wrong_seconds"] == pytest.approx(9.5, abs=0.11)

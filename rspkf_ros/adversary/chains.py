@@ -19,7 +19,7 @@ Progress = Callable[[int, int], object]
 """Hears how many proposals are done, and how many are planned so far."""
 
 _PILOT = 8
-_BRIEF_BUDGET = 200  # Iterations.
+_BRIEF_BUDGET = 260  # Iterations.
 _WANTED_ACCEPTANCE = 0.25
 _TASK_NOISES = 2_000_000  # About a second's work.
 _BUDGET_NOISES = 40_000_000  # Of one chain.
@@ -35,7 +35,7 @@ class Plan(NamedTuple):
     thin: int | None = None
     max_iterations: int | None = None
     brief: bool = False
-    """Give up early, since a run that does not mix can be cut in two instead."""
+    """For a leg: spend little, since one that does not mix can be cut in two instead."""
 
     def check(self) -> None:
         """Refuse settings that cannot work."""
@@ -76,17 +76,17 @@ def choose_proposal(target: Target, rng: np.random.Generator, brief: bool = Fals
     """The proposal nearest the target. All are tried on the same noises."""
     count = _PILOT if brief else max(_PILOT, min(20 * _PILOT, _TASK_NOISES // (10 * target.size)))
     seeds, best = rng.integers(2**63, size=count).tolist(), Pilot("nominal", -math.inf, 0.0)
-    for proposal in target.proposals:
+    # In brief, the cheaper of the first two comes first, and is taken if it will do.
+    for proposal in sorted(target.proposals, key=lambda name: brief and name != "feedback"):
         dear = proposal in HORIZONS
-        if dear and (
-            brief or best.spread < 0.5 or HORIZONS[proposal] >= 2 * len(target.packed.stamps)
-        ):
+        long_enough = dear and HORIZONS[proposal] < 2 * len(target.packed.stamps)
+        if dear and (brief or best.spread < 0.5 or not long_enough):
             break
         found = _try(target, proposal, seeds, best.centre - 10 - 3 * best.spread)
         margin = 0.3 if dear and best.proposal not in HORIZONS else 0.0
         if found.centre > best.centre + margin:
             best = found
-            if best.spread < 1e-6:
+            if best.spread < (0.25 if brief else 1e-6):
                 break
     return best
 
@@ -139,7 +139,7 @@ class Ensemble:
         budget = plan.max_iterations or max(usual, 100, 50 * each)
         time = self._burn_in(budget // 3)
         length = max(
-            1.25 * time * each, 1.5 * LEAST_ESS * time / plan.chains, 25 if plan.brief else 50
+            1.25 * time * each, 1.5 * LEAST_ESS * time / plan.chains, 30 if plan.brief else 50
         )
         room = max((budget - report.burn_in) // each, 1)
         # Such that doubling it can use up the room.

@@ -12,7 +12,7 @@ import numpy as np
 from rspkf_ros.adversary.chains import Ensemble, Plan
 from rspkf_ros.adversary.checks import density_exists, largest_tolerance, raise_not_finite
 from rspkf_ros.adversary.faults import Fault
-from rspkf_ros.adversary.leg_figures import Leg, effort, nominal_error, nominal_runs, scored_states
+from rspkf_ros.adversary.leg_figures import Leg, effort, nominal_error, scored_states
 from rspkf_ros.adversary.metropolis import Problem
 from rspkf_ros.adversary.real_run import real_run
 from rspkf_ros.adversary.samples import RunCollector, Samples
@@ -24,8 +24,8 @@ from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
 
 _FEWEST_STEPS = 4  # Of a leg that is cut short to stay on the route.
-_FEWEST_MESSAGES = 12  # A leg this short is not cut again, and its chains get their full budget.
 _WIDEST_SPREAD = 1.0  # Of a proposal's log weights. Past this, two halves cost less than the whole.
+_LAST_BUDGET = 2000  # Iterations, for a leg that cannot be cut again.
 _STRAY_RUNS = 6
 _ROUTE_POINTS = 40
 
@@ -95,19 +95,21 @@ class Stretch(NamedTuple):
         return parts
 
     def divide(self, parts: int) -> list["Stretch"]:
-        """Into even parts. Empty if it is too short."""
-        count = len(self.packed.stamps)
-        return self.cut(np.arange(1, parts) * count / parts) if count > _FEWEST_MESSAGES else []
+        """Into even parts. Empty if it cannot be cut."""
+        return self.cut(np.arange(1, parts) * len(self.packed.stamps) / parts)
 
 
 def _parts_on_route(stretch: Stretch, target: Target, rng: np.random.Generator) -> int:
     """How many parts would keep the drawn robot near the recorded one."""
-    places = scored_states(target.model).places
-    runs = nominal_runs(target, rng, _STRAY_RUNS) if np.isfinite(stretch.leeway).any() else []
-    if not runs:
-        return 1
-    squares = [((states[:, places] - stretch.route) ** 2).sum(axis=1) for states, _ in runs]
-    astray = np.flatnonzero(np.mean(squares, axis=0) > stretch.leeway**2)
+    places, squares = scored_states(target.model).places, []
+    for _ in range(_STRAY_RUNS if np.isfinite(stretch.leeway).any() else 0):
+        if target.draw("nominal", rng.standard_normal(target.size), weigh=False) > -math.inf:
+            squares.append(((target.trace.states[:, places] - stretch.route) ** 2).sum(axis=1))
+    astray = (
+        np.flatnonzero(np.sum(squares, axis=0) > len(squares) * stretch.leeway**2)
+        if squares
+        else []
+    )
     if not len(astray):
         return 1
     most = len(step_stamps(target.model, target.packed)) // _FEWEST_STEPS
@@ -139,7 +141,9 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
             return halves
         attacked, largest = False, largest_tolerance(target)
     if attacked:
-        ensemble = Ensemble(problem, job.plan._replace(brief=bool(halves)), draws, _serial, None)
+        budget = job.plan.max_iterations or (None if halves else _LAST_BUDGET + 50 * job.samples)
+        plan = job.plan._replace(brief=True, max_iterations=budget)
+        ensemble = Ensemble(problem, plan, draws, _serial, None)
         if halves and ensemble.spread > _WIDEST_SPREAD:
             return halves
         draw_by_chains(target, out, ensemble)
@@ -149,11 +153,12 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
         draw_directly(target, out, draws, job.fault)
     leg = _describe(stretch, target, out.samples)
     places = scored_states(job.model).places
-    if wanted:
-        leg.error = leg.nominal_error = nominal_error(target, rng, places)
     if attacked:
         leg.error = math.sqrt(ensemble.squared_errors[places].sum())
         leg.effort = effort(target, rng)
+    if wanted:
+        leg.nominal_error = nominal_error(target, rng, places, leg.error)
+        leg.error = leg.error if attacked else leg.nominal_error
     if largest is not None:
         leg.error, leg.largest_tolerance = None, largest
         leg.diagnostics.r_hat, leg.diagnostics.chain_ess = math.inf, 0.0

@@ -13,7 +13,8 @@ from rspkf_ros.model.model import Model
 MOTION = "(motion)"
 """Stands for the process noise, among the names of sensors."""
 
-_NOMINAL_RUNS, _EFFORT_RUNS = 48, 6
+_NOMINAL_RUNS, _PAIRS, _EFFORT_RUNS = 64, 16, 6
+_MILD_SPREAD = 0.4  # Of log weights. Past it, the weights add more chance than pairs take away.
 
 
 class Scored(NamedTuple):
@@ -71,19 +72,33 @@ class Leg:
         return {name: getattr(self, name) for name in plain} | {name: chains[name] for name in kept}
 
 
-def nominal_runs(target: Target, rng: np.random.Generator, count: int) -> list[tuple[Array, Array]]:
-    """The true states after each message, and the mean squared errors, of the finite runs."""
-    runs = []
-    for _ in range(count):
-        if target.draw("nominal", rng.standard_normal(target.size), weigh=False) > -np.inf:
-            runs.append((target.trace.states.copy(), target.squared_errors()))
-    return runs
+def nominal_error(
+    target: Target, rng: np.random.Generator, places: list[int], attacked: float | None
+) -> float | None:
+    """None if no run is finite. `attacked` is the error under attack, if there is one.
 
+    A mild attack adds less than two sets of runs differ by chance. So the same noises drive a
+    nominal and an attacked run, and give their ratio by importance sampling, where that holds up.
+    """
+    seeds = rng.integers(2**63, size=_NOMINAL_RUNS)
 
-def nominal_error(target: Target, rng: np.random.Generator, places: list[int]) -> float | None:
-    """None if no run is finite."""
-    squares = [run[1][places].sum() for run in nominal_runs(target, rng, _NOMINAL_RUNS)]
-    return float(np.sqrt(np.mean(squares))) if squares else None
+    def runs(proposal: str, chosen: Any) -> Array:
+        found = np.zeros((2, len(chosen)))
+        for i, seed in enumerate(chosen):
+            z = np.random.default_rng(seed).standard_normal(target.size)
+            found[0, i] = target.draw(proposal, z, weigh=proposal != "nominal")
+            found[1, i] = target.squared_errors()[places].sum()
+        return found
+
+    nominal = runs("nominal", seeds[:_PAIRS])
+    if attacked and np.isfinite(nominal).all():
+        log_weights, squares = runs("feedback", seeds[:_PAIRS])
+        if np.isfinite(log_weights).all() and log_weights.std() < _MILD_SPREAD:
+            tilted = np.average(squares, weights=np.exp(log_weights - log_weights.max()))
+            return attacked * float(np.sqrt(nominal[1].mean() / tilted))
+    log_weights, squares = np.hstack([nominal, runs("nominal", seeds[_PAIRS:])])
+    finite = np.isfinite(log_weights)
+    return float(np.sqrt(squares[finite].mean())) if finite.any() else None
 
 
 def effort(target: Target, rng: np.random.Generator) -> dict[str, float]:

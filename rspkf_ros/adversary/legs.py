@@ -117,11 +117,16 @@ def _worst(legs: list[Leg], samples: int) -> Diagnostics:
     warnings = []
     limits = [leg.largest_tolerance for leg in legs if leg.largest_tolerance is not None]
     if limits:
-        mend = f"The largest that works for all is {min(limits):.2g}."
+        mend = f"The largest that works is {min(limits):.2g}."
+        mend = mend if min(limits) else "No tolerance above zero works, though --nominal does."
+        if len(limits) > len(reports) / 2:
+            raise RspkfError(
+                "The tolerance is too large for the least favorable density to exist, on most of "
+                f"the route: the reward for a large error outgrows its cost. {mend}"
+            )
         warnings.append(
             f"In {len(limits):,} of {len(legs):,} legs the tolerance is too large for the least "
-            f"favorable density to exist, so they hold nominal data. "
-            + (mend if min(limits) else "A model that bends less would allow one.")
+            f"favorable density to exist, so they hold nominal data. {mend}"
         )
     if stuck := sum(not report.mixed for report in reports) - len(limits):
         warnings.append(
