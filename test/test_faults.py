@@ -255,13 +255,16 @@ def test_a_gate_refuses_the_same_share_whatever_the_size(size):
     assert statuses(estimates).count("gated") / 4000 == pytest.approx(0.1, abs=0.015)
 
 
-def test_a_yaw_rate_spike_is_gated():
-    messages = [
-        ("odom", odometry(1 + k / 20, 0.2, 125.0 if k == 10 else 0.0, 0.0)) for k in range(20)
-    ]
-    estimates = feed(estimator(PLANAR), messages)
-    assert statuses(estimates) == ["used"] * 10 + ["gated"] + ["used"] * 9
+def test_a_yaw_rate_spike_is_gated_and_the_speed_beside_it_is_used():
+    filter_ = estimator(PLANAR)
+    estimates = feed(
+        filter_,
+        [("odom", odometry(1 + k / 20, k / 50, 125.0 * (k == 10), 0.0)) for k in range(20)],
+    )
+    assert [estimate.values for estimate in estimates] == [2] * 10 + [1] + [2] * 9
+    assert estimates[10].state["vx"] == pytest.approx(0.2, abs=1e-3)
     assert abs(estimates[-1].state["yaw"]) < 1e-6
+    assert filter_.health.report(0.0)[1].values["parts_gated"] == 1
 
 
 def test_a_lasting_step_is_followed_without_disturbing_the_speed(caplog):

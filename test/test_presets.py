@@ -156,7 +156,9 @@ def test_with_the_wheels_still_the_gyro_bias_is_learnt():
 def test_position_noise_grows_with_speed():
     def variance(speed):
         messages = [("odom", odometry(1 + k / 10, speed, variance=1e-8)) for k in range(101)]
-        return feed(estimator(robot("planar", odom={})), messages)[-1].covariance[0, 0]
+        return feed(estimator(robot("planar", odom={}), motion__turn_noise=0), messages)[
+            -1
+        ].covariance[0, 0]
 
     assert variance(2.0) - variance(0.5) == pytest.approx(2e-3 * 15, rel=0.02)
 

@@ -16,6 +16,12 @@ _PROGRESS_EVERY = 2048
 _log = logging.getLogger("rspkf")
 
 
+def with_bag_types(model: Model, bag: Bag) -> Model:
+    """The model, with each kind reading the type that its topic has in this bag."""
+    names = {topic: bag.find(topic) for topic in model.topics}
+    return model.with_types({t: bag.topics[name].type for t, name in names.items() if name})
+
+
 def match_topics(model: Model, bag: Bag) -> dict[str, str]:
     """The model's name for each bag topic that it listens to. It must find them all."""
     return match_types(model.topics, bag)

@@ -16,6 +16,8 @@ def print_counts(estimator: Estimator) -> None:
         ]
         if dropped:
             line += f"; other parts left out: {', '.join(dropped)}"
+        if health.softened:
+            line += f"; {health.softened:,} weighed down"
         if health.freedom:
             line += f"; NIS {health.nis / health.freedom:.3g} per value"
         print(line)

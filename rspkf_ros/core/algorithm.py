@@ -41,9 +41,6 @@ from rspkf_ros.jit.vectors import (
     transpose_block,
 )
 
-MAX_ANGLE_OFFSET = 2.5
-"""Points further round the circle than this, in radians, would soon pass for nearer ones."""
-
 
 @compiled
 def draw(f: SigmaPointFilter) -> None:
@@ -53,8 +50,8 @@ def draw(f: SigmaPointFilter) -> None:
     product(f.offsets, f.root.T, f.unit, f.n, f.n, f.p)
     f.shrink = 1.0
     widest = f.reach * f.reach * widest_angle(f)
-    if widest > MAX_ANGLE_OFFSET**2:
-        f.shrink = MAX_ANGLE_OFFSET / math.sqrt(widest)
+    if widest > f.max_angle**2:
+        f.shrink = f.max_angle / math.sqrt(widest)
         for i in range(f.n):
             for j in range(0, f.p, LANES):
                 store(f.offsets, i, j, splat(f.shrink) * load(f.offsets, i, j))
@@ -103,8 +100,25 @@ def _keep_positive(f: SigmaPointFilter, covariance: Matrix, rows: int) -> None:
 
 
 @compiled
+def _couple_noise(f: SigmaPointFilter, noise: Vector) -> None:
+    """Noise that enters a rate evenly over a step also moves what the rate drives."""
+    pairs, covariance, n = f.couplings, f.covariance, f.n
+    for a in range(len(pairs) // 2):
+        rate, moved = pairs[2 * a], pairs[2 * a + 1]
+        shared = noise[rate] * noise[n + a]
+        covariance[moved, rate] += shared / 2
+        covariance[rate, moved] += shared / 2
+        for b in range(len(pairs) // 2):
+            if pairs[2 * b] == rate:
+                covariance[moved, pairs[2 * b + 1]] += shared * noise[n + b] / 3
+
+
+@compiled
 def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
-    """One step of the process. The kernel gives each point's image less the present mean."""
+    """One step of the process. The kernel gives each point's image less the present mean.
+
+    `noise` holds each state's variance, then the slope of each of `couplings`.
+    """
     draw(f)  # 10: X = σ(x̂, P̃)
     call(kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])  # 11: X̂ = f(X)
     centre(f, 0, f.n, False)  # 12: x̂ = Σ W_m X̂
@@ -113,6 +127,7 @@ def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
         put(f.covariance, i, i, at(f.covariance, i, i) + noise[i])
         if f.follows_centre:
             put(f.average, 0, i, at(f.images, i, 0))
+    _couple_noise(f, noise)
     _keep_positive(f, f.covariance, f.n)
     move(f)
     cap_angles(f)

@@ -100,6 +100,25 @@ def cap_angles(f: SigmaPointFilter) -> None:
 
 
 @compiled
+def is_angular(f: SigmaPointFilter, state: int) -> bool:
+    """Whether a state is an angle, or part of a rotation."""
+    found = False
+    for k in range(len(f.angles)):
+        found |= f.angles[k] == state
+    for k in range(len(f.rotations)):
+        found |= 0 <= state - f.rotations[k] < 3
+    return found
+
+
+@compiled
+def detach(f: SigmaPointFilter, state: int, variance: float) -> None:
+    """Give a state this variance, and no correlations."""
+    for j in range(f.n):
+        f.covariance[state, j] = f.covariance[j, state] = 0.0
+    f.covariance[state, state] = variance
+
+
+@compiled
 def widest_angle(f: SigmaPointFilter) -> float:
     """The largest variance of any angle or rotation."""
     covariance, widest = f.covariance, 0.0

@@ -2,7 +2,15 @@
 
 import math
 
-from rspkf_ros.core.linalg import add_product, cholesky, copy, solve_lower, tridiagonalise
+from rspkf_ros.core.linalg import (
+    add_product,
+    cholesky,
+    copy,
+    product,
+    solve_lower,
+    solve_upper,
+    tridiagonalise,
+)
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix
@@ -77,6 +85,18 @@ def _weigh_measured(f: SigmaPointFilter, m: int) -> None:
 
 
 @compiled
+def _weigh_spared(f: SigmaPointFilter, m: int) -> None:
+    """The same from C itself, since that identity needs the best gain."""
+    n, slope = f.n, f.scratch
+    for i in range(n):
+        for j in range(m):
+            put(slope, i, j, at(f.slope, j, i))
+    solve_upper(slope, f.root, f.root_pivots, n, m)
+    product(f.seen, slope.T, f.covariance, m, n, n)
+    product(f.weighted, f.seen, slope, m, n, m)
+
+
+@compiled
 def _weigh_states(f: SigmaPointFilter) -> None:
     n, roots, covariance, seen, weighted = f.n, f.weighting, f.covariance, f.seen, f.weighted
     for i in range(n):
@@ -94,7 +114,9 @@ def inflate(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Turn the posterior covariance of an update with m values into the least favorable one."""
     measured = len(f.weighting) == 0
     size = m if measured else f.n
-    if measured:
+    if measured and f.spared_count:
+        _weigh_spared(f, m)
+    elif measured:
         _weigh_measured(f, m)
     else:
         _weigh_states(f)

@@ -23,6 +23,8 @@ class SigmaPointFilter(Record):
     rotations: Integers  # The first state of each rotation vector.
     weighting: Vector  # Square roots of W's diagonal; empty for `measured`.
     follows_centre: int  # Predict the mean by the centre point alone.
+    max_angle: float  # Points further round the circle would soon pass for nearer ones.
+    couplings: Integers  # Pairs: a state with process noise, and another that it moves.
     spared: Integers  # States that the update may not move: the first `spared_count` of these.
     spared_count: int
     theta: float  # Of the last update.
@@ -76,6 +78,7 @@ def make_filter(
     """
     n, p = rule.points.shape
     f = SigmaPointFilter(n=n, p=p, scope=scope, covariance=covariance, reach=rule.reach)
+    f.max_angle, f.couplings = 2.5, np.zeros(0, np.int64)
     f.angles, f.rotations = np.array(angles, np.int64), np.array(rotations, np.int64)
     f.spared = np.zeros(n, np.int64)
     f.weighting = np.sqrt(np.array(() if weights is None else weights, float))

@@ -12,6 +12,7 @@ import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.fusion import cycle, output_values
+from rspkf_ros.fusion.clocks import Clocks
 from rspkf_ros.fusion.estimate import Estimate, Layout
 from rspkf_ros.fusion.frames import Frames
 from rspkf_ros.fusion.message_reader import MessageReader, Reading, Refusal
@@ -31,6 +32,8 @@ MOST_HISTORY = 20_000
 """Messages kept for a rewind, however close their stamps."""
 
 _LONG_AGO = -(2**62)
+_BANK_CHANGED = statuses.SEARCHING | statuses.RESET
+_NOTEWORTHY = ~(statuses.SEARCHING | statuses.RESET | statuses.DOUBTED)
 
 
 class Estimator:
@@ -42,7 +45,8 @@ class Estimator:
     def __init__(self, model: Model, has_tf: bool = True, gated: bool = True) -> None:
         self.model, self._has_tf = model, has_tf
         self.runtime = runtime = Runtime(model, gated)
-        self.frames, self.health = Frames(), Health(model)
+        self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
+        self.health = Health(model, lambda: self.parked)
         self.layout = Layout(model.states, runtime.covariance_at)
         self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""
@@ -52,12 +56,14 @@ class Estimator:
             )
             self.readers.setdefault(source.topic, []).append(reader)
         self._timeline = Timeline(model.settings["time"], [s.delay for s in model.sources])
+        self._clocks = Clocks(len(model.sources), self._timeline.history)
+        self._offsets = self._clocks.offsets.copy()
         self._names = [source.name for source in model.sources]
         self._loaders: dict[tuple[int, int], Callable[..., None]] = {}
         self._process = entry_point(cycle.process, runtime.record, runtime.sensors[0], 0, 0)
         self._outputs = np.zeros(output_values.ODOMETRY_SIZE + 4)
         self._describe: Any = None
-        self._past: deque[tuple[Reading, Vector]] = deque()
+        self._past: deque[tuple[Reading, Vector, Vector | None]] = deque()
         self.on_reading: Callable[[Reading], None] | None = None
         """Called with each reading that passes the checks on time."""
         self.restarts = 0
@@ -105,6 +111,12 @@ class Estimator:
     def begun(self) -> bool:
         """Whether a message has given the estimate a stamp."""
         return bool(self.runtime.record.clock[BEGUN])
+
+    @property
+    def parked(self) -> bool:
+        """Whether the sensors agree that the robot stands."""
+        space = self.model.space
+        return bool(self._belief[space.n] < self._belief[space.built_in["parked_until"]])
 
     @property
     def waiting(self) -> int:
@@ -174,7 +186,9 @@ class Estimator:
         self._past.clear()
         for source in self.health.sources:
             source.forget_stamp()
-        self._base = self._belief = self.runtime.belief.copy()
+        self.runtime.load(self.runtime.belief)
+        self._belief = self.runtime.belief.copy()
+        self._base: tuple[Vector, Vector | None] = self._belief, None
         self._stamp = int(self.runtime.record.clock[STAMP])
         self._floor = self._stamp if self.begun else -math.inf
 
@@ -187,12 +201,36 @@ class Estimator:
             except Refusal as refusal:
                 estimates.append(self._refuse(reader.index, refusal.status, refusal.detail))
                 continue
+            if arrival and reading[0] + reader.delay:
+                reading = self._on_one_clock(reading, arrival)
             health.stamp, health.arrival = reading[0], arrival
             if self._timeline.follows(reading, arrival):
                 estimates.append(self._use(reading))
             else:
                 estimates += self._carry_out(self._timeline.judge(reading, arrival))
         return estimates
+
+    def _on_one_clock(self, reading: Reading, arrival: int) -> Reading:
+        clocks, source = self._clocks, reading[1]
+        if clocks.hear(source, reading[0], arrival):
+            for index, (old, new) in enumerate(zip(self._offsets, clocks.offsets, strict=True)):
+                if new != old and self._timeline.move(index, new - old):
+                    self._shift_clock(new - old)
+                    self.restarts += new < old
+                    self.forget()
+            self._offsets = clocks.offsets.copy()
+        self._timeline.least_latency = clocks.least_latency
+        offset = clocks.offsets[source]
+        if offset != self.health.sources[source].offset and (
+            clocks.confirmed[source] or not offset
+        ):
+            self.health.sources[source].set_offset(offset)
+        return reading._replace(stamp=reading[0] + offset) if offset else reading
+
+    def _shift_clock(self, change: int) -> None:
+        clock = self.runtime.record.clock
+        clock[ORIGIN] += change
+        clock[STAMP] += change
 
     def _carry_out(self, verdicts: list[Verdict]) -> list[Estimate]:
         estimates = []
@@ -213,9 +251,7 @@ class Estimator:
             message = f"Time jumped back by {seconds}, so the filter was reset."
             self.health.note("resets", WARN, message, always=True)
         else:
-            clock = self.runtime.record.clock
-            clock[ORIGIN] += stamp - clock[STAMP]
-            clock[STAMP] = stamp
+            self._shift_clock(stamp - self._stamp)
             message = f"Time jumped forward by {seconds}. The state was kept as it was."
             self.health.note("clock_jumps", WARN, message, always=True)
         self.forget()
@@ -231,8 +267,8 @@ class Estimator:
         if stamp < self._stamp:
             while past and past[-1][0].stamp > stamp:
                 later.append(past.pop()[0])
-            self._belief = past[-1][1] if past else self._base
-            self.runtime.belief[:] = self._belief
+            self._belief, bank = past[-1][1:] if past else self._base
+            self.runtime.load(self._belief, bank)
             health.rewinds += 1
         verdict, events, nis, theta, values, _ = self._step(reading)
         if verdict == USED:
@@ -243,14 +279,15 @@ class Estimator:
             health.nis += nis
             health.freedom += values
             health.theta = theta
-        if events:
+        if events & _NOTEWORTHY:
             self._note(events, index)
         while later:
             self._step(later.pop())
         horizon = self._timeline.horizon
-        while past and (past[0][0][0] < horizon or len(past) > MOST_HISTORY):
-            oldest, self._base = past.popleft()
-            self._floor = oldest[0]
+        most = MOST_HISTORY if not events & statuses.SEARCHING else MOST_HISTORY // 10
+        while past and (past[0][0][0] < horizon or len(past) > most):
+            oldest = past.popleft()
+            self._floor, self._base = oldest[0][0], oldest[1:]
         if self.on_reading is not None:
             self.on_reading(reading)
         name, word = self._names[index], STATUSES[verdict]
@@ -264,7 +301,8 @@ class Estimator:
         result = self._process(runtime.record, sensor, stamp, elements)
         if result[0] < INVALID or result[5] == stamp:
             self._belief = runtime.belief.copy()
-            self._past.append((reading, self._belief))
+            bank = runtime.copy_bank() if result[1] & _BANK_CHANGED else None
+            self._past.append((reading, self._belief, bank))
         self._stamp = result[5]
         return result
 
@@ -288,6 +326,13 @@ class Estimator:
         if events & statuses.DROPPED:
             for verdict, count in enumerate(self.runtime.sensors[index].dropped.tolist()):
                 health.sources[index].dropped[verdict] += count
+        if events & statuses.SOFTENED:
+            health.sources[index].softened += 1
+        if events & statuses.TURNED:
+            message = "The heading did not fit the way the robot moved, and was replaced."
+            health.note("new_headings", WARN, message)
+        if events & statuses.RELOCATED:
+            health.note("relocations", WARN, f"{name}: the ranges placed the robot elsewhere.")
         if events & statuses.RECOVERED:
             health.sources[index].recoveries += 1
             message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
@@ -299,13 +344,15 @@ class Estimator:
             health.note("rollbacks", ERROR, f"{message} Check its expressions, noise and inputs.")
         if events & statuses.RUNAWAY:
             variances = self.runtime.filter.covariance.diagonal()[: len(self.layout.states)]
+            variances = np.where(variances < limits.UNKNOWN_VARIANCE / 100, variances, 1e9)
             state = self.layout.states[int(np.argmax(variances / self.runtime.record.ceiling))]
-            health.note(
-                "runaways",
-                ERROR,
-                f"The variance of '{state}' is running away: the tolerance inflates it faster "
-                "than sensors shrink it. Set filter.weighting to 'measured', or lower c.",
-            )
+            cause = "no sensor holds it. Add one that measures it, or check those that should."
+            if self.model.weights is not None:
+                cause = (
+                    "the tolerance inflates it faster than sensors shrink it. Set filter.weighting "
+                    "to 'measured', or lower c."
+                )
+            health.note("runaways", ERROR, f"The variance of '{state}' is running away: {cause}")
 
     def _assume_mount(self, index: int, missing: str) -> bool:
         if not self._has_tf:

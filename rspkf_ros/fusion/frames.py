@@ -65,9 +65,11 @@ def _at(samples: list[tuple[int, Pose]], stamp: int) -> Pose:
 class Frames:
     """Each frame has one parent. A leading slash, as ROS 1 wrote, is ignored."""
 
-    def __init__(self) -> None:
+    def __init__(self, world: str = "") -> None:
+        self.world = world
+        """The filter's own frame."""
         self.version = 0
-        """Counts changes to the static transforms."""
+        """Counts changes to the static transforms, and to `world`."""
         self._static: dict[str, tuple[str, Pose]] = {}
         self._moving: dict[str, tuple[str, list[tuple[int, Pose]]]] = {}
         self._decoder: Decoder | None = None

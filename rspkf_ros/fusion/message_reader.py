@@ -10,6 +10,7 @@ from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.reads import Read, resolve_read
 from rspkf_ros.messages.schema import FieldPath, Schema, format_path, has_header, parse_path
 from rspkf_ros.model.model import Model
+from rspkf_ros.parameters.document import flatten
 
 _STAMP: list[FieldPath | None] = [("header", "stamp", "sec"), ("header", "stamp", "nanosec")]
 _MOST_REMEMBERED = 4096
@@ -55,16 +56,15 @@ class MessageReader:
     ) -> None:
         self.index, self.source, self._model = index, model.sources[index], model
         self.delay = self.source.delay
-        self.stamped = True
+        self.stamped = self.source.settings["stamp"] == "header"
         self._frames, self._on_missing = frames, on_missing
         odometry = model.settings["outputs"]["odometry"]
-        links = {
-            "mount": (odometry["child_frame"], self.source.settings["mount_frame"]),
-            "origin": (odometry["frame"], "header.frame_id"),
-        }
-        self._parents = [links[name][0] for name in self.source.transforms]
-        self._frame_paths = [parse_path(links[name][1]) for name in self.source.transforms]
-        self._first = 2 + len(self._parents)
+        self._base = odometry["child_frame"]
+        paths = {"mount": self.source.settings["mount_frame"], "origin": "header.frame_id"}
+        self._frame_paths = [parse_path(paths[name]) for name in self.source.transforms]
+        self._first = 2 + len(self._frame_paths)
+        written = flatten(model.document.tree)
+        self._may_choose_world = "preset" in written and "outputs.odometry.frame" not in written
         self._poses: dict[tuple[Any, ...], Pose] = {}
         self._codes: dict[bytes, float] = {}
         self._has_text = False
@@ -78,7 +78,7 @@ class MessageReader:
             for reads in (source.reads, source.element_reads)
         )
         self._has_text = any(found and found[1].type == "string" for found in (*shared, *inner))
-        self.stamped = has_header(schema, source.type)
+        self.stamped = source.settings["stamp"] == "header" and has_header(schema, source.type)
         paths = [*(_STAMP if self.stamped else (None, None)), *self._frame_paths]
         paths += [found[0] if found else None for found in shared]
         element_paths = [found[0] if found else None for found in inner]
@@ -94,7 +94,7 @@ class MessageReader:
         values = found[self._first :]
         if self._has_text:
             values = tuple([self._code(v) if v.__class__ is bytes else v for v in values])
-        if self._parents:
+        if self._frame_paths:
             values = self._mounts(found[2 : self._first]) + values
         stamp = found[0] * 1_000_000_000 + found[1] if self.stamped else arrival
         return Reading(stamp - self.delay, self.index, values, elements)
@@ -108,7 +108,10 @@ class MessageReader:
             for element in elements:
                 values += [self._field(element, read) for read in source.element_reads]
             names = tuple(_follow(message, path).encode() for path in self._frame_paths)
-            if "header" in message if isinstance(message, Mapping) else hasattr(message, "header"):
+            headed = (
+                "header" in message if isinstance(message, Mapping) else hasattr(message, "header")
+            )
+            if headed and source.settings["stamp"] == "header":
                 stamp = _follow(message, ("header", "stamp"))
                 arrival = int(_follow(stamp, ("sec",))) * 10**9 + int(_follow(stamp, ("nanosec",)))
         except (AttributeError, LookupError, TypeError, ValueError) as error:
@@ -134,13 +137,23 @@ class MessageReader:
             self._codes[text] = self._model.space.words.find(text.decode(errors="replace"))
         return self._codes[text]
 
+    def _world_for(self, frame: str) -> str:
+        """A sensor in a `map` frame makes that the world, unless the user chose another."""
+        frames, is_map = self._frames, frame.rpartition("/")[2] == "map"
+        untied = is_map and frames.look_up(frames.world, frame) is None
+        if untied and self._may_choose_world and frames.world in ("odom", "map"):
+            frames.world = frame.lstrip("/")
+            frames.version += 1
+        return frames.world
+
     def _mounts(self, names: tuple[bytes, ...]) -> Pose:
         key = (self._frames.version, names)
         poses = self._poses.get(key)
         if poses is None:
             poses = ()
-            for parent, name in zip(self._parents, names, strict=True):
+            for transform, name in zip(self.source.transforms, names, strict=True):
                 child = name.decode(errors="replace")
+                parent = self._base if transform == "mount" else self._world_for(child)
                 pose = self._frames.look_up(parent, child) if child else IDENTITY
                 missing = f"from {parent!r} to {child[:100]!r}"
                 if pose is None and not self._on_missing(missing):

@@ -6,12 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import node
 from rspkf_ros.files import atomic_output, read_text
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import normalised
+from rspkf_ros.model.model import DATUM
 from rspkf_ros.model.source import check_covariance
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 
@@ -19,6 +21,7 @@ STATE_FORMAT = "rspkf_ros state"
 STATE_VERSION = 1
 
 _SMALLEST_VARIANCE = 1e-9  # RViz sends zeros for what it does not know about.
+_FARTHEST_DATUM = 20_000.0  # Metres. Further off, north and up themselves turn too much.
 _MOST_BYTES = 4_000_000
 
 
@@ -34,7 +37,7 @@ def _lasting(estimator: Estimator) -> dict[str, int]:
     """The held values that belong with the state."""
     model, flags = estimator.model, _flags(estimator)
     persist = model.settings["persist"]
-    return {name: at for name, at in model.space.held.items() if at in flags or name in persist}
+    return {name: at for name, at in model.space.held.items() if flags.get(at) or name in persist}
 
 
 def set_pose(estimator: Estimator, pose: Sequence[float], covariance: Sequence[float]) -> None:
@@ -91,6 +94,7 @@ def save_state(estimator: Estimator, path: Path) -> None:
         "states": estimator.model.states,
         "mean": estimate.mean.tolist(),
         "covariance": estimate.covariance.tolist(),
+        "heading_variance_holds": True,
         "held": {name: estimate.belief[at] for name, at in _lasting(estimator).items()},
     }
     try:
@@ -110,6 +114,30 @@ def _read(path: Path) -> dict:
     if saved.get("version") != STATE_VERSION:
         raise RspkfError(f"{path} was saved by a later release. Upgrade, or move the file away.")
     return saved
+
+
+def _under_new_datum(
+    estimator: Estimator, path: Path, held: dict, mean: dict[str, float]
+) -> dict[int, float]:
+    """New values by place, if the state was saved under another datum than the model gives."""
+    model, space = estimator.model, estimator.model.space
+    new, old = model.document.tree.get("datum"), [held.get(name, 0) for name in DATUM]
+    if new is None or not held.get("has_datum") or "has_datum" not in space.held:
+        return {}
+    new = [float(part) for part in np.ravel(new)]
+    if new == old:
+        return {}
+    origins = geometry.vector(*old), geometry.vector(*new)
+    apart = geometry.norm(geometry.enu(*origins)).value
+    if apart > _FARTHEST_DATUM or not {"x", "y"} <= mean.keys() & set(space.names):
+        raise RspkfError(
+            f"{path} was saved under the datum {old}, {apart / 1e3:,.1f} km from the model's. "
+            "Go back to that datum, or move the file away."
+        )
+    place = geometry.geodetic(geometry.vector(*(mean.get(axis, 0) for axis in "xyz")), origins[0])
+    moved = zip("xyz", geometry.enu(place, origins[1]), strict=True)
+    values = {space.names.index(axis): part.value for axis, part in moved if axis in space.names}
+    return values | {space.held[name]: part for name, part in zip(DATUM, new, strict=True)}
 
 
 def restore_state(estimator: Estimator, path: Path) -> None:
@@ -132,10 +160,18 @@ def restore_state(estimator: Estimator, path: Path) -> None:
     if 2 * len(theirs) <= len(names):
         message = f"{path} holds the states {names}, which are not this model's."
         raise RspkfError(f"{message} Move it away, or change state_file.")
+    moved = _under_new_datum(estimator, path, saved["held"], dict(zip(names, mean, strict=True)))
     estimator.runtime.reset()
     f, ours = estimator.runtime.filter, [states.index(names[i]) for i in theirs]
     f.covariance[ours, :] = f.covariance[:, ours] = 0.0
     f.scope[ours] = mean[theirs]
     f.covariance[np.ix_(ours, ours)] = covariance[np.ix_(theirs, theirs)]
     f.scope[list(held)] = list(held.values())
+    body = estimator.model.body
+    if saved["held"].get("heading_started") == 0 and not saved.get("heading_variance_holds"):
+        # An earlier release kept the heading's variance small until it had found the heading.
+        known = f.covariance[body.heading, body.heading]
+        if estimator.model.settings["body"]["search"] and known < MAX_ANGLE_VARIANCE:
+            f.covariance[body.heading, body.heading] = MAX_ANGLE_VARIANCE
+    f.scope[list(moved)] = list(moved.values())
     estimator.restart()

@@ -5,12 +5,17 @@ import math
 import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, make_filter, reserve
+from rspkf_ros.fusion import bank, multilateration, search
+from rspkf_ros.fusion.parking import VOTER_SIZE, Parking
+from rspkf_ros.fusion.reported import DEVICES
+from rspkf_ros.fusion.search import Search
 from rspkf_ros.health.statuses import STATUSES
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
 from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.model_keys import SOFT
 
 STAMP, ORIGIN, STEPS, BEGUN = range(4)
 """Entries of `RuntimeRecord.clock`. Times are in nanoseconds, and `t` counts from the origin."""
@@ -23,6 +28,7 @@ class SensorRecord(Record):
 
     prepare: int
     observe: int
+    reports: int  # 0 if it reports nothing.
     keep: int
     keep_places: Integers
     starts: Integers  # A flag's place and a kernel for each rule.
@@ -38,6 +44,17 @@ class SensorRecord(Record):
     groups: int
     correlated: int
     spared: Integers
+    report: Vector
+    device: int
+    locates: int  # Whether it reports a place, a range or a heading.
+    gyro_biases: Integers
+    voter: Vector  # Its row of `Parking.voters`,
+    voter_at: int  # and where that lies in the belief.
+    last: Vector  # Whether it has been heard, and at which `t`.
+    watched: Integers  # (m,)
+    drift: Vector  # (m,) Fading sums of normalised innovations.
+    judged: int  # Whether it has a gate or a watch.
+    soft: int
     tail: float  # The share of good measurements that the gate refuses.
     recover_after: float
     streaks: Vector  # For each group, how many messages running were gated, and since when.
@@ -50,13 +67,13 @@ class RuntimeRecord(Record):
     """A `Model` at run time, with its estimate."""
 
     f: SigmaPointFilter
-    belief: Vector  # All that a message can change: `f.scope`, `f.covariance`, `clock`, streaks.
+    belief: Vector  # All that a message can change: `f.scope`, `f.covariance`, `clock`, and so on.
     backup: Vector
     clock: Integers
     sensors: Integers  # Addresses, in the order of `Model.sources`.
     move: int
     noise: int
-    step_noise: Vector  # (n,)
+    step_noise: Vector  # (n,), then the slopes of `f.couplings`.
     noise_scale: Vector  # (n,)
     period: float
     max_step: float
@@ -70,6 +87,18 @@ class RuntimeRecord(Record):
     tolerance: float  # Of the present update.
     nis: float
     events: int
+    loosened: int  # Whether the present message is being stacked a second time.
+    gated: int  # If not, there is no gate and no search.
+    max_angle: float
+    interval_at: int  # Places of held values in the scope.
+    heard_at: int
+    body: int
+    motion: Vector  # What that kernel gave.
+    parking: Parking
+    search: Search
+    searching: int  # How many filters take the present message, if a bank does.
+    score: float  # The log likelihood of the present message, while searching.
+    reported: int  # Whether the sensor's `report` is of the present message.
 
 
 find_sensor = SensorRecord.finder()
@@ -81,11 +110,18 @@ class Runtime:
     def __init__(self, model: Model, gated: bool = True) -> None:
         self.model, self._library = model, model.library
         space, n = model.space, model.space.n
-        groups = [_groups(source) for source in model.sources]
-        sizes = [padded(n + 2 + len(space.held)), padded(n) ** 2, 4]
-        sizes += [2 * len(set(group)) for group in groups]
-        self.belief = matrix(1, sum(sizes))[0]
-        scope, covariance, clock, *streaks = np.split(self.belief, np.cumsum(sizes))
+        sources, searches = model.sources, model.settings["body"]["search"]
+        ranged = searches and any("range" in source.reported for source in sources)
+        own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2, "clock": 4}
+        own["voters"] = VOTER_SIZE * sum(map(_votes, sources))
+        own |= {s.key: 2 + len(s.channels) + 2 * len(set(_groups(s))) for s in sources}
+        shared = {"header": bank.HEADER_SIZE, "search": search.MEMORY_SIZE}
+        shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.RANGE_SIZE
+        sizes = own | shared
+        self.belief = matrix(1, sum(sizes.values()))[0]
+        parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))
+        scope, covariance, clock = parts["scope"], parts["covariance"], parts["clock"]
+        voters = parts["voters"].reshape(-1, VOTER_SIZE)
         self.covariance_at = len(scope)
         self.filter = make_filter(
             model.rule,
@@ -96,10 +132,16 @@ class Runtime:
             model.weights,
         )
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
-        self.sensors = [
-            _sensor(source, group, streak, self.filter.p, gated)
-            for source, group, streak in zip(model.sources, groups, streaks, strict=False)
-        ]
+        self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
+        self.sensors = [_sensor(source, parts[source.key], self.filter.p) for source in sources]
+        voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
+        for sensor, voter in zip(voting, voters, strict=True):
+            sensor.voter = voter
+            sensor.voter_at = (voter.ctypes.data - self.belief.ctypes.data) // voter.itemsize
+        self._own = sum(own.values())
+        filters = bank.MOST_FILTERS + 1 if searches else 0
+        self._bank = np.zeros(filters * (1 + self._own))
+        body, prior = model.settings["body"], np.diag(model.initial_covariance).copy()
         self.record = RuntimeRecord(
             f=self.filter,
             belief=self.belief,
@@ -108,16 +150,67 @@ class Runtime:
             sensors=np.array([sensor.address for sensor in self.sensors], np.int64),
             move=model.process.move.address,
             noise=model.process.noise.address,
-            step_noise=np.zeros(n),
+            step_noise=np.zeros(len(model.process.noise.outputs)),
             noise_scale=np.array(model.process.noise_scale),
             period=model.process.period,
             max_step=model.process.max_step,
-            ceiling=RUNAWAY_FACTOR * np.maximum(np.diag(model.initial_covariance), 1.0),
+            ceiling=RUNAWAY_FACTOR * np.where(prior < limits.UNKNOWN_VARIANCE, prior, 1.0).clip(1),
+            gated=gated,
+            max_angle=model.settings["process"]["max_angle"],
+            interval_at=space.built_in["interval"],
+            heard_at=space.built_in["heard_at"],
+            body=model.body.motion.address,
+            motion=np.zeros(6),
+            parking=Parking(
+                voters=voters,
+                until_at=space.built_in["parked_until"],
+                still_speed=body["still_speed"],
+                vibration=body["rest_vibration"],
+            ),
+            search=self._search(parts, prior, filters),
             centre=model.outputs.centre.address if model.outputs else 0,
             spread=model.outputs.spread.address if model.outputs else 0,
         )
+        self.filter.max_angle = self.record.max_angle
         self._reserve_rows(max(12, *(len(source.channels) for source in model.sources)))
         self.reset()
+
+    def _search(self, parts: dict[str, Vector], prior: Vector, filters: int) -> Search:
+        body, settings = self.model.body, self.model.settings["body"]
+        return Search(
+            enabled=settings["search"],
+            drives_forwards=settings["drives_forwards"],
+            memory=parts["search"],
+            bank=bank.Bank(
+                own=self.belief[: self._own],
+                header=parts["header"],
+                count_at=self.model.space.built_in["searching"],
+                weights=self._bank[:filters],
+                filters=self._bank[filters:].reshape(filters, self._own),
+                prior=prior,
+                gap=np.zeros(len(prior)),
+                covariance_at=self.covariance_at,
+                **{name: getattr(body, name) for name in ("x", "y", "heading", "rotation")},
+            ),
+            ranges=multilateration.Ranges(
+                latest=parts["ranges"].reshape(-1, multilateration.RANGE_SIZE),
+                weights=np.zeros(multilateration.ANCHORS),
+                places=np.zeros((multilateration.MOST_PLACES, multilateration.MISFIT + 1)),
+            ),
+        )
+
+    def copy_bank(self) -> Vector | None:
+        """What a rewind needs beside the belief, while a search runs."""
+        count = int(self.belief[self.model.space.built_in["searching"]])
+        return self._bank[: bank.MOST_FILTERS + 1 + count * self._own].copy() if count else None
+
+    def load(self, belief: Vector, filters: Vector | None = None) -> None:
+        """Go back to a belief, and to what `copy_bank` gave with it."""
+        self.belief[:] = belief
+        if filters is None:
+            self.belief[self.model.space.built_in["searching"]] = 0.0
+        else:
+            self._bank[: len(filters)] = filters
 
     def reset(self) -> None:
         """Go back to the model's prior."""
@@ -150,10 +243,15 @@ def _groups(source: Source) -> list[int]:
     return [list(dict.fromkeys(names)).index(name) for name in names]
 
 
-def _sensor(
-    source: Source, groups: list[int], streaks: Vector, points: int, gated: bool
-) -> SensorRecord:
-    settings, m = source.settings, len(source.channels)
+def _votes(source: Source) -> bool:
+    return bool(source.reported) and source.settings["reports"]["device"] != "other"
+
+
+def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
+    settings, m, groups = source.settings, len(source.channels), _groups(source)
+    watched = [channel["watch"] for channel in settings["channels"].values()]
+    soft = settings["gate"] == SOFT
+    tail = 0.0 if soft else 1 - (settings["gate"] or 1)
     shared = 7 * len(source.transforms) + len(source.reads)
     per_element = len(source.element_reads)
     starts = [(flag, program.address) for flag, program in source.starts]
@@ -175,9 +273,19 @@ def _sensor(
         groups=len(set(groups)),
         correlated=source.correlated,
         spared=np.array(source.spared, np.int64),
-        tail=1 - (settings["gate"] or 1) if gated else 0.0,
+        reports=source.reports.address if source.reported else 0,
+        report=np.full(len(source.reports.outputs), math.nan),
+        device=DEVICES.index(settings["reports"]["device"]) if _votes(source) else 0,
+        locates=bool({"x", "y", "yaw", "range"} & set(source.reported)),
+        gyro_biases=np.array(source.gyro_biases, np.int64),
+        last=memory[:2],
+        watched=np.array(watched, np.int64),
+        drift=memory[2 : 2 + m],
+        judged=soft or tail > 0 or any(watched),
+        soft=soft,
+        tail=tail,
         recover_after=settings["recover_after"],
-        streaks=streaks,
+        streaks=memory[2 + m :],
         tolerance=math.nan,
         variance_scale=np.array(source.variance_scale, float),
         dropped=np.zeros(len(STATUSES), np.int64),

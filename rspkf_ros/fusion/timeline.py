@@ -6,6 +6,7 @@ One odd stamp cannot be told from a jump until more arrive, so it waits for them
 from enum import Enum, auto
 from typing import Any
 
+from rspkf_ros.fusion.clocks import AHEAD
 from rspkf_ros.fusion.message_reader import Reading
 from rspkf_ros.health.statuses import STRAY_STAMP, TOO_LATE, USED, ZERO_STAMP
 
@@ -35,6 +36,8 @@ class Timeline:
         self._stride = min(self.history, self.jump)
         self._zeros = [-delay for delay in delays]
         self.waiting: list[Reading] = []
+        self.least_latency: int | None = None
+        """A message that arrives sooner after its stamp than this is from the future."""
         self.reset()
 
     def reset(self) -> None:
@@ -45,12 +48,22 @@ class Timeline:
         self._arrival = 0
         self._latest: dict[int, int] = {}
 
+    def move(self, source: int, change: int) -> bool:
+        """Allow for a change in one source's stamps. True if the whole line was following them."""
+        latest = self._latest.pop(source, None)
+        leads = latest is not None and latest == self.newest and abs(change) > AHEAD
+        if leads and self.newest is not None and (change < 0 or not self._latest):
+            self.newest += change
+            self.horizon = self.newest - self.history
+            return True
+        return False
+
     def follows(self, reading: Reading, arrival: int) -> bool:
         """Take a reading that simply comes next, as nearly all do. Else it goes to `judge`."""
         stamp, newest = reading[0], self.newest
         if newest is None or not 0 <= stamp - newest <= self._stride or self.waiting:
             return False
-        if stamp == self._zeros[reading[1]]:
+        if stamp == self._zeros[reading[1]] or self._is_early(stamp, arrival):
             return False
         self.newest = self._latest[reading[1]] = stamp
         self.horizon, self._arrival = stamp - self.history, arrival
@@ -87,9 +100,16 @@ class Timeline:
     def _leap(self) -> int:
         return self.waiting[0].stamp - (self.newest or 0)
 
+    def _is_early(self, stamp: int, arrival: int) -> bool:
+        if self.least_latency is None or arrival - stamp >= self.least_latency:
+            return False
+        return stamp - (self.newest or 0) > arrival - self._arrival + AHEAD
+
     def _fits(self, stamp: int, arrival: int) -> bool:
         if self.newest is None:
             return True
+        if self._is_early(stamp, arrival):
+            return False
         ahead = stamp - self.newest
         # After a true silence, the time of arrival has moved on as far as the stamp.
         waited = abs(ahead - (arrival - self._arrival)) <= self.jump

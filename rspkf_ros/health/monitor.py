@@ -2,6 +2,7 @@
 
 import logging
 from collections import Counter
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, STATUSES, UNKNOWN_KEY, USED
@@ -33,6 +34,10 @@ class SourceHealth:
         """Messages, by status."""
         self.dropped = [0] * len(STATUSES)
         """Elements and groups of channels that were left out, by status."""
+        self.softened = 0
+        """Messages that the soft gate weighed down."""
+        self.offset = 0
+        """Nanoseconds that are added to its stamps."""
         self.recoveries = self.rewinds = self.freedom = self.stamp = self.arrival = 0
         self.nis = self.theta = 0.0
         """The sum of NIS, over `freedom` values, and the last θ."""
@@ -50,6 +55,9 @@ class SourceHealth:
         variance = f"{key}.default_variance" if has_kind else f"{key}.channels.NAME.variance"
         if not has_kind and len(self.source.channels) == 1:
             variance = variance.replace("NAME", self.source.channels[0])
+        written = self._model.document.tree[section][name]
+        if written.get("kind") == "odometry" and "vx" in self.source.channels:
+            variance += f"; or, if its driver fills only the pose, set {key}.differential: true"
         detail = self._details.get(status, "")
         advice = ADVICE[status].format(
             key=key, variance=variance, type=self.source.type, detail=detail
@@ -64,6 +72,23 @@ class SourceHealth:
             level = logging.INFO if status in _ROUTINE else logging.WARNING
             _log.log(level, "%s: refused a message as %s", self.source.name, self.explain(status))
 
+    def set_offset(self, offset: int) -> None:
+        """Note that the source is on another clock, or no longer is."""
+        is_news, self.offset = offset and not self.offset, offset
+        if is_news:
+            _log.warning("%s: %s", self.source.name, self._explain_offset())
+
+    def _explain_offset(self) -> str:
+        key = self._model.written_key(self.source.key)
+        way = "behind" if self.offset > 0 else "ahead of"
+        late = " If its messages are truly that late, raise time.history." * (
+            0 < self.offset < 6e11
+        )
+        return (
+            f"its clock is {abs(self.offset) / 1e9:,.1f} s {way} the others', so its stamps are "
+            f"corrected. Synchronise the clocks, or set {key}.stamp: arrival.{late}"
+        )
+
     def forget_stamp(self) -> None:
         """After a restart, the same stamp may come again in good faith."""
         self._before = (*self._before[:5], -1)
@@ -72,13 +97,14 @@ class SourceHealth:
         """Messages by status, for the statuses that occurred."""
         return {STATUSES[status]: count for status, count in enumerate(self.counts) if count}
 
-    def report(self, now: float, since: float, began: float) -> Report:
+    def report(self, now: float, since: float, began: float, parked: bool) -> Report:
         """How the source has done from `since` until `now`, in seconds on any steady clock."""
         counts, dropped, recoveries, nis, freedom, stamp = self._before
         fresh = [new - old for new, old in zip(self.counts, counts, strict=True)]
         parts = [new - old for new, old in zip(self.dropped, dropped, strict=True)]
         total = sum(fresh)
-        if total:
+        excused = parked and self.source.settings["quiet_at_rest"] and self._heard is not None
+        if total or excused:
             self._heard = now
         age = now - (began if self._heard is None else self._heard)
         level, message = self._diagnose(fresh, parts, age)
@@ -86,6 +112,8 @@ class SourceHealth:
             level, message = WARN, "recovered from a lock-out: the estimate stepped to the sensor."
         elif level == OK and fresh[USED] >= _FROZEN_AFTER and stamp == self.stamp:
             level, message = WARN, "its stamps do not advance. Check the driver's clock."
+        elif level == OK and self.offset:
+            level, message = WARN, self._explain_offset()
         elif level == OK and self.notice:
             level, message = WARN, self.notice
         values = {
@@ -96,6 +124,8 @@ class SourceHealth:
             "refused": sum(self.counts) - self.counts[USED],
             **{f"refused_{name}": n for name, n in self.summary().items() if name != "used"},
             **{f"parts_{STATUSES[status]}": n for status, n in enumerate(self.dropped) if n},
+            "softened": self.softened,
+            "clock_offset": self.offset / 1e9,
             "late": self.rewinds,
             "recoveries": self.recoveries,
             "nis": (self.nis - nis) / max(self.freedom - freedom, 1),
@@ -125,7 +155,8 @@ class SourceHealth:
 class Health:
     """The health of every source, and of the filter itself."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, is_parked: Callable[[], bool]) -> None:
+        self._is_parked = is_parked
         self.sources = [SourceHealth(model, index) for index in range(len(model.sources))]
         self.events: Counter[str] = Counter()
         """How often each thing happened to the filter as a whole."""
@@ -150,4 +181,5 @@ class Health:
         self._times = began, now
         (level, message), self._recent = self._recent, (OK, "ok")
         whole = Report("filter", level, message, dict(self.events))
-        return [whole, *(source.report(now, since, began) for source in self.sources)]
+        parked = self._is_parked()
+        return [whole, *(source.report(now, since, began, parked) for source in self.sources)]

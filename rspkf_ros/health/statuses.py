@@ -22,13 +22,21 @@ TOO_LATE, STRAY_STAMP, ZERO_STAMP, NO_TRANSFORM, UNDECODABLE = range(8, 13)
 
 RECOVERED, RUNAWAY, REPAIRED, PREDICTION_FAILED, DROPPED = 1, 2, 4, 8, 16
 """Bits for what else happened on the way."""
+SOFTENED = 32
+"""The soft gate weighed a part of the message down."""
+RESET = 64
+"""Some states were set or widened other than by an update."""
+DOUBTED, TURNED, RELOCATED = 128, 256, 512
+"""The heading may be wrong; it was, and has been replaced; ranges have placed the robot anew."""
+SEARCHING = 1024
+"""A bank of filters is running, and the belief is its leader's."""
 
 ADVICE = {
     UNKNOWN_KEY: "its key is not in the table. Add a row, if it should be used",
     GATED: "it was too far from the estimate. If this is common, raise its variance or the "
     "process noise",
-    INVALID: "it holds NaN, a huge value, a negative variance or no rotation, or its driver "
-    "marked it invalid. Check the driver",
+    INVALID: "it holds NaN, a huge value, a negative variance or no rotation, a fix at 0°, 0°, "
+    "or its driver marked it invalid. Check the driver",
     NO_VARIANCE: "its covariance is zero, which means unknown. Set {variance}",
     NUMERICAL: "the model gave no finite result, so the last good state was kept. Look for a "
     "division, root or logarithm near its limit",
@@ -36,8 +44,9 @@ ADVICE = {
     TOO_LATE: "it is older than the history. Raise time.history, or synchronise the clocks",
     STRAY_STAMP: "its stamp is far from the others. Check the sensor's clock and use_sim_time",
     ZERO_STAMP: "its stamp is zero. Have the driver fill header.stamp; under use_sim_time, "
-    "publish /clock",
+    "publish /clock; or set {key}.stamp to arrival",
     NO_TRANSFORM: "there is no static transform {detail}. Publish it on /tf_static, or set "
-    "{key}.mount",
+    "{key}.mount. If the robot's frames have other names, set outputs.odometry.child_frame and "
+    "outputs.odometry.frame",
     UNDECODABLE: "it does not fit the type {type} ({detail}). Check both ends' definitions",
 }

@@ -14,6 +14,7 @@ from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.reads import require_type, resolve_read
 from rspkf_ros.messages.schema import Schema, find_field, parse_path
+from rspkf_ros.model.body import build_body
 from rspkf_ros.model.outputs import build_outputs
 from rspkf_ros.model.plugin import load_plugin
 from rspkf_ros.model.prior import add_direct_starts, build_prior
@@ -27,8 +28,9 @@ from rspkf_ros.parameters.model_keys import MODEL
 from rspkf_ros.parameters.parameter_file import NODE_NAME, read_document
 from rspkf_ros.parameters.table_files import with_table_files
 from rspkf_ros.presets.expand import expand
+from rspkf_ros.presets.message_forms import other_types
 
-_DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
+DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
 
 
 class Model:
@@ -61,6 +63,8 @@ class Model:
             self.rule = self._rule()
         with problems.at("filter.weighting"):
             self.weights = self._weights()
+        with problems.at("body"):
+            self.body = build_body(space, settings["body"])
         with problems.at("outputs"):
             self.outputs = build_outputs(space, settings["outputs"])
         self.sources = self._sources(plugins, problems)
@@ -85,6 +89,17 @@ class Model:
         """Another model, such as `model.changed({"filter.tolerance": 0.01})`."""
         return Model(self.document.changed(changes))
 
+    def with_types(self, types: Mapping[str, str]) -> "Model":
+        """The model for topics of these types: a kind with no `type` takes any that it lists."""
+        changes = {
+            f"sensors.{name}.type": types[sensor["topic"]]
+            for name, sensor in (self.document.tree.get("sensors") or {}).items()
+            if "kind" in sensor
+            and "type" not in sensor
+            and types.get(sensor["topic"]) in other_types(sensor["kind"])
+        }
+        return self.changed(changes) if changes else self
+
     def standard(self) -> "Model":
         """The same model with no tolerance anywhere: the standard sigma-point filter."""
         own = [source.key for source in self.sources if source.settings["tolerance"] is not None]
@@ -93,11 +108,11 @@ class Model:
     def datum(self, belief: Vector) -> tuple[float, ...] | None:
         """Latitude, longitude and altitude of the origin, if it was given or a fix has set it."""
         held = self.space.held
-        if all(name in held for name in _DATUM):
-            datum = tuple(float(belief[held[name]]) for name in _DATUM)
+        if all(name in held for name in DATUM):
+            datum = tuple(float(belief[held[name]]) for name in DATUM)
             return datum if any(datum) else None
-        if all(name in self.settings["constants"] for name in _DATUM):
-            return tuple(self.space.constants.look_up(name).value for name in _DATUM)
+        if all(name in self.settings["constants"] for name in DATUM):
+            return tuple(self.space.constants.look_up(name).value for name in DATUM)
         return None
 
     def written_key(self, key: str) -> str:
@@ -128,7 +143,7 @@ class Model:
     def _programs(self) -> list[Program]:
         outputs = [self.outputs.centre, self.outputs.spread] if self.outputs else []
         sources = [program for source in self.sources for program in source.programs]
-        return [self.process.move, self.process.noise, *outputs, *sources]
+        return [self.process.move, self.process.noise, self.body.motion, *outputs, *sources]
 
     @property
     def _is_product_rule(self) -> bool:

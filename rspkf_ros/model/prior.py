@@ -9,7 +9,7 @@ from rspkf_ros.model.source import check_covariance
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.parameters.document import Tree
 
-UNKNOWN_VARIANCE = 1e6
+_WAITING_VARIANCE = 1e6
 """Of a state that waits for its first measurement."""
 
 
@@ -31,7 +31,7 @@ def add_direct_starts(settings: Tree) -> None:
             if value is None or channel["variance"] is None:
                 continue
             rule = {"mean": {state: value}, "variance": {state: channel["variance"]}}
-            sensor["start"].setdefault(state, {"when": channel["when"], **rule})
+            sensor["start"].setdefault(state, {"when": channel["when"], "fuse": False, **rule})
 
 
 def build_prior(space: StateSpace, settings: Tree) -> tuple[Vector, Matrix]:
@@ -56,7 +56,7 @@ def build_prior(space: StateSpace, settings: Tree) -> tuple[Vector, Matrix]:
     for source in (*settings["inputs"].values(), *settings["sensors"].values()):
         for rule in source["start"].values():
             for name in space.by_state(rule["variance"], "start"):
-                variances[list(space.place(name))] = UNKNOWN_VARIANCE
+                variances[list(space.place(name))] = _WAITING_VARIANCE
     given = space.variances(initial["variance"], space.constants, "initial.variance")
     for place, value in given.items():
         variances[place] = value.value

@@ -7,12 +7,14 @@ from typing import Any
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.functions import join
 from rspkf_ros.expressions.geometry import Rotation, Vector
-from rspkf_ros.expressions.graph import constant
+from rspkf_ros.expressions.graph import Node, constant
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.plugin import compile_plugin
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.parameters.document import Tree
+
+_NUDGE = 1e-6
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,9 @@ class Process:
     move: Program
     """Each point one step of `dt` later, less the present mean."""
     noise: Program
-    """The variance that the step adds to each state, worked out at the mean."""
+    """The variance that the step adds to each state, then each coupling's slope, at the mean."""
+    couplings: tuple[tuple[int, int], ...]
+    """Under `noise_form: integrated`, a state with noise and another that it moves."""
     noise_scale: tuple[float, ...]
     period: float
     max_step: float
@@ -42,9 +46,13 @@ def build_process(space: StateSpace, settings: Tree, plugins: Mapping[str, Any])
     noise = space.variances(settings["noise"], space.at_mean, "process.noise")
     scales = space.variances(settings["noise_scale"], space.constants, "process.noise_scale")
     duration = 1.0 if discrete else space.step
+    integrated = settings["noise_form"] == "integrated" and not discrete
+    slopes = _couplings(space, law, noise) if integrated else {}
+    variances = [duration * noise.get(i, constant(0)) for i in range(space.n)]
     return Process(
         Program([entry for name in space.declared for entry in steps[name]], per_point=True),
-        Program([duration * noise.get(i, constant(0)) for i in range(space.n)]),
+        Program([*variances, *slopes.values()]),
+        tuple(slopes),
         tuple(scales[i].value if i in scales else 1.0 for i in range(space.n)),
         settings["period"] or 0.0,
         0.0 if discrete else settings["max_step"],
@@ -83,6 +91,26 @@ class _Law:
             if len(place) > 1 and self._rotation_kind == "rotation":
                 values[name] = geometry.rotation(values[name])
         return values
+
+
+def _couplings(space: StateSpace, law: _Law, noise: Mapping[int, Node]) -> dict[Any, Node]:
+    """How far a unit of each noisy scalar state moves each other state in one step."""
+    mean, slopes = space.mean(), {}
+
+    def world_rates(states: dict[str, Any]) -> dict[int, Node]:
+        rates: dict[int, Node] = {}
+        for name, rate in law(space.scope(states)).items():
+            turned = geometry.rotate(mean[name], rate) if isinstance(rate, tuple) else (rate,)
+            rates.update(zip(space.places[name], turned, strict=True))
+        return rates
+
+    rates = world_rates(mean)
+    for name, (j, *others) in space.places.items():
+        if not others and j in noise and noise[j].number != 0:
+            for i, nudged in world_rates(mean | {name: mean[name] + _NUDGE}).items():
+                if i != j and nudged is not rates[i]:
+                    slopes[j, i] = (nudged - rates[i]) * (space.step / _NUDGE)
+    return slopes
 
 
 def _turn_from(mean: Rotation, reached: Rotation) -> Vector:

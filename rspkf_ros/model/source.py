@@ -18,11 +18,12 @@ from rspkf_ros.model.space import StateSpace, held_names
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
 from rspkf_ros.parameters.document import Problems, Tree
+from rspkf_ros.parameters.model_keys import QUANTITIES
 
 TRANSFORMS = {"mount": "lever", "origin": "origin_shift"}
 """The rotation and the shift from the sensor to the base, and from its frame to the world."""
 
-_ZERO = constant(0)
+_ZERO, _ABSENT = constant(0), constant(np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,13 +52,18 @@ class Source:
     linear: bool
     """Whether h is affine in the states."""
     prepare: Program
-    """At the mean: valid, keys known, c, spare, then m of `when`, m values, R (m, or m by m)."""
+    """At the mean: valid, keys known, c, spare, applies, m of `when`, m values, R (m or m²)."""
     observe: Program
     """h for each channel, at the sigma points."""
+    reports: Program
+    """A value and a variance for each of `QUANTITIES`, NaN if absent, then the anchor (3)."""
+    gyro_biases: tuple[int, ...]
+    """The place of each axis's bias state, or -1."""
     keep: Program
     keep_places: tuple[int, ...]
     starts: tuple[tuple[int, Program], ...]
-    """The place of each rule's flag, and its kernel: when, n means, n variances (-1 to leave)."""
+    """The place of each rule's flag, and its kernel: 0, 1 if due or 2 if due before an update,
+    then n means, and n variances (-1 to leave)."""
 
     @property
     def topic(self) -> str:
@@ -77,7 +83,13 @@ class Source:
     @property
     def programs(self) -> list[Program]:
         """All of its kernels."""
-        return [self.prepare, self.observe, self.keep, *(program for _, program in self.starts)]
+        starts = (program for _, program in self.starts)
+        return [self.prepare, self.observe, self.reports, self.keep, *starts]
+
+    @property
+    def reported(self) -> tuple[str, ...]:
+        """Those of `QUANTITIES` that it reports."""
+        return tuple(self.settings["reports"]["values"] or ())
 
 
 def check_covariance(matrix: Any, what: str, definite: bool) -> None:
@@ -215,12 +227,32 @@ class _Builder:
             entries[i * m + i] = select(apply("==", reported, 0), variance, reported)
         return entries
 
+    def reports(self) -> list[Node]:
+        given, key = self.settings["reports"], f"{self.key}.reports"
+        values, outputs = given["values"] or {}, [_ABSENT] * (2 * len(QUANTITIES) + 3)
+        if not isinstance(values, dict) or values.keys() - set(QUANTITIES):
+            raise ExpressionError(f"must be by quantity: {' '.join(QUANTITIES)}.", f"{key}.values")
+        for name, source in values.items():
+            at = 2 * QUANTITIES.index(name)
+            pair = self.at_mean.evaluate(source, f"{key}.values.{name}", "vector of 2")
+            outputs[at : at + 2] = select(apply("<=", 0, pair[1]), pair[0], _ABSENT), pair[1]
+        if given["anchor"] is not None:
+            outputs[-3:] = self.at_mean.evaluate(given["anchor"], f"{key}.anchor", "vector of 3")
+        return outputs
+
+    def gyro_biases(self) -> tuple[int, ...]:
+        given, names = self.settings["reports"]["biases"] or {}, self.space.names
+        if not isinstance(given, dict) or set(given.values()) - set(names):
+            raise ExpressionError("must name a state for each axis.", f"{self.key}.reports.biases")
+        return tuple(names.index(given[axis]) if axis in given else -1 for axis in QUANTITIES[3:6])
+
     def start(self, name: str, rule: Tree) -> list[Node]:
         key, space = f"{self.key}.start.{name}", self.space
         means = space.means(rule["mean"], self.at_mean, f"{key}.mean")
         variances = space.variances(rule["variance"], self.at_mean, f"{key}.variance")
+        due = apply("<", 0, apply("fabs", self.number(rule["when"], f"start.{name}.when")))
         return [
-            self.number(rule["when"], f"start.{name}.when"),
+            due * (1 + rule["fuse"]),
             *(means.get(i) or node("scope", value=i) for i in range(space.n)),
             *(variances.get(i) or constant(-1) for i in range(space.n)),
         ]
@@ -257,11 +289,12 @@ def build_source(
     kept_in = "keep" if settings["keep"] else "read"
     kept = [builder.number(settings["keep"].get(n, n), f"{kept_in}.{n}") for n in held]
     whens = [builder.number(c["when"], f"channels.{n}.when") for n, c in channels.items()]
-    valid = builder.number(settings["valid"], "valid")
+    valid, applies = (builder.number(settings[test], test) for test in ("valid", "when"))
+    reports = builder.reports()
     spares = builder.number(settings["spare"]["when"], "spare.when")
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
 
-    direct = [valid, tolerance, spares, *whens, *values, *noise, *models, *kept]
+    direct = [valid, tolerance, spares, applies, *whens, *values, *noise, *models, *kept, *reports]
     nodes = reachable([*direct, *(output for rule in starts.values() for output in rule)])
     known = constant(1)
     for row in (row for row in nodes if row.op == "row"):
@@ -285,11 +318,15 @@ def build_source(
         declared=builder.declared,
         numeric=frozenset(n.value for n in (*computed, *values, *noise) if n.op == "read"),
         channels=tuple(channels),
-        spared=tuple(i for state in spared for i in space.place(state)),
+        spared=tuple(dict.fromkeys(i for state in spared for i in space.place(state))),
         variance_scale=builder.scales(),
         correlated=settings["covariance"] is not None,
         linear=is_affine(models),
-        prepare=Program([valid, known, tolerance, spares, *whens, *values, *noise], reads=slots),
+        prepare=Program(
+            [valid, known, tolerance, spares, applies, *whens, *values, *noise], reads=slots
+        ),
+        reports=Program(reports, reads=slots),
+        gyro_biases=builder.gyro_biases(),
         observe=Program(models, per_point=True, reads=slots),
         keep=Program(kept, reads=slots),
         keep_places=tuple(space.held[name] for name in held),

@@ -18,6 +18,9 @@ from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
 from rspkf_ros.parameters.document import Document, Problems, Tree
 
+BUILT_IN = ("interval", "heard_at", "parked_until", "searching")
+"""Held values that the filter itself sets. A model may take these names for its own use."""
+
 
 def held_names(settings: Tree, is_input: bool) -> list[str]:
     """What a source holds: its `keep` names or, for an input with none, all that it reads."""
@@ -50,6 +53,10 @@ class StateSpace:
         self.rotations = [self.places[name][0] for name in settings["rotations"]]
         self.time, self.step = node("scope", value=self.n), node("scope", value=self.n + 1)
         self.held = {name: self.n + 2 + i for i, name in enumerate(self._claim(settings, problems))}
+        self.built_in = {name: self.n + 2 + len(self.held) + i for i, name in enumerate(BUILT_IN)}
+        taken = {*self.names, *self.declared, *self.held}
+        taken |= {name for key in ("constants", "tables", "define") for name in settings[key]}
+        self.held |= {f"({n})" if n in taken else n: at for n, at in self.built_in.items()}
         self.words = Words()
         tables = {}
         for name, rows in settings["tables"].items():

@@ -11,3 +11,6 @@ VECTOR_LENGTH = 1024
 VALUES_PER_MESSAGE = 1024  # Elements times channels.
 VALUES_TIMES_POINTS = 4_000_000
 TOLERANCE = 100.0
+
+UNKNOWN_VARIANCE = 1e14
+"""Of a position that could be anywhere on Earth."""

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from rspkf_ros.errors import RspkfError
 from rspkf_ros.parameters.declare import (
     BOOLEAN,
     EXPRESSION,
@@ -19,7 +20,11 @@ from rspkf_ros.parameters.declare import (
     number,
     pattern,
 )
-from rspkf_ros.parameters.output_keys import OUTPUTS
+from rspkf_ros.parameters.output_keys import OUTPUTS, TWIST_VALUES
+
+SOFT = "soft"
+QUANTITIES = (*TWIST_VALUES, "ax", "ay", "az", "x", "y", "z", "yaw", "range")
+"""What a sensor can report of the robot, for comparison with the others."""
 
 POSITIVE = number(0, strict=True)
 _BY_STATE = keyed(EXPRESSION, "state")
@@ -46,6 +51,13 @@ def _covariance(value: Any) -> Any:
     return value if isinstance(value, str) else listed(EXPRESSION).convert(value)
 
 
+def _gate(value: Any) -> Any:
+    try:
+        return value if value == SOFT else number(0, 1).convert(value)
+    except RspkfError:
+        raise RspkfError(f"must be a number from 0 to 1, or '{SOFT}', not {value!r:.60}.") from None
+
+
 MESSAGE_TYPE = Type(_TYPE_NAME.name, _message_type)
 
 CHANNEL: Section = {
@@ -58,6 +70,7 @@ CHANNEL: Section = {
     "angle": Setting(BOOLEAN, False, "The value lies on a circle."),
     "when": Setting(EXPRESSION, True, "The channel is left out while this is false."),
     "group": Setting(TEXT, "", "Channels of one group pass or fail the gate together."),
+    "watch": Setting(BOOLEAN, False, "If its group keeps missing to one side, the filter yields."),
     "index": Setting(integer(0, 1000), None, "Row in a `covariance` field larger than the sensor."),
 }
 
@@ -65,6 +78,7 @@ START: Section = {
     "when": Setting(EXPRESSION, True, "The first message for which this holds sets the states."),
     "mean": Setting(_BY_STATE, REQUIRED, "New values of some states."),
     "variance": Setting(_BY_STATE, REQUIRED, "New variances. Their correlations are cleared."),
+    "fuse": Setting(BOOLEAN, False, "The message then makes its update too."),
 }
 
 SUBSCRIPTION: Section = {
@@ -77,13 +91,20 @@ SUBSCRIPTION: Section = {
     ),
     "depth": Setting(integer(1, 100_000), 500, "Queue length. Overload drops the oldest."),
     "delay": Setting(number(-3600, 3600), 0.0, "Seconds by which stamps lag the measurement."),
+    "stamp": Setting(
+        choice("header", "arrival"), "header", "`arrival` ignores the header's stamp."
+    ),
+    "quiet_at_rest": Setting(BOOLEAN, False, "Silence is no fault while the robot is parked."),
     "timeout": Setting(POSITIVE, 2.0, "Seconds of silence after which the sensor is called dead."),
     "tolerance": Setting(EXPRESSION, None, "This sensor's c, instead of `filter.tolerance`."),
     "variance_scale": Setting(
         keyed(POSITIVE, "channel"), 1.0, "Multiplies the noise variance, wherever that comes from."
     ),
     "gate": Setting(
-        number(0, 1), None, "Share of good measurements that pass, such as 0.999. 1 is no gate."
+        Type("number from 0 to 1, or `soft`", _gate),
+        None,
+        "Share of good measurements that pass, such as 0.999. 1 is no gate. `soft` weighs a "
+        "surprise down, and refuses only the absurd.",
     ),
     "recover_after": Setting(
         number(0), 2.0, "Seconds of unbroken gating after which the sensor is believed. 0 is never."
@@ -91,6 +112,33 @@ SUBSCRIPTION: Section = {
     "mount": Setting(
         listed(number(), 6), None, "x y z roll pitch yaw on the base, instead of `/tf_static`."
     ),
+}
+
+REPORTS: Section = {
+    "device": Setting(
+        choice("odometer", "imu", "other"), "other", "An odometer reads zero at rest; a gyro not."
+    ),
+    "values": Setting(
+        keyed(EXPRESSION, "quantity"),
+        None,
+        f"A vector of value and variance for any of {' '.join(QUANTITIES)}. A negative variance "
+        "marks it absent.",
+    ),
+    "biases": Setting(keyed(TEXT, "quantity"), None, "The state that holds a gyro axis's bias."),
+    "anchor": Setting(
+        EXPRESSION, None, "Where `range` leads: x, y, and the height above the sensor."
+    ),
+}
+
+BODY: Section = {
+    "position": Setting(NAMES, "", "The two states that are x and y in the world."),
+    "heading": Setting(TEXT, None, "The angle or the rotation that turns the robot about z."),
+    "velocity": Setting(EXPRESSION, [0, 0, 0], "Along the base's axes."),
+    "acceleration": Setting(EXPRESSION, [0, 0, 0], "Without gravity, to tell rest from an IMU."),
+    "search": Setting(BOOLEAN, False, "Find an unknown heading with a bank of filters."),
+    "drives_forwards": Setting(BOOLEAN, False, "Where the data cannot tell, it is not reversing."),
+    "still_speed": Setting(number(0), 0.0, "An odometer below this is at rest. 0 is never."),
+    "rest_vibration": Setting(number(0), 0.0, "An IMU below this may be at rest. 0 is never."),
 }
 
 SOURCE: Section = {
@@ -101,6 +149,7 @@ SOURCE: Section = {
     "each": Setting(TEXT, None, "An array field. Paths then start at each of its elements."),
     "define": Named(Setting(EXPRESSION, None, "A sub-expression for this sensor alone.")),
     "valid": Setting(EXPRESSION, True, "A message for which this is false is refused."),
+    "when": Setting(EXPRESSION, True, "A message for which this is false is skipped."),
     "channels": Named(CHANNEL),
     "covariance": Setting(
         Type("path or list", _covariance), None, "Full noise covariance, flat, row by row."
@@ -111,6 +160,7 @@ SOURCE: Section = {
         "states": Setting(NAMES, "", "States that this sensor does not move."),
         "when": Setting(EXPRESSION, True, "They are spared while this is true."),
     },
+    "reports": REPORTS,
     "mount_frame": Setting(TEXT, "header.frame_id", "Field that names the frame of `mount`."),
 }
 
@@ -145,6 +195,14 @@ MODEL: Section = {
         "next": Setting(_BY_STATE, None, "Or the state one `period` later."),
         "period": Setting(number(1e-6, 1e6), None, "Seconds between applications of `next`."),
         "noise": Setting(_BY_STATE, None, "Variance per second, or per step with `next`."),
+        "noise_form": Setting(
+            choice("diagonal", "integrated"),
+            "diagonal",
+            "`integrated` also passes a rate's noise, within a step, to the states that it moves.",
+        ),
+        "max_angle": Setting(
+            number(0.01, 2.5), 2.5, "Radians from the mean within which sigma points are kept."
+        ),
         "mean": Setting(
             choice("points", "centre"),
             "points",
@@ -152,6 +210,7 @@ MODEL: Section = {
         ),
         "noise_scale": Setting(_BY_STATE, 1.0, "A constant that multiplies `noise`."),
     },
+    "body": BODY,
     "inputs": Named(SOURCE),
     "sensors": Named(SOURCE),
     "filter": {

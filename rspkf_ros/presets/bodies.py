@@ -2,7 +2,7 @@
 
 Each defines what the sensor kinds measure: `position` and `orientation` in the world, and
 `velocity` and `spin` along the base's axes. A model of one's own that defines those can use the
-kinds too. `parked` is true while the wheels or the IMU say that the robot stands.
+kinds too. The filter decides `parked` (see `fusion/parking.py`); here it only stops the pose.
 """
 
 import math
@@ -15,7 +15,9 @@ UNKNOWN_HEADING = round(math.pi**2 / 3, 4)
 KNOWN = 1e-9
 """The variance of a pose that defines its own frame."""
 
+_MAX_ANGLE = 0.5  # With 15 states, points lie 4 deviations out: at 1 Hz, far round the circle.
 _COAST = "if silent else 0"  # With no news of it, a velocity fades instead of running on.
+_SETTLE = "20 if parked else 1 if silent else 0"  # Per second. A parked gyro tells only its bias.
 
 
 def _per_axis(prefix: str, value: Any) -> Tree:
@@ -26,10 +28,11 @@ def _per_axis(prefix: str, value: Any) -> Tree:
     }
 
 
-def _spatial_outputs() -> Tree:
+def _spatial_outputs(acceleration: str) -> Tree:
     twist = [f"{name}[{axis}]" for name in ("velocity", "spin") for axis in range(3)]
     values = {**{axis: axis for axis in "xyz"}, "orientation": "attitude"}
-    return {"odometry": {"values": values | dict(zip(TWIST_VALUES, twist, strict=True))}}
+    values |= dict(zip(TWIST_VALUES, twist, strict=True))
+    return {"odometry": {"values": values}, "acceleration": acceleration}
 
 
 def planar(motion: Tree) -> Tree:
@@ -62,7 +65,9 @@ def planar(motion: Tree) -> Tree:
                 "y": f"0 if parked else vx*sin(yaw) + {side}*cos(yaw)",
                 "yaw": "0 if parked else vyaw",
                 **{rate: f"-{rate} {_COAST}" for rate in rates},
+                "vyaw": f"-vyaw*({_SETTLE})",
             },
+            "noise_form": "integrated",
             "noise": {
                 "x": slip,
                 "y": slip,
@@ -71,6 +76,7 @@ def planar(motion: Tree) -> Tree:
                 "vyaw": motion["turn_noise"],
             },
         },
+        "body": {"heading": "yaw", "drives_forwards": True},
         "outputs": {"odometry": {"values": {name: name for name in ("x", "y", "yaw", *rates)}}},
     }
 
@@ -93,7 +99,7 @@ def inertial(motion: Tree) -> Tree:
             "velocity": "unrotate(attitude, travel)",
         },
         "initial": {
-            "variance": {**_per_axis("", KNOWN), "attitude_z": KNOWN, **_per_axis("world_v", 25.0)}
+            "variance": {**_per_axis("", KNOWN), "attitude_z": KNOWN, **_per_axis("world_v", 100.0)}
             | {"attitude_x": 0.01, "attitude_y": 0.01}
         },
         "process": {
@@ -102,13 +108,20 @@ def inertial(motion: Tree) -> Tree:
                 "attitude": "0*spin if parked else spin",
                 **_per_axis("world_v", f"imu_acceleration[#] - (imu_velocity[#] {_COAST})"),
             },
+            "max_angle": _MAX_ANGLE,
             "noise": {
                 "attitude": f"0 if parked else {motion['gyro_noise']} if imu_live "
                 "else 0.01 if imu_until else 0",
                 **_per_axis("world_v", f"{motion['accel_noise']} if imu_live else 1"),
             },
         },
-        "outputs": _spatial_outputs(),
+        "body": {
+            "heading": "attitude",
+            "acceleration": "imu_acceleration",
+            "drives_forwards": motion["no_side_slip"],
+            "rest_vibration": motion["rest_vibration"] if motion["at_rest"] else 0.0,
+        },
+        "outputs": _spatial_outputs("unrotate(attitude, imu_acceleration)"),
     }
 
 
@@ -135,15 +148,19 @@ def kinematic(motion: Tree) -> Tree:
                 **_per_axis("", "0 if parked else rotate(attitude, velocity)[#]"),
                 "attitude": "0*spin if parked else spin",
                 **{f"v{axis}": f"a{axis} - (v{axis} {_COAST})" for axis in "xyz"},
-                **{rate: f"-{rate} {_COAST}" for rate in rates[3:]},
+                **{rate: f"-{rate}*({_SETTLE})" for rate in rates[3:6]},
+                **{rate: f"-{rate} {_COAST}" for rate in rates[6:]},
             },
+            "max_angle": _MAX_ANGLE,
+            "noise_form": "integrated",
             "noise": {
                 **_per_axis("", f"0 if parked else {motion['slip']}*norm(velocity) + 1e-8"),
                 **dict.fromkeys(rates[3:6], motion["turn_noise"]),
                 **_per_axis("a", motion["jerk_noise"]),
             },
         },
-        "outputs": _spatial_outputs(),
+        "body": {"heading": "attitude", "drives_forwards": True},
+        "outputs": _spatial_outputs("acceleration"),
     }
 
 

@@ -1,5 +1,6 @@
 """A sensor of some kind, while it is being written out in the plain format."""
 
+import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -16,9 +17,13 @@ ACCELERATION = ("ax", "ay", "az")
 AXES = ("vector(1, 0, 0)", "vector(0, 1, 0)", "vector(0, 0, 1)")
 ZERO = "vector(0, 0, 0)"
 
-_BIAS_PRIORS = {**dict.fromkeys(ANGULAR, (1e-4, 1e-9)), **dict.fromkeys(ACCELERATION, (0.04, 1e-6))}
+_BIAS_PRIORS = {
+    **dict.fromkeys(ANGULAR, (2.5e-3, 1e-9)),
+    **dict.fromkeys(ACCELERATION, (0.04, 1e-6)),
+}
 """The initial variance of a bias, and what it gains per second."""
 _OTHER_BIAS_PRIOR = (0.1, 1e-7)
+_UNITS = {"degrees": (ANGULAR, math.pi / 180), "g": (ACCELERATION, 9.80665)}
 
 
 @dataclass
@@ -30,14 +35,24 @@ class Robot:
     datum: list[float] | None
     given: set[str]
     """The states whose initial mean the user gave."""
+    given_variances: set[str]
     tables: Tree
     tree: Tree = field(default_factory=dict)
     driver: str | None = None
     """The IMU that drives an `inertial` model."""
-    has_speed: bool = False
-    """Whether some sensor measures the forward speed."""
-    aligns: bool = False
-    """Whether the heading is to be found from motion."""
+    measured: set[str] = field(default_factory=set)
+    """The components of the pose that some sensor ties to the world, and the rates in use."""
+    has_gyro: bool = False
+    """Whether an IMU measures the yaw rate."""
+    checks_gyro: bool = False
+    """Whether some other sensor can reveal its bias while the robot moves."""
+    searches: bool = False
+    """Whether the motion can tell the heading."""
+
+    def leave_unknown(self, state: str, variance: float) -> None:
+        """Widen a preset's prior, unless the user gave that state."""
+        if self.preset is not None and not {state, state.partition("_")[0]} & self.given:
+            self.add({"initial": {"variance": {state: variance}}})
 
     def add(self, more: Tree) -> None:
         """Merge into the model. Lists of names are joined."""
@@ -57,6 +72,8 @@ class Draft:
         self.use: list[str] = []
         self.parts: Tree = {key: {} for key in ("read", "define", "channels", "keep", "start")}
         self.conditions: list[str] = []
+        self.reports: Tree = {"values": {}}
+        self.bias_priors = dict(_BIAS_PRIORS)
         self._noise: dict[str, tuple[str, str] | None] = {}
 
     def fail(self, key: str, message: str) -> RspkfError:
@@ -70,6 +87,7 @@ class Draft:
         options = self.options
         if self.planar:
             flat = {"x", "y", "yaw", "range", "mx", "my", "mz", *self.robot.tree["states"]}
+            flat |= {"vy"} if options.get("axes") == "world" else set()
             offered = [name for name in offered if name in flat]
         usual = [name for name in usual if name in offered]
         self.use = usual if options["use"] is None else options["use"]
@@ -83,11 +101,15 @@ class Draft:
             "bias_noise",
             "bias",
             "scale",
+            "offset",
+            "factor",
         ):
             choices = self.use if key in ("bias", "scale") else offered
             for name in options[key] if isinstance(options[key], list | dict) else ():
                 if name not in choices:
                     raise self.fail(key, f"'{name}' is not on offer here. {suggest(name, choices)}")
+        for unit in (unit for unit in options["units"] if unit not in _UNITS):
+            raise self.fail("units", f"'{unit}' is not known. {suggest(unit, _UNITS)}")
         if not self.use:
             raise self.fail("use", f"is empty. {suggest('', offered)}")
 
@@ -104,6 +126,26 @@ class Draft:
     def read(self, name: str, path: str, members: str) -> None:
         """Bind a name to the vector of a field's members, such as `xyz`."""
         self.parts["read"][name] = [f"{path}.{member}".lstrip(".") for member in members]
+
+    def calibrated(self, component: str, value: str) -> str:
+        """A reading after `units`, `offset` and `factor`."""
+        for unit in self.options["units"]:
+            value = f"({value})*{_UNITS[unit][1]!r}" if component in _UNITS[unit][0] else value
+        offset, factor = self.option("offset", component, 0), self.option("factor", component, 1)
+        value = f"{value} - {offset!r}" if offset else value
+        return value if factor == 1 else f"{factor!r}*({value})"
+
+    def calibrated_vector(self, components: Sequence[str], vector: str) -> str:
+        """The same for three components."""
+        plain = [f"({vector})[{axis}]" for axis in range(3)]
+        parts = list(map(self.calibrated, components, plain))
+        return vector if parts == plain else f"vector({', '.join(parts)})"
+
+    def report(self, quantity: str, value: str, variance: Any, when: str = "1") -> None:
+        """Offer a reading for parking, the search and the findings, under a preset."""
+        if self.robot.preset is not None:
+            variance = variance if when == "1" else f"{variance} if {when} else -1"
+            self.reports["values"][quantity] = f"vector({value}, {variance})"
 
     def define(self, **definitions: Any) -> None:
         """Add definitions for this sensor."""
@@ -141,9 +183,9 @@ class Draft:
         """The component's bias state, which is added to the model, or 0."""
         if component not in self.options["bias"]:
             return "0"
-        variance, noise = _BIAS_PRIORS.get(component, _OTHER_BIAS_PRIOR)
+        variance, noise = self.bias_priors.get(component, _OTHER_BIAS_PRIOR)
         variance = self.option("bias_variance", component, variance)
-        return self._state(
+        return self.state(
             "bias", component, 0.0, variance, self.option("bias_noise", component, noise)
         )
 
@@ -151,9 +193,10 @@ class Draft:
         """The component's scale state, which is added to the model, or 1."""
         if component not in self.options["scale"]:
             return "1"
-        return self._state("scale", component, 1.0, self.options["scale_variance"], 1e-9)
+        return self.state("scale", component, 1.0, self.options["scale_variance"], 1e-9)
 
-    def _state(self, role: str, component: str, mean: float, variance: float, noise: float) -> str:
+    def state(self, role: str, component: str, mean: float, variance: float, noise: float) -> str:
+        """Add a state of this sensor's own to the model, and return its name."""
         name = f"{self.name}_{role}_{component}"
         initial = {"mean": {name: mean}, "variance": {name: variance}}
         self.robot.add({"states": [name], "initial": initial, "process": {"noise": {name: noise}}})
@@ -173,10 +216,18 @@ class Draft:
         }
 
     def start(self, rule: str, mean: Tree, variance: Tree, when: str = "1") -> None:
-        """Start states from this sensor, unless the user gave them or the model is their own."""
-        states = {*mean, *(name.partition("_")[0] for name in mean)}
+        """Bring states near enough for this sensor's first update, which then follows as usual.
+
+        Nothing is done if the user gave them, or the model is their own.
+        """
+        states = {*mean, *(["attitude"] if "attitude_z" in mean else [])}
         if self.robot.preset is not None and not states & self.robot.given:
-            self.parts["start"][rule] = {"when": when, "mean": mean, "variance": variance}
+            self.parts["start"][rule] = {
+                "when": when,
+                "mean": mean,
+                "variance": variance,
+                "fuse": True,
+            }
 
     def uncorrelated(self, component: str) -> None:
         """Leave a component out of the message's cross-covariances."""
@@ -187,6 +238,8 @@ class Draft:
         source = {key: self.options[key] for key in SUBSCRIPTION if self.options[key] is not None}
         source = {k: v for k, v in source.items() if v != SUBSCRIPTION[k].default}
         source |= {key: part for key, part in self.parts.items() if part}
+        if self.reports["values"]:
+            source["reports"] = self.reports
         if self.conditions:
             source["valid"] = " and ".join(self.conditions)
         noises = [self._noise.get(name) for name in self.parts["channels"]]

@@ -6,13 +6,14 @@ from rspkf_ros.parameters.declare import NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
 from rspkf_ros.parameters.model_keys import ROS_KEYS
 from rspkf_ros.parameters.output_keys import POSE_VALUES
-from rspkf_ros.presets.bodies import BODIES
+from rspkf_ros.presets.bodies import BODIES, UNKNOWN_HEADING
 from rspkf_ros.presets.draft import POSITION, Draft, Robot
 from rspkf_ros.presets.kinds import STEPS
 from rspkf_ros.presets.poses import is_absolute
 from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, KINDS, MOTION, PRESET
 
-PRESET_TOLERANCE = 1e-4
+PRESET_TOLERANCE = "0.01*min(interval, 1)**2"
+"""A tolerance inflates by 2√c a message, so this has one effect a second at any rate."""
 
 _SILENCE = 5.0  # Seconds without any message, after which the robot is taken to slow down.
 
@@ -38,13 +39,15 @@ def expand(tree: Tree, problems: Problems) -> Tree:
         with problems.at(key):
             own |= {key: NAMES.convert(own[key])} if key in own else {}
     problems.check()
-    given = _section(_section(tree, "initial"), "mean")
-    robot = Robot(preset, motion, chosen["datum"], set(given), _section(tree, "tables"))
+    given = (set(_section(_section(tree, "initial"), key)) for key in ("mean", "variance"))
+    robot = Robot(
+        preset, motion, chosen["datum"], next(given), next(given), _section(tree, "tables")
+    )
     robot.add(BODIES[preset](motion) if preset else {"states": own.get("states", [])})
     _add_sensors(robot, [Draft(robot, name, options) for name, options in drafts.items()], problems)
     own["sensors"] = {name: sensor for name, sensor in sensors.items() if name not in kinds}
     if preset:
-        _finish_preset(robot, own)
+        _finish_preset(robot)
     for section, key in (("initial", "mean"), ("initial", "variance"), ("process", "noise")):
         if isinstance(_section(own, section).get(key), list):
             problems.add(f"{section}.{key}", "must be by name here, since states are added.")
@@ -72,21 +75,14 @@ def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
         with problems.at(draft.key):
             STEPS[draft.options["kind"]][0](draft)
     problems.check()
+    _survey(robot, drafts)
     absolute = [draft for draft in drafts if is_absolute(draft)]
-    has_heading = any({"yaw", "mx", "my"} & set(draft.use) for draft in absolute)
-    has_place = any({"x", "y"} <= set(draft.use) for draft in absolute)
-    robot.has_speed = any(
-        "vx" in draft.use or ("x" in draft.use and draft.options.get("differential"))
-        for draft in drafts
-    )
-    robot.aligns = has_place and not (has_heading or {"yaw", "attitude"} & robot.given)
-    robot.aligns &= robot.preset is not None
     in_map = [
         d for d in absolute if d.used((*POSITION[:2], "range")) and d.options["kind"] != "odometry"
     ]
     if robot.preset and any(draft.options.get("ground") is None for draft in in_map):
         robot.add({"outputs": {"odometry": {"frame": "map"}}})
-    spared = _reckoned(robot, drafts) if robot.preset else []
+    spared = _reckoned(robot) if robot.preset else []
     for draft in drafts:
         with problems.at(draft.key):
             STEPS[draft.options["kind"]][1](draft)
@@ -96,32 +92,46 @@ def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
     problems.check()
 
 
-def _reckoned(robot: Robot, drafts: list[Draft]) -> list[str]:
+def _survey(robot: Robot, drafts: list[Draft]) -> None:
+    """Note what the sensors measure between them."""
+    for draft in drafts:
+        use = {name for name in draft.use if is_absolute(draft) or name not in POSE_VALUES}
+        if "range" in use:
+            use = {"z"} if draft.options["ground"] is not None else {"anchor", "range"}
+        if draft.options.get("axes") == "world":
+            use |= {"world_velocity"}
+        robot.measured |= use
+        is_gyro = draft.options["kind"] == "imu" and "vyaw" in use
+        robot.has_gyro |= is_gyro
+        robot.checks_gyro |= bool({"x", "y", "yaw", "mx", "my", "range"} & set(draft.use))
+    placed = {"x", "y"} <= robot.measured or {"anchor", "world_velocity"} & robot.measured
+    robot.searches = robot.preset is not None and bool(placed)
+    for draft in (draft for draft in drafts if draft.options.get("relative")):
+        if robot.searches and draft.used(POSITION[:2]):
+            # Its frame cannot be tied to a pose that is still being sought.
+            draft.options |= {"relative": False, "differential": True}
+        else:
+            robot.measured |= set(draft.use)
+
+
+def _reckoned(robot: Robot) -> list[str]:
     """The pose states that only the process moves, since no sensor measures them.
 
     Otherwise a bias that is learnt late would correct the whole path, and odom would jump.
     """
-    measured = {
-        component
-        for draft in drafts
-        for component in draft.use
-        if not (draft.options.get("differential") and component in POSE_VALUES)
-    }
     place = {"x", "y", "range"}
-    heading = {*place, "yaw", "mx", "my"}
+    heading = {*place, "yaw", "mx", "my", "world_velocity"}
     told_by = {"x": place, "y": place, "z": {"z", "range"}, "yaw": heading, "attitude_z": heading}
     states = ("x", "y", "yaw") if robot.preset == "planar" else (*POSITION, "attitude_z")
-    return [state for state in states if not told_by[state] & measured]
+    present = [*robot.tree["states"], "attitude_z"]
+    return [state for state in states if state in present and not told_by[state] & robot.measured]
 
 
-def _finish_preset(robot: Robot, own: Tree) -> None:
-    sources = [*_section(robot.tree, "inputs").values(), *_section(robot.tree, "sensors").values()]
-    kept = {name for source in sources for name in source.get("keep", ())}
-    timers = [f"t < {name}" for name in ("parked_until", "resting_until") if name in kept]
-    # A sensor of the user's own does not say when it was heard, so silence cannot be told then.
-    hears_all = bool(sources) and not own["sensors"] and not own.get("inputs")
-    for source in sources if hears_all else ():
-        source["keep"] = {**source.get("keep", {}), "heard_until": f"t + {_SILENCE}"}
-    silent = "t > heard_until" if hears_all else "0"
-    robot.add({"define": {"parked": " or ".join(timers) or "0", "silent": silent}})
+def _finish_preset(robot: Robot) -> None:
+    robot.add({"define": {"parked": "t < parked_until", "silent": f"t > heard_at + {_SILENCE}"}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE}, "process": {"mean": "centre"}})
+    body = {"velocity": "velocity", "still_speed": robot.motion["still_speed"]}
+    if robot.searches:
+        body |= {"search": True, "position": "x y"}
+        robot.leave_unknown("yaw" if robot.preset == "planar" else "attitude_z", UNKNOWN_HEADING)
+    robot.add({"body": body})

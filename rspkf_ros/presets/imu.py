@@ -3,9 +3,10 @@
 from rspkf_ros.presets.draft import ACCELERATION, ANGULAR, ATTITUDE, AXES, ZERO, Draft
 from rspkf_ros.presets.poses import Seen, add_pose
 
-_STILL_RATE = 0.05  # rad/s. A gyro this far from its bias is turning, whatever the wheels say.
 _SILENCE = 0.5  # Seconds for which the last sample drives the model.
-_SMOOTHING = 0.5  # Seconds over which vibration is averaged.
+_UNCHECKED_BIAS = (1e-4, 1e-9)  # Where only a stop can reveal more.
+_FEELS_GRAVITY = "has_accelerometer and 0.5 < norm(force)/gravity < 1.5"
+_PARTS = {"orientation": ATTITUDE, "gyro": ANGULAR, "accelerometer": ACCELERATION}
 _LEVEL = {
     "attitude": "rpy(0, 0, heading(attitude))"
     "*rpy(atan2(force[1], force[2]), atan2(-force[0], hypot(force[1], force[2])), 0)"
@@ -44,19 +45,41 @@ def add_imu(draft: Draft) -> None:
         draft.define(**{f"has_{name}": f"{name}_covariance[0] != -1"})
     draft.define(
         seen_orientation="quaternion(seen_orientation_parts)",
-        rate="rotate(mount, gyro)",
-        force="rotate(mount, accelerometer)",
+        rate=draft.calibrated_vector(ANGULAR, "rotate(mount, gyro)"),
+        force=draft.calibrated_vector(ACCELERATION, "rotate(mount, accelerometer)"),
     )
     if draft.options["bias"] and draft.options["tolerance"] is None:
         # A parked IMU measures its bias alone, which a tolerance would keep from settling.
         draft.options["tolerance"] = 0.0
+    if draft.planar and not draft.robot.checks_gyro:
+        draft.bias_priors["vyaw"] = _UNCHECKED_BIAS
+    draft.reports["device"] = "imu"
     add_pose(draft, Seen(False, True, "orientation_covariance", when="has_orientation"))
     if draft.robot.preset == "inertial":
         if draft.name == draft.robot.driver:
             _drive(draft)
-        return
-    _measure_rates(draft)
-    _measure_acceleration(draft)
+    else:
+        _measure_rates(draft)
+        _measure_acceleration(draft)
+    if biased := [name for name in ANGULAR if name in draft.options["bias"]]:
+        draft.reports["biases"] = {name: draft.bias(name) for name in biased}
+        _narrow_biases(draft, biased)
+    if draft.robot.preset and "vyaw" in draft.use:
+        lapse = f"t + clip(3*interval, 0.1, {6 * _SILENCE})"
+        draft.parts["keep"]["gyro_until"] = f"{lapse} if has_gyro else gyro_until"
+    draft.parts["when"] = " or ".join(
+        f"has_{p}" for p, names in _PARTS.items() if draft.used(names)
+    )
+
+
+def _narrow_biases(draft: Draft, axes: list[str]) -> None:
+    """A gyro whose first reading is small has small biases: a turn would hardly cancel them."""
+    states, options = list(map(draft.bias, axes)), draft.options
+    if options["bias_variance"] is None and not draft.robot.given_variances & set(states):
+        size = " + ".join(f"rate[{ANGULAR.index(axis)}]**2" for axis in axes)
+        variance = f"min({_UNCHECKED_BIAS[0]} + 2*({size}), {draft.bias_priors[axes[-1]][0]})"
+        means, variances = {state: state for state in states}, dict.fromkeys(states, variance)
+        draft.start(f"{draft.name}_bias", means, variances, "has_gyro")
 
 
 def _measure_rates(draft: Draft) -> None:
@@ -64,8 +87,9 @@ def _measure_rates(draft: Draft) -> None:
         variance = draft.variance(name, "gyro_covariance", f"unrotate(mount, {AXES[axis]})")
         model = f"spin[{axis}]"
         if draft.robot.preset and name in draft.options["bias"]:
-            model = f"0 if parked and abs(rate[{axis}]) < {_STILL_RATE} else {model}"
+            model = f"0 if parked else {model}"
         draft.channel(name, f"rate[{axis}]", model, variance, when="has_gyro", group="gyro")
+        draft.report(name, f"rate[{axis}]", variance, "has_gyro")
 
 
 def _measure_acceleration(draft: Draft) -> None:
@@ -76,7 +100,7 @@ def _measure_acceleration(draft: Draft) -> None:
         gravity = "gravity" if draft.robot.preset else "9.80665"
         felt += f" + unrotate(orientation, vector(0, 0, {gravity}))"
         if "level" not in draft.parts["start"] and len(draft.used(ACCELERATION)) == 3:
-            draft.start("level", _LEVEL, _LEVEL_VARIANCE, "has_accelerometer")
+            draft.start("level", _LEVEL, _LEVEL_VARIANCE, _FEELS_GRAVITY)
     draft.define(felt=felt)
     for axis, name in draft.used(ACCELERATION):
         variance = draft.variance(
@@ -84,6 +108,7 @@ def _measure_acceleration(draft: Draft) -> None:
         )
         more = {"when": "has_accelerometer", "group": "accelerometer"}
         draft.channel(name, f"force[{axis}]", f"felt[{axis}]", variance, **more)
+        draft.report(name, f"force[{axis}]", variance, "has_accelerometer")
 
 
 def _corrected(draft: Draft, reading: str, names: tuple[str, ...]) -> str:
@@ -115,47 +140,36 @@ def _drive(draft: Draft) -> None:
     if draft.options["gravity"]:
         # The orientation's own rule comes first, but a message may lack an orientation.
         rule = "upright" if "level" in draft.parts["start"] else "level"
-        draft.start(rule, _LEVEL, _LEVEL_VARIANCE, "not level_started")
+        draft.start(rule, _LEVEL, _LEVEL_VARIANCE, f"not level_started and {_FEELS_GRAVITY}")
     channels = draft.parts["channels"]
-    if robot.motion["at_rest"]:
-        _detect_rest(draft)
+    # A variance a second is that of a sample, times the time between samples.
+    draft.define(sample_rate=f"1/clip(interval or 0.01, 1e-4, {_SILENCE})")
+    rate_noise, force_noise = (
+        f"{robot.motion[key] + 1e-12!r}*sample_rate" for key in ("gyro_noise", "accel_noise")
+    )
+    for axis in range(3):
+        draft.report(
+            ANGULAR[axis], f"rate[{axis}]", draft.option("variance", ANGULAR[axis], rate_noise)
+        )
+        draft.report(ACCELERATION[axis], f"force[{axis}]", force_noise)
+    spin_noise = dict.fromkeys(ANGULAR, draft.keep("rate_noise", rate_noise))
+    robot.add({"outputs": {"odometry": {"noise": spin_noise}}})
+    robot.add({"outputs": {"acceleration_noise": draft.keep("force_noise", force_noise)}})
     if robot.motion["no_side_slip"]:
-        when = "not parked" + " and heading_started" * (robot.aligns and not robot.has_speed)
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
             channels[name] = {
                 "value": 0,
                 "model": f"velocity[{axis}]",
-                "when": when,
+                "when": "not parked",
                 "group": "slip",
             }
             channels[name]["variance"] = robot.motion["slip_variance"]
-    if robot.motion["at_rest"] or robot.has_speed:
+    if robot.motion["at_rest"] or "vx" in robot.measured:
         for name in "xyz":
             still = {"value": 0, "model": f"world_v{name}", "variance": 0.01}
             channels[f"still_v{name}"] = {**still, "when": "parked", "group": "rest"}
         for axis, name in enumerate(ANGULAR):
             if name in draft.options["bias"]:
-                variance = draft.option("variance", name, 100 * robot.motion["gyro_noise"] + 1e-8)
+                variance = draft.option("variance", name, rate_noise)
                 still = {"value": f"rate[{axis}]", "model": draft.bias(name), "variance": variance}
                 channels[f"still_{name}"] = {**still, "when": "parked", "group": f"rest_{name}"}
-
-
-def _detect_rest(draft: Draft) -> None:
-    """At rest means little vibration, and no speed, acceleration or turn to speak of."""
-    last_force, last_rate = (
-        draft.keep("mean_force", "mean_force", 3),
-        draft.keep("mean_rate", "mean_rate", 3),
-    )
-    last_shake = draft.keep("shake", "shake")
-    draft.define(
-        share=f"min(1, (t - imu_until + {_SILENCE})/{_SMOOTHING}) if imu_live else 1",
-        mean_force=f"{last_force} + share*(force - {last_force})",
-        mean_rate=f"{last_rate} + share*(rate - {last_rate})",
-        shake=f"{last_shake} + share*(norm(force - mean_force)**2 - {last_shake}) if imu_live "
-        f"else {4 * draft.robot.motion['rest_vibration'] ** 2:.6g}",
-        push=_acceleration(draft, "mean_force"),
-        resting=f"sqrt(shake) < {draft.robot.motion['rest_vibration']} and norm(imu_velocity) < 0.5"
-        f" and hypot(push[0], push[1]) < 0.1 and abs(push[2]) < 0.5"
-        f" and norm({_corrected(draft, 'mean_rate', ANGULAR)}) < 0.02",
-    )
-    draft.parts["keep"]["resting_until"] = f"t + {_SILENCE} if resting else 0"

@@ -5,11 +5,12 @@ The caller has read `seen_position` or `seen_orientation`, or both, in the senso
 
 from typing import NamedTuple
 
+from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.output_keys import TWIST_VALUES
 from rspkf_ros.presets.bodies import UNKNOWN_HEADING
 from rspkf_ros.presets.draft import ATTITUDE, AXES, POSITION, ZERO, Draft
 
 _SENSOR_POSITION = "position + rotate(orientation, lever)"
-_UNKNOWN_POSITION = 1e4
 
 
 class Seen(NamedTuple):
@@ -70,10 +71,16 @@ def _anchor(draft: Draft, seen: Seen) -> str:
 
 
 def _add_orientation(draft: Draft, seen: Seen, when: str) -> None:
+    base, read = "turn*seen_orientation*inverse(mount)", "heading(read_orientation)"
+    if (wanted := draft.calibrated("yaw", read)) != read or draft.options.get("yaw_offset"):
+        draft.define(read_orientation=base)
+        offset = draft.options.get("yaw_offset", 0.0) if is_absolute(draft) else 0.0
+        base = f"rpy(0, 0, {wanted} + {offset!r} - {read})*read_orientation"
     draft.define(
-        base_orientation="turn*seen_orientation*inverse(mount)",
+        base_orientation=base,
+        facing="rpy(0, 0, heading(base_orientation))",
         # Taken apart like this, tilt and heading are independent, and sound at any pitch.
-        seen_tilt="rpy(0, 0, -heading(base_orientation))*base_orientation",
+        seen_tilt="inverse(facing)*base_orientation",
         tilt_error="rotate(seen_tilt, unrotate(orientation, vector(0, 0, 1)))",
         heading_error="heading(orientation*inverse(base_orientation))",
     )
@@ -83,106 +90,61 @@ def _add_orientation(draft: Draft, seen: Seen, when: str) -> None:
         "yaw": ("euler(base_orientation)[2]", "yaw") if draft.planar else ("0", "heading_error"),
     }
     for axis, name in draft.used(ATTITUDE):
-        row = seen.row(f"unrotate(turn, {AXES[axis]})", is_position=False)
+        # The message's covariance is about the fixed axes, and these errors about the turned ones.
+        row = seen.row(f"unrotate(turn, rotate(facing, {AXES[axis]}))", is_position=False)
         variance = draft.variance(name, seen.covariance, row)
         group = "heading" if name == "yaw" else "tilt"
-        draft.channel(name, *pairs[name], variance, angle=True, when=when, group=group)
+        watch = name == "yaw" and seen.position and is_absolute(draft) and bool(draft.robot.preset)
+        draft.channel(name, *pairs[name], variance, angle=True, when=when, group=group, watch=watch)
     if not is_absolute(draft):
         return
     if len(draft.used(ATTITUDE[:2])) == 2:
         level = {"attitude": "rpy(0, 0, heading(attitude))*seen_tilt"}
-        variances = dict.fromkeys(
-            ("attitude_x", "attitude_y"), "max(roll_variance, pitch_variance)"
-        )
-        draft.start("level", level, variances, when)
+        wide = "min(100*max(roll_variance, pitch_variance), 1)"
+        draft.start("level", level, {"attitude_x": wide, "attitude_y": wide}, when)
     if "yaw" in draft.use:
         start_heading(draft, "-heading_error", "yaw_variance", when)
+        draft.report("yaw", "heading(base_orientation)", "yaw_variance", when)
 
 
-def start_heading(
-    draft: Draft, change: str, variance: str, when: str, more: tuple[dict, dict] = ({}, {})
-) -> None:
-    """Add the rule that turns the robot about the vertical, once, to its true heading."""
+def start_heading(draft: Draft, change: str, variance: str, when: str) -> None:
+    """Add the rule that turns the robot about the vertical, once, to this sensor's heading."""
     state = "yaw" if draft.planar else "attitude_z"
     mean = {"yaw": f"wrap(yaw + {change})"}
     if not draft.planar:
         mean = {"attitude": f"rpy(0, 0, {change})*attitude"}
-    draft.start("heading", mean | more[0], {state: variance} | more[1], when)
-    if "heading" in draft.parts["start"] and not (draft.robot.aligns and draft.robot.has_speed):
-        draft.robot.add({"initial": {"variance": {state: UNKNOWN_HEADING}}})
+    when = f"{when} and searching" if draft.robot.searches else when
+    draft.start("heading", mean, {state: f"min(100*{variance}, {UNKNOWN_HEADING})"}, when)
+    draft.robot.leave_unknown(state, UNKNOWN_HEADING)
 
 
 def _add_position(draft: Draft, seen: Seen, when: str) -> None:
-    draft.define(world_position="shift + rotate(turn, seen_position)", predicted=_SENSOR_POSITION)
-    used = draft.used(POSITION)
-    variances = {
-        name: draft.variance(name, seen.covariance, seen.row(f"unrotate(turn, {AXES[axis]})", True))
-        for axis, name in used
-    }
-    whens = dict.fromkeys(variances, when)
-    if "has_altitude" in draft.parts["define"]:
-        whens["z"] = "has_altitude"
-    if is_absolute(draft) and draft.robot.preset:
-        draft.define(base_position="world_position - rotate(orientation, lever)")
-        for axis, name in used:
-            if name not in draft.robot.given:
-                draft.robot.add({"initial": {"variance": {name: _UNKNOWN_POSITION}}})
-            variance = {name: f"{variances[name]} + dot(lever, lever)"}
-            draft.start(name, {name: f"base_position[{axis}]"}, variance, whens[name])
-        if draft.robot.aligns and {"x", "y"} <= variances.keys():
-            whens["x"] = whens["y"] = _align(draft)
-    for axis, name in used:
-        value, model = f"world_position[{axis}]", f"predicted[{axis}]"
-        draft.channel(name, value, model, variances[name], when=whens[name], group="position")
-
-
-def _align(draft: Draft) -> str:
-    """Find the heading from the first stretch of motion. Returns when to fuse x and y.
-
-    With a measured speed, the path is reckoned in a wrong frame and then turned to fit, which is
-    right in reverse and round corners too. Without one, the robot is taken to go forwards.
-    """
-    begun, reckons = f"{draft.name}_begun", draft.robot.has_speed
-    first = draft.keep("first", "first_seen", 3)
-    draft.keep("begun", "1")
-    draft.define(
-        first_seen=f"{first} if {begun} and not parked else world_position",
-        moved="world_position - first_seen",
-        distance="hypot(moved[0], moved[1])",
-        scatter="x_variance + y_variance",
-        far_enough="distance > max(1, 4*sqrt(scatter))",
-    )
-    mean = {name: f"world_position[{axis}] - new_lever[{axis}]" for axis, name in enumerate("xy")}
-    variance = {name: f"{name}_variance + 0.1*dot(lever, lever)" for name in "xy"}
-    draft.define(new_lever="rotate(rpy(0, 0, correction)*orientation, lever)")
-    if reckons:
-        start = draft.keep("start", "first_reckoned", 3)
-        draft.define(
-            first_reckoned=f"{start} if {begun} and not parked else predicted if {begun} "
-            "else world_position",
-            reckoned="predicted - first_reckoned",
-            correction="atan2(moved[1], moved[0]) - atan2(reckoned[1], reckoned[0])",
+    place = draft.calibrated_vector(POSITION, "shift + rotate(turn, seen_position)")
+    draft.define(world_position=place, predicted=_SENSOR_POSITION)
+    draft.define(base_position="world_position - rotate(orientation, lever)")
+    absolute = is_absolute(draft) and draft.robot.preset is not None
+    for axis, name in draft.used(POSITION):
+        row = seen.row(f"unrotate(turn, {AXES[axis]})", is_position=True)
+        variance = draft.variance(name, seen.covariance, row)
+        present = (
+            "has_altitude" if name == "z" and "has_altitude" in draft.parts["define"] else when
         )
-        when, spread = "far_enough and norm(reckoned) > distance/2", "0.01 + 2*scatter/distance**2"
-    else:
-        draft.define(correction="atan2(moved[1], moved[0]) - heading(orientation)")
-        when, spread = "far_enough", "0.1 + 2*scatter/distance**2"
-    if draft.robot.preset == "inertial":
-        for axis, name in enumerate(("world_vx", "world_vy")):
-            turned = f"rotate(rpy(0, 0, correction), imu_velocity)[{axis}]"
-            mean[name], variance[name] = (
-                turned if reckons else name,
-                "1 + 0.1*norm(imu_velocity)**2",
-            )
-        variance |= {"attitude_x": "0.0025", "attitude_y": "0.0025"}
-    elif not reckons:
-        mean["vx"], variance["vx"] = "norm(velocity)", "1 + 0.1*norm(velocity)**2"
-        if "vy" in draft.robot.tree["states"]:
-            mean["vy"], variance["vy"] = "0", "1"
-    given, draft.robot.given = draft.robot.given, set()  # A known start does not give the heading.
-    start_heading(draft, "correction", spread, when, (mean, variance))
-    draft.robot.given = given
-    return "heading_started" if reckons else "1"
+        model = f"predicted[{axis}]{_wander(draft, name)}"
+        more = {"when": present, "group": "position", "watch": absolute}
+        draft.channel(name, f"world_position[{axis}]", model, variance, **more)
+        if absolute:
+            draft.robot.leave_unknown(name, UNKNOWN_VARIANCE)
+            draft.report(name, f"base_position[{axis}]", variance, present)
+
+
+def _wander(draft: Draft, component: str) -> str:
+    """The term for an error that lasts a while and then fades, if there is one."""
+    if not (deviation := draft.options.get("wander")):
+        return ""
+    variance, seconds = deviation**2, draft.options["wander_time"]
+    state = draft.state("wander", component, 0.0, variance, 2 * variance / seconds)
+    draft.robot.add({"process": {"derivative": {state: f"-{state}/{seconds!r}"}}})
+    return f" + {state}"
 
 
 def _add_differences(draft: Draft, seen: Seen) -> None:
@@ -217,4 +179,10 @@ def _add_differences(draft: Draft, seen: Seen) -> None:
         value = "rotate(midway, moved)" if is_position else "rotate(mount, turned)"
         model = f"({point_velocity})[{axis}]" if is_position else f"spin[{axis}]"
         noise = f"({variance} + {last})/gap**2"
-        draft.channel(name, f"{value}[{axis}]/gap", model, noise, when=when, group="pose")
+        rate, group = (
+            draft.calibrated(name, f"{value}[{axis}]/gap"),
+            "shift" if is_position else "turn",
+        )
+        draft.channel(name, rate, model, noise, when=when, group=group)
+        if seen.orientation:
+            draft.report(TWIST_VALUES[index], rate, noise, when)

@@ -12,7 +12,7 @@ from rspkf_ros.parameters.declare import (
     listed,
     number,
 )
-from rspkf_ros.parameters.model_keys import MESSAGE_TYPE, POSITIVE, SUBSCRIPTION
+from rspkf_ros.parameters.model_keys import MESSAGE_TYPE, POSITIVE, SOFT, SUBSCRIPTION
 
 _NOISE = number(0)
 _BY_COMPONENT = keyed(POSITIVE, "component")
@@ -76,14 +76,15 @@ KINDS = {
     "fix": "sensor_msgs/msg/NavSatFix",
     "range": "sensor_msgs/msg/Range",
     "magnetic_field": "sensor_msgs/msg/MagneticField",
+    "pressure": "sensor_msgs/msg/FluidPressure",
 }
 """With the usual type of each."""
 
 KIND: Section = {
     "kind": Setting(choice(*KINDS), REQUIRED, "A ready sensor model."),
     **SUBSCRIPTION,
-    "type": Setting(MESSAGE_TYPE, None, "For another form, such as `geometry_msgs/msg/Twist`."),
-    "gate": SUBSCRIPTION["gate"]._replace(default=0.99999),
+    "type": Setting(MESSAGE_TYPE, None, "One of the kind's types. Else the topic's own."),
+    "gate": SUBSCRIPTION["gate"]._replace(default=SOFT),
     "use": Setting(NAMES, None, "The components to fuse, along the base's or the world's axes."),
     "variance": Setting(_BY_COMPONENT, None, "Replaces the message's covariance."),
     "default_variance": Setting(_BY_COMPONENT, None, "Stands in where the message's is zero."),
@@ -92,6 +93,9 @@ KIND: Section = {
     "bias_noise": Setting(keyed(_NOISE, "component"), None, "The variance it gains per second."),
     "scale": Setting(NAMES, "", "Components with a scale state, `NAME_scale_COMPONENT`."),
     "scale_variance": Setting(POSITIVE, 0.01, "Its initial variance."),
+    "offset": Setting(keyed(number(), "component"), None, "Taken off each reading."),
+    "factor": Setting(keyed(number(), "component"), None, "Then multiplies it. -1 flips an axis."),
+    "units": Setting(NAMES, "", "`degrees` for turn rates in °/s, and `g` for accelerations in g."),
 }
 
 _POSE: Section = {
@@ -99,17 +103,44 @@ _POSE: Section = {
     "differential": Setting(BOOLEAN, False, "Fuse the change between poses, as a velocity."),
 }
 
+_TWIST: Section = {
+    "axes": Setting(
+        choice("body", "world"), "body", "`world` for a velocity that is east, north and up."
+    ),
+    "trust_turns": Setting(BOOLEAN, False, "Fuse its yaw rate in turns, even beside a gyro."),
+}
+
 KIND_EXTRAS: dict[str, Section] = {
     "imu": {
         **_POSE,
         "gravity": Setting(BOOLEAN, True, "The acceleration includes gravity, as REP 145 asks."),
+        "yaw_offset": Setting(
+            number(-7, 7), 0.0, "Radians added to its yaw: 1.5708 if that is zero at north."
+        ),
     },
-    "odometry": _POSE,
+    "odometry": {**_POSE, **_TWIST},
+    "twist": _TWIST,
     "pose": _POSE,
+    "fix": {
+        "wander": Setting(
+            _NOISE, 0.0, "Deviation in metres of an error that wanders slowly, as in a city."
+        ),
+        "wander_time": Setting(number(0.1), 60.0, "Seconds for which that error lasts."),
+    },
+    "pressure": {
+        "medium": Setting(choice("air", "water"), "air", "It gives a height, or a depth."),
+        "surface_pressure": Setting(
+            _NOISE, None, "Pascals at z = 0. Else learnt in air, and 101,325 in water."
+        ),
+        "density": Setting(POSITIVE, 1025.0, "Of the water, in kg/m³. Fresh water has 1,000."),
+    },
     "point": _POSE,
     "range": {
         "anchor": Setting(listed(number(), 2, 3), None, "The point whose distance is measured."),
         "anchors": Setting(TEXT, None, "Or a table of such points, by frame id."),
+        "anchor_bias": Setting(
+            keyed(number(), "anchor"), None, "Metres taken off the ranges to each of `anchors`."
+        ),
         "ground": Setting(number(), None, "Or the height of level ground that the beam meets."),
     },
     "magnetic_field": {

@@ -1,0 +1,176 @@
+"""A bank of filters that differ in heading or place, weighed by how well each foresees the data.
+
+The belief holds the leader's mean, with a covariance that covers all the others.
+"""
+
+import math
+
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, compose, detach, move, wrap
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Matrix, Record, Vector
+from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+
+HEADINGS = 12
+SPACING = 2 * math.pi / HEADINGS
+MOST_FILTERS = 2 * HEADINGS + 1
+
+SERIAL, LEADER, INCUMBENT, HEADER_SIZE = range(4)
+"""Entries of `Bank.header`. The incumbent is the filter that was challenged, counted from 1."""
+
+_HOPELESS = -16.0  # A log weight, against the leader's.
+_SETTLED = 0.2  # Radians of doubt with which one filter can go on alone.
+
+
+class Bank(Record):
+    """`own` and `header` lie in the belief; `filters` and `weights` beside it."""
+
+    own: Vector  # The part of the belief of which each filter has a copy.
+    header: Vector
+    count_at: int  # The place of `searching` in the scope, which counts the filters.
+    filters: Matrix
+    weights: Vector  # Logarithms; -inf for a filter that was dropped. Then a copy of the serial.
+    x: int
+    y: int
+    heading: int
+    rotation: int
+    prior: Vector  # (n,) The initial variances.
+    gap: Vector  # (n,)
+    covariance_at: int
+
+
+@compiled
+def copy_belief(out: Vector, belief: Vector) -> None:
+    """out[:] = belief"""
+    for i in range(len(belief)):
+        out[i] = belief[i]
+
+
+@compiled
+def running(b: Bank, f: SigmaPointFilter) -> int:
+    """How many filters there are. A belief that was loaded without its bank has none."""
+    if f.scope[b.count_at] != 0 and b.header[SERIAL] != b.weights[MOST_FILTERS]:
+        f.scope[b.count_at] = 0.0
+    return int(f.scope[b.count_at])
+
+
+@compiled
+def is_placed(b: Bank, f: SigmaPointFilter) -> bool:
+    """Whether anything is known of the position."""
+    return f.covariance[b.x, b.x] + f.covariance[b.y, b.y] < UNKNOWN_VARIANCE / 100
+
+
+@compiled
+def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
+    """Turn the robot about the vertical. Errors of tilt are about the world's axes, so turn too."""
+    mean, covariance, i = f.scope, f.covariance, b.rotation
+    if i < 0:
+        mean[b.heading] = wrap(mean[b.heading] + angle)
+        return
+    whole = compose((0.0, 0.0, angle), (mean[i], mean[i + 1], mean[i + 2]))
+    mean[i], mean[i + 1], mean[i + 2] = whole
+    cos, sin = math.cos(angle), math.sin(angle)
+    for j in range(f.n):
+        p, q = covariance[i, j], covariance[i + 1, j]
+        covariance[i, j], covariance[i + 1, j] = cos * p - sin * q, sin * p + cos * q
+    for j in range(f.n):
+        p, q = covariance[j, i], covariance[j, i + 1]
+        covariance[j, i], covariance[j, i + 1] = cos * p - sin * q, sin * p + cos * q
+
+
+@compiled
+def add(b: Bank, f: SigmaPointFilter, count: int, weight: float) -> int:
+    """Make the present belief the next filter, and return the new count."""
+    copy_belief(b.filters[count], b.own)
+    b.weights[count] = weight
+    return count + 1
+
+
+@compiled
+def add_headings(b: Bank, f: SigmaPointFilter, count: int, weight: float, spread: float) -> int:
+    """Add filters all round the circle, weighed by a variance about the present heading."""
+    detach(f, b.heading, (SPACING / 2) ** 2)
+    for k in range(HEADINGS):
+        known = spread < 0.9 * MAX_ANGLE_VARIANCE
+        count = add(b, f, count, weight - (0.5 * wrap(k * SPACING) ** 2 / spread if known else 0.0))
+        turn(b, f, SPACING)
+    return count
+
+
+@compiled
+def _measure_gap(b: Bank, f: SigmaPointFilter, other: Vector) -> None:
+    """`gap` gets another filter's mean less the present one."""
+    mean, gap = f.scope, b.gap
+    for i in range(f.n):
+        gap[i] = other[i] - mean[i]
+    for k in range(len(f.angles)):
+        gap[f.angles[k]] = wrap(gap[f.angles[k]])
+    for k in range(len(f.rotations)):
+        i = f.rotations[k]
+        back = (-mean[i], -mean[i + 1], -mean[i + 2])
+        gap[i], gap[i + 1], gap[i + 2] = compose((other[i], other[i + 1], other[i + 2]), back)
+
+
+@compiled
+def _move_among_neighbours(b: Bank, f: SigmaPointFilter, count: int, top: float) -> None:
+    """Average the leader with its neighbours, so that its heading is not tied to their grid."""
+    total = 0.0
+    for i in range(f.n):
+        f.average[0, i] = 0.0
+    room = 9 * (f.covariance[b.x, b.x] + f.covariance[b.y, b.y])
+    for k in range(count):
+        if not b.weights[k] - top > _HOPELESS:
+            continue
+        _measure_gap(b, f, b.filters[k])
+        if abs(b.gap[b.heading]) < 2.5 * SPACING and b.gap[b.x] ** 2 + b.gap[b.y] ** 2 < room:
+            weight = math.exp(b.weights[k] - top)
+            total += weight
+            for i in range(f.n):
+                f.average[0, i] += weight / total * (b.gap[i] - f.average[0, i])
+    move(f)
+
+
+@compiled
+def publish(b: Bank, f: SigmaPointFilter, count: int) -> bool:
+    """Drop hopeless filters, put the rest in the belief, and end the search if they agree.
+
+    Returns whether the incumbent has just lost to a different heading.
+    """
+    weights, covariance, gap, width = b.weights, f.covariance, b.gap, f.covariance.shape[1]
+    leader = int(b.header[LEADER])
+    for k in range(count):
+        # Without a margin, rounding would pass the lead among filters that fit alike.
+        leader = k if weights[k] > weights[leader] + 1e-6 else leader
+    top, total, agreed, turned = weights[leader], 0.0, True, False
+    copy_belief(b.own, b.filters[leader])
+    if is_placed(b, f):
+        _move_among_neighbours(b, f, count, top)
+    room = 9 * (covariance[b.x, b.x] + covariance[b.y, b.y])
+    for k in range(count):
+        weights[k] -= top
+        if weights[k] == -math.inf:
+            continue
+        other = b.filters[k]
+        _measure_gap(b, f, other)
+        if not weights[k] > _HOPELESS:
+            turned |= k + 1 == b.header[INCUMBENT] and abs(gap[b.heading]) > _SETTLED
+            weights[k] = -math.inf
+            continue
+        agreed &= abs(gap[b.heading]) < 2 * _SETTLED and gap[b.x] ** 2 + gap[b.y] ** 2 <= room
+        weight = math.exp(weights[k])
+        total += weight
+        share = weight / total
+        for i in range(f.n):
+            for j in range(f.n):
+                entry = other[b.covariance_at + i * width + j] + gap[i] * gap[j]
+                covariance[i, j] += share * (entry - covariance[i, j])
+    settled = agreed and covariance[b.heading, b.heading] < _SETTLED**2
+    f.scope[b.count_at] = 0 if settled else count
+    b.header[LEADER] = leader
+    return turned
+
+
+@compiled
+def seal(b: Bank) -> None:
+    """Mark the belief and the bank as belonging together, after a change to the bank."""
+    b.header[SERIAL] = b.weights[MOST_FILTERS] = b.header[SERIAL] + 1
