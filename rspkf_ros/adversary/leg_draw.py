@@ -105,11 +105,7 @@ def _parts_on_route(stretch: Stretch, target: Target, rng: np.random.Generator) 
     for _ in range(_STRAY_RUNS if np.isfinite(stretch.leeway).any() else 0):
         if target.draw("nominal", rng.standard_normal(target.size), weigh=False) > -math.inf:
             squares.append(((target.trace.states[:, places] - stretch.route) ** 2).sum(axis=1))
-    astray = (
-        np.flatnonzero(np.sum(squares, axis=0) > len(squares) * stretch.leeway**2)
-        if squares
-        else []
-    )
+    astray = np.flatnonzero(sum(squares) / max(len(squares), 1) > stretch.leeway**2)
     if not len(astray):
         return 1
     most = len(step_stamps(target.model, target.packed)) // _FEWEST_STEPS
