@@ -266,6 +266,22 @@ def test_bag_without_definitions_is_read_as_its_distribution(tmp_path):
             bag.require("b")
 
 
+def test_a_type_that_the_bag_does_not_define_comes_from_the_workspace(tmp_path, monkeypatch):
+    file = ros2_bag(tmp_path / "bag", sample(), SQLITE)
+    (file.parent / "metadata.yaml").unlink()
+    with closing(sqlite3.connect(file)) as database:
+        database.executescript(
+            "DROP TABLE message_definitions; UPDATE topics SET type = 'my_msgs/msg/Outer'"
+        )
+    (folder := tmp_path / "share/my_msgs/msg").mkdir(parents=True)
+    (folder / "Outer.msg").write_text("Inner inner\n")
+    (folder / "Inner.msg").write_text("string word\n")
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    with Bag(file) as bag:
+        topic, _, raw = next(bag.messages(["a"]))
+        assert bag.decode(topic, raw).inner.word.encode() == raw[8:-1]
+
+
 def test_idl_definitions():
     idl = "module m { module msg { struct P { sequence<double> x; long y[2]; }; }; };\n"
     for text in (idl, f"{'=' * 80}\nIDL: m/msg/P\n{idl}"):

@@ -12,7 +12,6 @@ from pathlib import Path
 import numpy as np
 import pytest
 from builders import walk
-from distributed import Client
 from numpy.testing import assert_array_equal, assert_equal
 
 from benchmarks.tuning import Cart
@@ -50,6 +49,7 @@ def start(stack, folder, node):
 
 @pytest.fixture(scope="module")
 def cluster(tmp_path_factory):
+    pytest.importorskip("distributed")
     folder = tmp_path_factory.mktemp("cluster")
     with ExitStack() as stack:
         address = start(stack, folder, f"Scheduler(port=0, **{QUIET})")
@@ -61,6 +61,8 @@ def cluster(tmp_path_factory):
 @pytest.fixture
 def everywhere(cluster, tmp_path, monkeypatch):
     """Runs a command three ways, and gives the paths of its outputs."""
+    from distributed import Client
+
     monkeypatch.chdir(tmp_path)
 
     def tasks_done():

@@ -4,7 +4,7 @@ import heapq
 import logging
 import sqlite3
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from itertools import chain, pairwise
 from operator import itemgetter
@@ -16,6 +16,7 @@ from rosbags.serde import SerdeError
 from rosbags.typesys.store import Typestore
 
 from rspkf_ros.bags import definitions
+from rspkf_ros.bags.installed import installed_types
 from rspkf_ros.bags.layout import find_files, open_storage
 from rspkf_ros.bags.storage import ZSTD_MAGIC, Channel, Message, Storage, zstd
 from rspkf_ros.errors import RspkfError
@@ -100,8 +101,8 @@ class Bag:
         kind = self.topics[matches[0]].type
         if kind not in self.schema:
             raise RspkfError(
-                f"{self.path} has no usable definition of {kind}, the type of {matches[0]}. Run "
-                "'ros2 bag convert' on Jazzy or later, with that package sourced, to embed it."
+                f"{self.path} has no usable definition of {kind}, the type of {matches[0]}. "
+                "Source the workspace that has it, or embed it with 'ros2 bag convert' on Jazzy."
             )
         return matches[0]
 
@@ -215,6 +216,9 @@ class Bag:
                 types.update(definitions.parse_definition(kind, text))
             except Exception:  # A type that nobody asks for must not spoil the bag.
                 self._warn(f"The definition of {kind} in {self.path} cannot be read.")
+        for kind in {channel.type for channel in channels} - types.keys() if not self.ros1 else ():
+            with suppress(RspkfError):  # `require` explains, if the type is wanted.
+                types.update(installed_types([kind], types))
         schema = definitions.to_schema(types, self.ros1)
         self.schema = {kind: schema[kind] for kind in schema if _is_whole(schema, kind)}
         self._types = {kind: types[kind] for kind in self.schema}
