@@ -56,9 +56,9 @@ def rclpy_installed():
 
 @pytest.fixture(scope="session")
 def interfaces(rclpy_installed):
-    """The prefix of the generated tf2_msgs and sighting_msgs."""
+    """The prefix of the packages generated from interfaces/."""
     if not shutil.which("c++"):
-        lacking("No C++ compiler to build tf2_msgs and sighting_msgs with.")
+        lacking("No C++ compiler to build the packages of test/interfaces with.")
     return ros_support.generate_interfaces()
 
 
@@ -71,7 +71,7 @@ def bare_ros_env(rclpy_installed, tmp_path_factory):
 
 @pytest.fixture
 def ros_env(bare_ros_env, interfaces):
-    """`bare_ros_env`, on the same domain, with tf2_msgs and sighting_msgs."""
+    """`bare_ros_env`, on the same domain, with the generated packages."""
     return ros_support.with_packages(bare_ros_env, interfaces)
 
 

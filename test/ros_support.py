@@ -166,6 +166,7 @@ def generate_interfaces():
     with (prefix / "lock").open("w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not (prefix / "built").exists():
+            # A package's name sorts after those of the packages that it needs.
             for folder in sorted(INTERFACES.iterdir()):
                 if folder.is_dir() and not find_spec(folder.name):
                     build_package(folder, prefix)
@@ -178,6 +179,7 @@ def build_package(folder, prefix):
     text = "\n".join(file.read_text() for file in folder.glob("*/*"))
     dependencies = sorted(set(re.findall(r"^(\w+)/", text, re.MULTILINE)))
     env = _prepend(os.environ, PATH=Path(sys.executable).parent, AMENT_PREFIX_PATH=sys.prefix)
+    env = with_packages(env, prefix)
     with tempfile.TemporaryDirectory() as scratch:
         source, build = Path(scratch, folder.name), Path(scratch, "build")
         shutil.copytree(folder, source)

@@ -14,6 +14,7 @@ from rspkf_ros.expressions.program import Program
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import IDENTITY, TF_TYPE, compose, invert
+from rspkf_ros.fusion.geography import Geography, turn_about_z
 from rspkf_ros.fusion.output_values import ODOMETRY_SIZE, describe_vector
 from rspkf_ros.health.monitor import ERROR, WARN
 from rspkf_ros.jit.compiler import entry_point
@@ -69,21 +70,24 @@ class OutputEncoder:
         self._entries = np.ravel(estimator.layout.covariance_indices())
         self._n = n
         self.makers: dict[str, Maker] = {}
+        self.geography: Geography | None = None
         if model.outputs is not None:
             named = {"header": header(0, self._world), "child_frame_id": self._base}
             path = "pose.pose.position.x"
             self._odometry = self._cut(TYPES[ODOMETRY], named, path, ODOMETRY_SIZE)
             if outputs["odometry"]["publish"]:
-                self.makers[ODOMETRY] = self.odometry
+                self.makers[outputs["odometry"]["topic"]] = self.odometry
             if outputs["tf"]["publish"] and TF_TYPE in schema:
                 self.makers[TF] = self.tf
-            if model.outputs.has_fix:
+            if model.outputs.places:
+                self.geography = Geography(estimator)
                 self.makers[FIX] = self.fix
                 fix = {"header": header(0, self._base), "position_covariance_type": 3}
                 self._fix = self._cut(TYPES[FIX], fix, "latitude", 12)
             self._add_accelerations(model.outputs.accelerations, outputs)
-        self.topics |= {topic: TYPES[topic] for topic in self.makers}
+        self.topics |= {topic: TYPES.get(topic, TYPES[ODOMETRY]) for topic in self.makers}
         self._tf_version, self._tf_sent = -1, (-1, -1)
+        self._is_turned = outputs["fix"]["heading"] != 0
         self._tf_ahead = round(outputs["tf"]["time_offset"] * 1e9)
 
     def _add_accelerations(self, programs: dict[str, Program], outputs: Tree) -> None:
@@ -141,6 +145,9 @@ class OutputEncoder:
         if not outputs[ODOMETRY_SIZE]:
             return None
         covariance = outputs[7:43].reshape(6, 6)[:3, :3]
+        if self._is_turned and self.geography:
+            turn = turn_about_z(self.geography.heading)
+            covariance = turn @ covariance @ turn.T
         return self._fill(self._fix, stamp, outputs[-3:].tobytes() + covariance.tobytes())
 
     def acceleration(self, stamp: int, _: Vector, belief: Vector) -> bytes | None:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Rotation
-from rspkf_ros.expressions.graph import Node, apply, constant, select
+from rspkf_ros.expressions.graph import Node, apply, constant, node, select
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.space import StateSpace
@@ -13,6 +13,7 @@ from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.output_keys import POSE_VALUES, TWIST_VALUES
 
 _KEY = "outputs.odometry.values"
+_OTHER_TOPICS = ("~/state", "~/covariance", "/tf", "gps/filtered", "accel/filtered", "imu/filtered")
 
 
 @dataclass(frozen=True)
@@ -24,7 +25,9 @@ class Outputs:
     twist's noise (6)."""
     spread: Program
     """At the sigma points: the pose (6) and the twist (6), for their covariance."""
-    has_fix: bool
+    places: tuple[Program, Program] | None
+    """With a fix: a place to the world, and back. Each reads its vector and then the datum, and
+    gives a vector and then the world's heading."""
     accelerations: dict[str, Program]
     """By key under `outputs`. At the sigma points: the vector (3) and its noise (3)."""
 
@@ -33,6 +36,18 @@ def _noise(value: Node, key: str) -> Node:
     if (value.number or 0) < 0:
         raise ExpressionError("is negative. Give zero or more.", key)
     return select(apply("<", value, 0), math.nan, value)
+
+
+def _places(scope: Scope, fix: Tree) -> tuple[Program, Program]:
+    heading = scope.number(fix["heading"], "outputs.fix.heading")
+    origin = scope.evaluate(fix["origin"], "outputs.fix.origin", "vector of 3")
+    turn = geometry.rpy(constant(0), constant(0), heading)
+    reads = tuple(node("read", value=i) for i in range(6))
+    given, datum, slots = reads[:3], reads[3:], {i: i for i in range(6)}
+    point = geometry.add(origin, geometry.unrotate(turn, geometry.enu(given, datum)))
+    apart = geometry.rotate(turn, geometry.add(given, geometry.scale(-1, origin)))
+    place = geometry.geodetic(apart, datum)
+    return Program([*point, heading], reads=slots), Program([*place, heading], reads=slots)
 
 
 def _accelerations(space: StateSpace, settings: Tree) -> dict[str, Program]:
@@ -71,6 +86,8 @@ def _values(scope: Scope, given: Tree) -> tuple[list[Node], Rotation]:
 def build_outputs(space: StateSpace, settings: Tree) -> Outputs | None:
     """None when the model publishes no odometry."""
     given, fix = settings["odometry"]["values"], settings["fix"]
+    if settings["odometry"]["topic"] in _OTHER_TOPICS:
+        raise ExpressionError("is taken by another output. Rename it.", "outputs.odometry.topic")
     if all(source is None for source in given.values()):
         asked = {
             "fix": fix["position"] is not None,
@@ -98,6 +115,6 @@ def build_outputs(space: StateSpace, settings: Tree) -> Outputs | None:
     return Outputs(
         Program([*centre[:3], *orientation.axis, orientation.w, *centre[6:], *place, *noise]),
         Program(spread, per_point=True),
-        fix["position"] is not None,
+        None if fix["position"] is None else _places(space.at_mean, fix),
         _accelerations(space, settings),
     )

@@ -10,12 +10,13 @@ import time
 from collections import deque
 from collections.abc import Callable
 from concurrent.futures import Future
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from rclpy.callback_groups import MutuallyExclusiveCallbackGroup
 from rclpy.executors import SingleThreadedExecutor
 
+from rspkf_ros.nodes.arrival import ArrivalGuess
 from rspkf_ros.nodes.interfaces import message_class
 from rspkf_ros.nodes.lifetime import stop_gently, stopping
 
@@ -49,6 +50,9 @@ class Feed:
     """The longest that a message lay in the queue, in ns, since this was last cleared."""
     head: Any = None
     arrival: int = 0
+    stamps_on_arrival: bool = False
+    """Whether the middleware has shown that its receive times are true."""
+    guess: ArrivalGuess = field(default_factory=ArrivalGuess)
 
 
 class Dispatcher:
@@ -65,6 +69,7 @@ class Dispatcher:
         self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._helper: threading.Thread | None = None
         self._busy = False
+        self._empty_at = 0  # When every queue was last seen empty.
         self._lean = lean and self._probe()
 
     def subscribe(self, topic: str, type_: str, qos: Any, handler: Any) -> Feed:
@@ -80,6 +85,7 @@ class Dispatcher:
             message_class(type_), topic, by_executor, qos, callback_group=group, raw=True
         )
         if self._lean:
+            self._empty_at = self._empty_at or time.time_ns()
             feed.take = feed.subscription.handle.take_message
             self._feeds.append(feed)
             self._make_wait_set()
@@ -144,19 +150,31 @@ class Dispatcher:
         if not self._lean:
             self.executor.spin_once(timeout_sec=max(timeout, 0.0))
             return False
-        oldest = None
+        oldest, began = None, time.time_ns()
         for feed in self._feeds if self._busy else self._wait(timeout):
             if feed.head is None:
+                before = 0 if feed.stamps_on_arrival else time.time_ns()
                 feed.head = head = feed.take(feed.subscription.msg_type, True)
                 if head is None:
                     continue
-                feed.arrival = head[1]["received_timestamp"] or time.time_ns()
+                feed.arrival = head[1]["received_timestamp"]
+                if before:
+                    self._date(feed, before)
             if oldest is None or feed.arrival < oldest.arrival:
                 oldest = feed
         self._busy = oldest is not None
         if oldest is not None:
             self._deliver(oldest)
+        else:
+            self._empty_at = began
         return self._busy
+
+    def _date(self, feed: Feed, before: int) -> None:
+        """Check a receive time. One that is zero, or after the take began, is not true."""
+        feed.stamps_on_arrival = 0 < feed.arrival < before
+        if not feed.stamps_on_arrival:
+            sent = feed.head[1]["source_timestamp"]
+            feed.arrival = feed.guess.guess(sent, self._empty_at, time.time_ns())
 
     def _deliver(self, feed: Feed) -> None:
         (raw, info), feed.head = feed.head, None

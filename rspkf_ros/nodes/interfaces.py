@@ -12,10 +12,10 @@ _PRIMITIVES = {"double": "float64", "float": "float32", "boolean": "bool", "octe
 
 
 def message_class(type_: str) -> Any:
-    """The class of `package/msg/Name`."""
-    package, _, name = type_.split("/")
+    """The class of `package/msg/Name` or `package/srv/Name`."""
+    package, kind, name = type_.split("/")
     try:
-        found = getattr(importlib.import_module(f"{package}.msg"), name)
+        found = getattr(importlib.import_module(f"{package}.{kind}"), name)
         found.__class__.__import_type_support__()
     except Exception:  # A package that is half installed has errors of its own.
         raise RspkfError(

@@ -2,6 +2,7 @@
 
 import array
 from collections.abc import Mapping
+from difflib import get_close_matches
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
@@ -10,12 +11,14 @@ from rclpy.parameter import Parameter
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.parameters import limits
-from rspkf_ros.parameters.declare import Named, Setting, number, validate
+from rspkf_ros.parameters.declare import TEXT, Named, Setting, number, validate
 from rspkf_ros.parameters.document import Document, Problems, flatten
 from rspkf_ros.parameters.model_keys import MODEL, ROS_KEYS, SOURCE
+from rspkf_ros.parameters.snapshot import SNAPSHOT, take_snapshot
 from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, MOTION, PRESET
 
 _SHARED = ("filter.tolerance", "tolerance")
+_SNAPSHOT = Setting(TEXT, None, "The model as written, by which a dump loads again.")
 _EMPTY: tuple[Any, ...] = (None, [])  # No parameter can hold these.
 
 
@@ -64,6 +67,8 @@ def declare(node: Any, values: Mapping[str, Any], declared: Any, read_only: bool
 def own_settings(node: Any, given: Mapping[str, Any], declared: Any) -> dict[str, Any]:
     """Check a node's own parameters, fill in their defaults, and declare them."""
     problems = Problems(Document({}))
+    # A launch file may set a parameter for every node. One that is nearly ours is a mistake.
+    given = {k: v for k, v in given.items() if get_close_matches(k, declared, cutoff=0.75)}
     settings = validate(given, declared, problems)
     problems.check()
     declare(node, {key: value for key, value in settings.items() if value not in _EMPTY}, declared)
@@ -100,6 +105,13 @@ class ModelParameters:
         }
         declare(node, fixed, declared)
         declare(node, writable, declared, read_only=False)
+        shown = node.get_parameters_by_prefix("")
+        values = {
+            key: list(p.value) if isinstance(p.value, array.array) else p.value
+            for key, p in shown.items()
+            if key.partition(".")[0] not in ROS_KEYS
+        }
+        declare(node, {SNAPSHOT: take_snapshot(model.document, values)}, {SNAPSHOT: _SNAPSHOT})
         node.add_on_set_parameters_callback(self._on_set)
 
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:

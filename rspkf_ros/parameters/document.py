@@ -32,6 +32,10 @@ class Document:
     places: Mapping[str, str] = field(default_factory=dict)
     warnings: tuple[str, ...] = ()
     """Things that work here, but not under a direct `--params-file`."""
+    node_settings: Mapping[str, Any] = field(default_factory=dict)
+    """What the files say to the filter node alone."""
+    elsewhere: str = ""
+    """If the files seem to be meant for another node, a sentence that says so."""
 
     def locate(self, key: str) -> str:
         """`file:line: key`, by the nearest key that the user wrote."""

@@ -1,9 +1,18 @@
 """The keys under `outputs`."""
 
-from rspkf_ros.parameters.declare import BOOLEAN, EXPRESSION, TEXT, Section, Setting, number
+from rspkf_ros.parameters.declare import (
+    BOOLEAN,
+    EXPRESSION,
+    TEXT,
+    Section,
+    Setting,
+    number,
+    pattern,
+)
 
 POSE_VALUES = ("x", "y", "z", "roll", "pitch", "yaw")
 TWIST_VALUES = ("vx", "vy", "vz", "vroll", "vpitch", "vyaw")
+TOPIC = pattern("topic", r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", "odometry/local")
 
 OUTPUTS: Section = {
     "odometry": {
@@ -18,7 +27,8 @@ OUTPUTS: Section = {
             n: Setting(EXPRESSION, 0.0, "Added to this value's published variance.")
             for n in TWIST_VALUES
         },
-        "publish": Setting(BOOLEAN, True, "Publish `odometry/filtered`."),
+        "publish": Setting(BOOLEAN, True, "Publish the odometry."),
+        "topic": Setting(TOPIC, "odometry/filtered", "Its topic."),
     },
     "tf": {
         "publish": Setting(BOOLEAN, True, "Broadcast the pose on `/tf`."),
@@ -30,6 +40,8 @@ OUTPUTS: Section = {
     "fix": {
         "position": Setting(EXPRESSION, None, "Latitude, longitude and altitude to publish."),
         "when": Setting(EXPRESSION, True, "No fix is published while this is false."),
+        "heading": Setting(EXPRESSION, 0.0, "Radians from east to the world's x axis."),
+        "origin": Setting(EXPRESSION, [0.0, 0.0, 0.0], "Where the datum lies in the world."),
     },
     "acceleration": Setting(
         EXPRESSION, None, "For `accel/filtered`: a vector in `child_frame`, without gravity."
@@ -47,5 +59,11 @@ OUTPUTS: Section = {
     },
     "rate": Setting(
         number(0, 10_000), 0.0, "Hz of odometry and tf, predicted ahead. 0 is per message."
+    ),
+    "predict_after": Setting(
+        number(0, 60), 0.0, "With `rate`: a younger estimate, in seconds, goes out unpredicted."
+    ),
+    "predict_for": Setting(
+        number(0, 60, strict=True), 1.0, "With `rate`: seconds of silence until outputs pause."
     ),
 }

@@ -9,10 +9,15 @@ import yaml
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.parameters.document import Document, Tree, merge, nest
+from rspkf_ros.parameters.foreign_keys import NODE_SETTINGS, is_ours, warn_if_mistaken
+from rspkf_ros.parameters.snapshot import SNAPSHOT, restore_snapshot
 from rspkf_ros.parameters.yaml_reader import Item, read_yaml
 
 NODE_NAME = "rspkf"
+MODEL_MARKS = {"states", "preset"}
 
+_Section = tuple[Path, str, Item]
+_THEIR_SENSORS = {"odom0_config", "imu0_config", "pose0_config", "twist0_config"}
 _MARK = "ros__parameters"
 _ROS_BOOLEANS = {"y", "n", "yes", "no", "on", "off"}
 
@@ -37,7 +42,7 @@ def _matches(pattern: str, node: str) -> bool:
 
 
 def _has_model(section: Item) -> bool:
-    return isinstance(section.value, dict) and bool({"states", "preset"} & section.value.keys())
+    return isinstance(section.value, dict) and bool(MODEL_MARKS & section.value.keys())
 
 
 def _walk(item: Item, key: str = "") -> Iterator[tuple[str, Item]]:
@@ -65,56 +70,98 @@ def _ros_objection(item: Item) -> str | None:
     return None
 
 
-def read_document(paths: Sequence[Path], node: str = NODE_NAME) -> Document:
+def read_document(
+    paths: Sequence[Path], node: str = NODE_NAME, needs_model: bool = True
+) -> Document:
     """Merge the sections of these files that apply to a node. Later ones win.
 
-    `node` is a running node's full name, or a bare name for offline use.
+    `node` is a running node's full name, or a bare name for offline use. Under a wildcard, a key
+    that is not ours is left to other nodes.
     """
-    chosen: list[tuple[Path, str, Item]] = []
-    others: list[tuple[Path, str, Item]] = []
+    chosen: list[_Section] = []
+    others: list[_Section] = []
     warnings = []
     for path in paths:
         root = read_yaml(path)
         found = list(sections(root))
         if not found and _has_model(root):
-            found = [("/**", root)]
+            chosen.append((path, "", root))
             warnings.append(f"{path}:1: ROS needs the settings under '/**:' and '{_MARK}:'.")
         for name, section in found:
             (chosen if _matches(name, node) else others).append((path, name, section))
     models = [entry for entry in chosen if _has_model(entry[2])]
-    named = sorted({name for _, name, _ in models if "*" not in name})
+    named = sorted({name for _, name, _ in models if name and "*" not in name})
     if len(named) > 1:
         raise RspkfError(f"{paths[0]} holds models for {', '.join(named)}. Choose with --node.")
-    if not models:
-        raise _no_model(paths, node, [entry for entry in others if _has_model(entry[2])])
+    elsewhere = "" if models else _elsewhere(paths, node, chosen, others)
+    if needs_model and not models:
+        raise RspkfError(
+            elsewhere
+            or f"No model in {', '.join(map(str, paths)) or 'the parameters'}. It needs 'states' "
+            f"or 'preset', under '/**:' and '{_MARK}:'."
+        )
     tree: Tree = {}
-    places = {}
-    for path, _, section in chosen:
-        written: dict[str, int] = {}
-        for key, item in _walk(section):
-            if key in written and not isinstance(item.value, dict):
-                message = f"duplicate key '{key}', also on line {written[key]}. Keep one."
-                raise RspkfError(f"{path}:{item.line}: {message}")
-            written[key] = item.line
-            places[key] = f"{path}:{item.line}"
-            if objection := _ros_objection(item):
-                warnings.append(f"{places[key]}: {key}: {objection}")
-        if isinstance(section.value, dict):
-            tree = merge(tree, nest(section.plain()))
-    return Document(tree, models[-1][0], places, tuple(warnings))
+    places: dict[str, str] = {}
+    home = models[-1][0] if models else None
+    for path, name, section in chosen:
+        given = _read_section(path, name, section, places, warnings)
+        if SNAPSHOT in given:
+            given, home = restore_snapshot(given, places[SNAPSHOT])
+        if "tolerance" in given:
+            given = merge(given, {"filter": {"tolerance": given["tolerance"]}})
+            del given["tolerance"]
+        tree = merge(tree, given)
+    own = {key: tree.pop(key) for key in NODE_SETTINGS if key in tree}
+    return Document(tree, home, places, tuple(warnings), own, elsewhere)
 
 
-def _no_model(paths: Sequence[Path], node: str, others: list[tuple[Path, str, Item]]) -> RspkfError:
-    if others:
-        path, name, section = others[0]
-        return RspkfError(
+def _read_section(
+    path: Path, name: str, section: Item, places: dict[str, str], warnings: list[str]
+) -> Tree:
+    """One section's settings. Its lines are added to `places`, and ROS's doubts to `warnings`."""
+    items = dict(section.value) if isinstance(section.value, dict) else {}
+    for key in [key for key in items if "*" in name.rpartition("/")[2] and not is_ours(key)]:
+        item = items.pop(key)
+        warn_if_mistaken(key, item.plain(), f"{path}:{item.line}")
+    section = Item(items, section.line)
+    written: dict[str, int] = {}
+    for key, item in _walk(section):
+        if item.fault:
+            raise RspkfError(f"{path}:{item.line}: {item.fault}")
+        if key in written and not isinstance(item.value, dict):
+            message = f"duplicate key '{key}', also on line {written[key]}. Keep one."
+            raise RspkfError(f"{path}:{item.line}: {message}")
+        written[key] = item.line
+        places[key] = f"{path}:{item.line}"
+        if objection := _ros_objection(item):
+            warnings.append(f"{places[key]}: {key}: {objection}")
+    return nest(section.plain())
+
+
+def _elsewhere(
+    paths: Sequence[Path], node: str, chosen: list[_Section], others: list[_Section]
+) -> str:
+    """Why files that have no model for this node look as if they should have."""
+    if models := [entry for entry in others if _has_model(entry[2])]:
+        path, name, section = models[0]
+        if len(models) > 1:
+            names = " and ".join(f"'{name}'" for _, name, _ in models)
+            return f"{path} holds models for {names}. Name the node so, or choose with --node."
+        return (
             f"{path}:{section.line}: the model is keyed to the node '{name}', but this one is "
             f"'{node}'. Change that key to '/**', or choose that node's name (--node, offline)."
         )
-    return RspkfError(
-        f"No model in {', '.join(map(str, paths)) or 'the parameters'}. It needs 'states' or "
-        f"'preset', under '/**:' and '{_MARK}:'."
-    )
+    for path, _, section in chosen or others:
+        if isinstance(section.value, dict) and _THEIR_SENSORS & section.value.keys():
+            return (
+                f"{path} is robot_localization's. Convert it with: rspkf import robot_localization"
+            )
+    if paths and not chosen:
+        return (
+            f"No model in {', '.join(map(str, paths))}: nothing there is for this node, '{node}'. "
+            f"It needs 'states' or 'preset', under '/**:' and '{_MARK}:'."
+        )
+    return ""
 
 
 class _Dumper(yaml.SafeDumper):
@@ -139,9 +186,9 @@ _Dumper.add_representer(str, _represent_text)
 _Dumper.add_representer(list, _represent_list)
 
 
-def format_parameters(tree: Tree) -> str:
+def format_parameters(tree: Tree, node: str = "/**") -> str:
     """A parameter file that both this package and ROS read back as `tree`."""
-    whole = {"/**": {_MARK: _without_empty(tree)}}
+    whole = {node: {_MARK: _without_empty(tree)}}
     return yaml.dump(whole, Dumper=_Dumper, sort_keys=False, width=10_000, allow_unicode=True)
 
 

@@ -1,11 +1,12 @@
 """YAML with ROS's numbers, without its surprises, and with limits.
 
 `1e-3` is a number, a bare `y` is the letter, keys are always text, and a key may stand once.
+A file may hold other nodes' sections too, so a fault in one value is noted, not raised.
 """
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,8 @@ from rspkf_ros.parameters import limits
 
 _INTEGER = re.compile(r"[-+]?\d{1,18}", re.ASCII)
 _FLOAT = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+# launch_ros writes each list as a Python tuple.
+_TAGS = re.compile(r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map|python/tuple)|!")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _WORDS_FOR_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
 
@@ -32,6 +35,8 @@ class Item:
     alias: bool = False
     size: int = 1
     depth: int = 0
+    fault: str = ""
+    """Why this value must not be used."""
 
     def plain(self) -> Any:
         """The value with no items left in it."""
@@ -50,8 +55,19 @@ def _scalar(text: str) -> Any:
     return _WORDS.get(text.lower(), text)
 
 
+def _add(mapping: dict[str, Item], key: str, item: Item) -> None:
+    """As in ROS, the later of two values wins, and two mappings are joined."""
+    if first := mapping.get(key):
+        item = replace(item, fault=f"duplicate key '{key}', also on line {first.line}. Keep one.")
+        if isinstance(first.value, dict) and isinstance(item.value, dict):
+            later, item.value = item.value, dict(first.value)
+            for inner, value in later.items():
+                _add(item.value, inner, value)
+    mapping[key] = item
+
+
 class _Reader:
-    def __init__(self, path: Path, events: Iterator[Any]) -> None:
+    def __init__(self, path: Path | str, events: Iterator[Any]) -> None:
         self._path, self._events = path, events
         self._anchors: dict[str, Item] = {}
 
@@ -64,9 +80,7 @@ class _Reader:
             if event.anchor not in self._anchors:
                 raise self.fail(line, f"no anchor '{event.anchor}' comes before. Quote the text.")
             known = self._anchors[str(event.anchor)]
-            return Item(known.value, line, known.bare, True, known.size, known.depth)
-        if event.tag and not re.fullmatch(r"tag:yaml.org,2002:(str|int|float|bool)|!", event.tag):
-            raise self.fail(line, "YAML tags are not read here. Remove the word with the '!'.")
+            return Item(known.value, line, known.bare, True, known.size, known.depth, known.fault)
         if isinstance(event, yaml.ScalarEvent):
             bare = not (event.tag or "").endswith("str") if event.tag else not event.style
             item = Item(_scalar(event.value) if bare else event.value, line, bare)
@@ -76,6 +90,8 @@ class _Reader:
                 item.value.append(self._child(item, inner, depth))
         else:
             item = self._mapping(line, depth)
+        if event.tag and not _TAGS.fullmatch(event.tag):
+            item.fault = "YAML tags are not read here. Remove the word with the '!'."
         if event.anchor:
             self._anchors[event.anchor] = item
         return item
@@ -84,6 +100,8 @@ class _Reader:
         if depth < limits.FILE_DEPTH:
             child = self.item(event, depth + 1)
             parent.size += child.size
+            if isinstance(parent.value, list):
+                parent.fault = parent.fault or child.fault
             parent.depth = max(parent.depth, child.depth + 1)
         if max(depth, parent.depth) >= limits.FILE_DEPTH:
             raise self.fail(parent.line, f"nested over {limits.FILE_DEPTH} deep. Flatten it.")
@@ -99,9 +117,6 @@ class _Reader:
             at = key.start_mark.line + 1
             if not isinstance(key, yaml.ScalarEvent):
                 raise self.fail(at, "a key must be a name. Quote it.")
-            if key.value in item.value:
-                first = item.value[key.value].line
-                raise self.fail(at, f"duplicate key '{key.value}', also on line {first}. Keep one.")
             child = self._child(item, next(self._events), depth)
             child.line = at
             if key.value == "<<":
@@ -109,17 +124,21 @@ class _Reader:
                     if not isinstance(source.value, dict):
                         raise self.fail(at, "'<<' merges mappings only.")
                     inherited = {**source.value, **inherited}
-            elif child.value is None and key.value.count(")") > key.value.count("("):
-                raise self.fail(at, "a comma inside { } split an expression. Put it in quotes.")
-            else:
-                item.value[key.value] = child
+                continue
+            if child.value is None and key.value.count(")") > key.value.count("("):
+                child.fault = "a comma inside { } split an expression. Put it in quotes."
+            _add(item.value, key.value, child)
         item.value = {**inherited, **item.value}
         return item
 
 
 def read_yaml(path: Path) -> Item:
     """The file's one document."""
-    text = read_text(path, limits.FILE_BYTES)
+    return parse_yaml(read_text(path, limits.FILE_BYTES), path)
+
+
+def parse_yaml(text: str, path: Path | str) -> Item:
+    """The text's one document. `path` names it in errors."""
     events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     reader = _Reader(path, events)
     try:

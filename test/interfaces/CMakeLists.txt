@@ -8,8 +8,16 @@ foreach(dependency ${DEPENDENCIES})
   find_package(${dependency} REQUIRED)
 endforeach()
 
+# rclpy loads none of the support for C++, which takes most of the time to compile.
+list(FILTER AMENT_EXTENSIONS_rosidl_generate_idl_interfaces EXCLUDE REGEX
+  "^rosidl_typesupport(_introspection|_fastrtps)?_cpp:")
+
 file(GLOB definitions RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} msg/* srv/*)
 rosidl_generate_interfaces(${PROJECT_NAME} ${definitions} DEPENDENCIES ${DEPENDENCIES})
+
+if(TARGET ${PROJECT_NAME}__rosidl_typesupport_fastrtps_c)
+  set_target_properties(${PROJECT_NAME}__rosidl_typesupport_fastrtps_c PROPERTIES UNITY_BUILD ON)
+endif()
 
 # The wheels name include folders of the machine that built them.
 get_directory_property(imported IMPORTED_TARGETS)

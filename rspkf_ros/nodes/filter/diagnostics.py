@@ -58,11 +58,17 @@ class Diagnostics:
         self._began = time.monotonic()
         self._health_clock = ReportClock()
 
-    def report(self, feeds: dict[str, Feed] | None) -> None:
-        """Look at everything. There are no feeds while the node is not active."""
+    def report(self, feeds: dict[str, Feed] | None, paused: str) -> None:
+        """Look at everything. There are no feeds while the node is not active.
+
+        `paused` says why an active node fuses nothing, if so.
+        """
         if feeds is None:
             text = "not active. Configure and activate the node, or set autostart."
             self._publish([Report("filter", WARN, text, {})])
+        elif paused:
+            self._publish([Report("filter", WARN, paused, {})])
+            self._say("filter", WARN, paused, time.monotonic())
         elif not self._health_clock.is_led:
             health = self._estimator.health.report(self._health_clock.now())
             self._publish(list(self._reports(feeds, health)))

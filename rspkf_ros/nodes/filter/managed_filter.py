@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from lifecycle_msgs.srv import ChangeState
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
 from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
@@ -23,13 +24,16 @@ from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import own_name
 from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.nodes.filter import diagnostics, status_service
-from rspkf_ros.nodes.filter.model_source import NODE_SETTINGS, find_document
+from rspkf_ros.nodes.filter.bond import BEAT_PERIOD, BOND_TYPE, Bond
+from rspkf_ros.nodes.filter.drop_in_services import DropInServices
+from rspkf_ros.nodes.filter.model_source import find_document
 from rspkf_ros.nodes.filter.publishers import Publishers
-from rspkf_ros.nodes.filter.subscriptions import Subscriptions
+from rspkf_ros.nodes.filter.subscriptions import Subscriptions, Switches
 from rspkf_ros.nodes.interfaces import is_installed, message_class, schema_of
 from rspkf_ros.nodes.lifetime import log_through
-from rspkf_ros.nodes.parameters import ModelParameters, own_settings, take_overrides
+from rspkf_ros.nodes.parameters import ModelParameters, own_settings
 from rspkf_ros.parameters.document import Problems
+from rspkf_ros.parameters.foreign_keys import NODE_SETTINGS
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
 _log = logging.getLogger("rspkf")
@@ -39,14 +43,13 @@ class ManagedFilter(LifecycleNode):
     """It is compiled and warm once made. It publishes once configured, and listens once active."""
 
     def __init__(self, argv: list[str], await_warm_up: Callable[[], None]) -> None:
-        super().__init__(NODE_NAME, automatically_declare_parameters_from_overrides=True)
+        super().__init__(NODE_NAME)
         log_through(self)
-        overrides = take_overrides(self)
-        model = Model(find_document(argv, overrides, own_name(self)))
-        given = {key: overrides[key] for key in NODE_SETTINGS if key in overrides}
-        own = own_settings(self, given, NODE_SETTINGS)
-        if model.document.tree.get("use_sim_time") is True:  # ROS may not have read that file.
-            self.set_parameters([Parameter("use_sim_time", value=True)])
+        model = Model(find_document(argv, own_name(self)))
+        own = own_settings(self, model.document.node_settings, NODE_SETTINGS)
+        # ROS may not have read every file, and lets a later file win over -p.
+        if isinstance(simulated := model.document.tree.get("use_sim_time"), bool):
+            self.set_parameters([Parameter("use_sim_time", value=simulated)])
         self._has_tf = is_installed(TF_TYPE)
         if not self._has_tf:
             _log.warning("tf2_msgs is not installed, so tf is off: none is read or published.")
@@ -60,6 +63,15 @@ class ManagedFilter(LifecycleNode):
         jobs = {"reset": self._reset, "save": self._save, "status": self._status}
         for name, job in (jobs | {"diagnose": self._diagnose}).items():
             self.create_service(Trigger, f"~/{name}", partial(self._answer, job))
+        self._switches = Switches(enabled=not own["disabled_at_startup"])
+        DropInServices(self, dispatcher, self._estimator, self._switches, self._encoder.geography)
+        self._bond: Bond | None = None
+        if not model.settings["autostart"] and is_installed(BOND_TYPE):
+            self._bond = Bond(self, self._time)
+            dispatcher.every(BEAT_PERIOD, self._bond.beat)
+        for service in self.services:
+            if service.srv_type is ChangeState:
+                service.callback = partial(self._change_state, service.callback)
         dispatcher.every(diagnostics.PERIOD, self._report)
         if rate := model.settings["outputs"]["rate"]:
             dispatcher.every(1 / rate, self._tick)
@@ -106,6 +118,18 @@ class ManagedFilter(LifecycleNode):
         named = model.settings["state_file"]
         self._state_file = Path(named).expanduser().absolute() if named else None
 
+    def _change_state(self, change: Callable[..., Any], request: Any, response: Any) -> Any:
+        try:
+            response = change(request, response)
+        except RuntimeError:  # Before Kilted, rclpy raises for a transition that is not open.
+            response.success = False
+        if not response.success and self._inputs and self._estimator.model.settings["autostart"]:
+            _log.warning(
+                "A transition was refused: the node has activated itself. "
+                "Under a lifecycle manager, set autostart to false."
+            )
+        return response
+
     def _transition(self, job: Callable[[], None]) -> Any:
         try:
             self.dispatcher.call(job)
@@ -128,8 +152,15 @@ class ManagedFilter(LifecycleNode):
     def _activate(self) -> None:
         assert self._outputs is not None
         self._inputs = Subscriptions(
-            self.dispatcher, self._estimator, self._outputs, self._time, self._has_tf
+            self.dispatcher,
+            self._estimator,
+            self._outputs,
+            self._time,
+            self._has_tf,
+            self._switches,
         )
+        if self._bond:
+            self._bond.form()
         self._report()
         model, feeds = self._estimator.model, self._inputs.feeds
         topics = ", ".join(feeds[topic].subscription.topic_name for topic in model.topics)
@@ -139,6 +170,8 @@ class ManagedFilter(LifecycleNode):
         if self._inputs:
             self._inputs.close()
         self._inputs = None
+        if self._bond:
+            self._bond.release()
 
     def _clean_up(self) -> None:
         self._deactivate()
@@ -148,7 +181,9 @@ class ManagedFilter(LifecycleNode):
         self._estimator.reset()
 
     def _report(self) -> None:
-        self._diagnostics.report(self._inputs.feeds if self._inputs else None)
+        self._diagnostics.report(
+            self._inputs.feeds if self._inputs else None, self._switches.notice
+        )
 
     def _tick(self) -> None:
         if self._inputs and self._outputs:

@@ -7,11 +7,10 @@ from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.output_encoder import COVARIANCE, STATE, Maker, OutputEncoder
 from rspkf_ros.health.monitor import WARN
 from rspkf_ros.jit.records import Vector
+from rspkf_ros.nodes.filter.fix_odometry import FIX_ODOMETRY, FIX_TYPE, FixOdometry
 from rspkf_ros.nodes.interfaces import message_class
 
-MOST_AHEAD = 1_000_000_000
-"""How far fixed-rate output predicts, in nanoseconds."""
-
+_LARGEST_OFFSET = 1_000_000_000  # Between stamps and the node's clock, before it is followed.
 _DEPTH = 100
 
 
@@ -28,7 +27,15 @@ class Publishers:
         """How many estimates went out, or would have if anyone had listened."""
         self._state, self._covariance = self.publishers[STATE], self.publishers[COVARIANCE]
         self._poses = [(self.publishers[topic], make) for topic, make in encoder.makers.items()]
-        self._per_message = not estimator.model.settings["outputs"]["rate"]
+        settings = estimator.model.settings["outputs"]
+        self._per_message = not settings["rate"]
+        self._after, self._longest = (
+            round(settings[f"predict_{k}"] * 1e9) for k in ("after", "for")
+        )
+        self.fixes: FixOdometry | None = None
+        if encoder.geography and FIX_TYPE in estimator.model.topics.values():
+            self.fixes = FixOdometry(node, estimator, encoder.geography)
+            self.publishers[FIX_ODOMETRY] = self.fixes.publisher
         self._newest, self._arrival = 0, 0
         self._sent = (-1, -1)
 
@@ -55,16 +62,17 @@ class Publishers:
         estimator = self._estimator
         if not (estimator.begun and (heard := self._heard())):
             return
-        if abs(now - self._newest) > MOST_AHEAD:
-            if not 0 <= now - self._arrival <= MOST_AHEAD:
-                message = "No new measurement for over a second, so odometry and tf have paused."
-                estimator.health.note("paused_outputs", WARN, f"{message} Check the sensors.")
-                return
+        late = self._arrival - self._newest
+        offset = late if abs(late) > _LARGEST_OFFSET else 0
+        if not -_LARGEST_OFFSET <= now - offset - self._newest <= self._longest:
+            message = f"No new measurement for {self._longest / 1e9:g} s, so odometry and tf have"
+            estimator.health.note("paused_outputs", WARN, f"{message} paused. Check the sensors.")
+            return
+        if offset:
             message = "Stamps are over a second from the node's clock, so odometry follows them."
             mend = "Check use_sim_time, or synchronise the clocks."
             estimator.health.note("offset_outputs", WARN, f"{message} {mend}")
-            now += self._newest - self._arrival
-        stamp = max(now, self._newest)
+        stamp = now - offset if now - offset - self._newest >= self._after else self._newest
         if (estimator.restarts, stamp) > self._sent:
             self._sent = estimator.restarts, stamp
             self._send(heard, stamp, estimator.outputs(stamp), estimator.estimate.belief)

@@ -2,7 +2,9 @@
 
 import logging
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 from rclpy.serialization import deserialize_message
 
@@ -11,6 +13,7 @@ from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE
 from rspkf_ros.fusion.leg_start import START_TOPIC, START_TYPE, set_start
 from rspkf_ros.fusion.overrides import set_pose
+from rspkf_ros.fusion.pause import skip_time
 from rspkf_ros.health.monitor import ERROR, WARN
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.nodes.clock import Clock
@@ -24,6 +27,32 @@ POSE_TYPE = "geometry_msgs/msg/PoseWithCovarianceStamped"
 _log = logging.getLogger("rspkf")
 
 
+@dataclass
+class Switches:
+    """What the services `enable` and `toggle` set. Measurements are fused while both are true."""
+
+    enabled: bool
+    on: bool = True
+
+    @property
+    def notice(self) -> str:
+        """Why nothing is fused, if so."""
+        if not self.enabled:
+            return "disabled at startup. Call the service 'enable'."
+        return "" if self.on else "toggled off, so the state stands still. Call 'toggle'."
+
+
+def apply_pose(estimator: Estimator, message: Any) -> None:
+    """Set the pose from a PoseWithCovarianceStamped."""
+    world = estimator.model.settings["outputs"]["odometry"]["frame"]
+    at, turn = message.pose.pose.position, message.pose.pose.orientation
+    # A pose for the map must not make a filter in the odom frame jump.
+    if (frame := message.header.frame_id.lstrip("/")) not in ("", world.lstrip("/")):
+        raise RspkfError(f"It is in the frame {frame[:100]!r}. Send it in '{world}'.")
+    pose = (at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w)
+    set_pose(estimator, pose, message.pose.covariance)
+
+
 class Subscriptions:
     """`feeds` holds the subscriptions, by topic as the model writes it."""
 
@@ -34,9 +63,12 @@ class Subscriptions:
         publishers: Publishers,
         clock: Clock,
         has_tf: bool,
+        switches: Switches,
     ) -> None:
         self._dispatcher, self._estimator = dispatcher, estimator
         self._publishers, self._clock = publishers, clock
+        self._switches, self._arrival = switches, 0
+        self._fix_topic = publishers.fixes and publishers.fixes.topic
         self.feeds: dict[str, Feed] = {}
         model = estimator.model
         if has_tf:
@@ -68,10 +100,18 @@ class Subscriptions:
     def _on_message(self, topic: str, raw: bytes, arrival: int) -> None:
         if self._clock.simulated:
             arrival = self._clock.now()
-        estimates = self._estimator.process_raw(topic, raw, arrival)
-        if self._estimator.begun:
+        estimator, publishers = self._estimator, self._publishers
+        if self._switches.on and self._switches.enabled:
+            estimates = estimator.process_raw(topic, raw, arrival)
+        else:
+            skip_time(estimator, arrival - (self._arrival or arrival))
+            estimates = [estimator.estimate]
+        self._arrival = arrival
+        if estimator.begun:
+            if topic == self._fix_topic and publishers.fixes:
+                publishers.fixes.answer(raw)
             for estimate in estimates:
-                self._publishers.answer(estimate, arrival)
+                publishers.answer(estimate, arrival)
 
     def _on_tf(self, static: bool, raw: bytes, _: int) -> None:
         try:
@@ -86,15 +126,8 @@ class Subscriptions:
             self._estimator.health.note("refused_leg_starts", ERROR, str(error))
 
     def _on_pose(self, topic: str, raw: bytes, _: int) -> None:
-        message = deserialize_message(raw, message_class(POSE_TYPE))
-        world = self._estimator.model.settings["outputs"]["odometry"]["frame"]
-        at, turn = message.pose.pose.position, message.pose.pose.orientation
         try:
-            # A pose for the map must not make a filter in the odom frame jump.
-            if (frame := message.header.frame_id.lstrip("/")) not in ("", world.lstrip("/")):
-                raise RspkfError(f"It is in the frame {frame[:100]!r}. Send it in '{world}'.")
-            pose = (at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w)
-            set_pose(self._estimator, pose, message.pose.covariance)
+            apply_pose(self._estimator, deserialize_message(raw, message_class(POSE_TYPE)))
         except RspkfError as error:
             text = f"Ignoring a pose on '{topic}'. {error}"
             self._estimator.health.note("refused_poses", WARN, text, always=True)
