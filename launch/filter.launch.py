@@ -7,7 +7,7 @@ from launch_ros.actions import Node
 ARGUMENTS = [
     ("params_file", "", "The model. By default a planar robot on odom and imu"),
     ("namespace", "", "The node's namespace"),
-    ("node_name", "rspkf", "The node's name"),
+    ("node_name", "rspkf", "The node's name. Several, joined by commas, start one filter each"),
     ("use_sim_time", "", "true or false. By default the file decides"),
 ]
 
@@ -20,15 +20,17 @@ def _start(context: LaunchContext) -> list[Node]:
         if word not in ("true", "false", "1", "0"):
             raise ValueError(f"use_sim_time is '{word}'. Give true or false.")
         parameters["use_sim_time"] = word in ("true", "1")
-    node = Node(
-        package="rspkf_ros",
-        executable="filter_node",
-        name=given["node_name"],
-        namespace=given["namespace"],
-        parameters=[parameters],
-        output="screen",
-    )
-    return [node]
+    return [
+        Node(
+            package="rspkf_ros",
+            executable="filter_node",
+            name=name.strip(),
+            namespace=given["namespace"],
+            parameters=[parameters],
+            output="screen",
+        )
+        for name in given["node_name"].split(",")
+    ]
 
 
 def generate_launch_description() -> LaunchDescription:

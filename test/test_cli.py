@@ -4,10 +4,10 @@ import csv
 
 import numpy as np
 import pytest
-from builders import EPOCH, POINT, estimator, feed, odometry, point, walk
+from builders import EPOCH, POINT, estimator, feed, point, walk
 from numpy.testing import assert_allclose
 
-from rspkf_ros import load_model, run_bag
+from rspkf_ros import run_bag
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
@@ -132,76 +132,3 @@ def test_every_command_has_help_with_an_example(command, capsys):
     with pytest.raises(SystemExit, match="0"):
         main([command, "--help"])
     assert f"rspkf {command}" in capsys.readouterr().out.partition("Example")[2]
-
-
-def flags(*names):
-    order = [
-        "x",
-        "y",
-        "z",
-        "roll",
-        "pitch",
-        "yaw",
-        "vx",
-        "vy",
-        "vz",
-        "vroll",
-        "vpitch",
-        "vyaw",
-        "ax",
-        "ay",
-        "az",
-    ]
-    return [name in names for name in order]
-
-
-EKF = f"""
-local:
-  ros__parameters:
-    two_d_mode: true
-    frequency: 50
-    world_frame: map
-    base_link_frame: base_footprint
-    odom0: odom
-    odom0_config: {flags("vx", "vy", "vz", "vyaw")}
-    odom0_twist_rejection_threshold: 4
-    pose0: visual
-    pose0_config: {flags("x", "y")}
-    pose0_differential: true
-    imu0: imu/data
-    imu0_config: {flags("yaw", "ax")}
-    imu0_relative: true
-    use_control: true
-    process_noise_covariance: {np.diag(np.arange(1.0, 16)).ravel().tolist()}
-    initial_state: {[3, 0, 0, 0, 0, 1] + [0] * 9}
-"""
-
-
-@pytest.mark.parametrize("flat", [True, False])
-def test_import_carries_over_sensors_frames_gates_and_noise(tmp_path, capsys, flat):
-    (tmp_path / "ekf.yaml").write_text(EKF if flat else EKF.replace("true", "false", 1))
-    assert rspkf("import robot_localization ekf.yaml -o ours.yaml") == 0
-    said, model = capsys.readouterr().out, load_model("ours.yaml")
-    assert "use_control: no counterpart" in said
-    assert ("imu0_config: ax left out" in said) == flat
-    assert not model.document.warnings
-    sensors, outputs = model.document.tree["sensors"], model.settings["outputs"]
-    assert sensors["odom0"]["use"] == ("vx vy vyaw" if flat else "vx vy vz vyaw")
-    assert sensors["odom0"]["gate"] == pytest.approx(0.998866 if flat else 0.996981, abs=1e-6)
-    assert (sensors["pose0"]["differential"], sensors["imu0"]["relative"]) == (True, True)
-    assert (outputs["rate"], outputs["tf"]["odom_frame"]) == (50, "odom")
-    assert outputs["odometry"]["child_frame"] == "base_footprint"
-    assert model.settings["process"]["noise"]["vyaw"] == 12
-    filter_ = estimator("ours.yaml")
-    feed(
-        filter_, [("odom", {**odometry(1 + k / 50, 1.0), "child_frame_id": ""}) for k in range(101)]
-    )
-    assert_allclose(filter_.outputs()[:2], [3 + 2 * np.cos(1), 2 * np.sin(1)], atol=0.03)
-
-
-def test_import_asks_which_of_several_filters(tmp_path, capsys):
-    (tmp_path / "ekf.yaml").write_text(EKF + EKF.replace("local:", "global:").replace("50", "20"))
-    assert rspkf("import robot_localization ekf.yaml -o ours.yaml") == 1
-    assert "global, local" in capsys.readouterr().err
-    assert rspkf("import robot_localization ekf.yaml -o ours.yaml --node global") == 0
-    assert load_model("ours.yaml").settings["outputs"]["rate"] == 20

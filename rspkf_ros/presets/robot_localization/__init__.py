@@ -1,0 +1,1 @@
+"""Turn robot_localization's parameter files into models that behave as its filters do."""
