@@ -1,10 +1,16 @@
 """Arguments and progress bars that the commands share."""
 
 import argparse
+import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from tqdm import tqdm
 
+from rspkf_ros.bags.playback import with_bag_types
+from rspkf_ros.bags.reader import Bag
+from rspkf_ros.errors import RspkfError
 from rspkf_ros.model.model import Model, load_model
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
@@ -32,8 +38,18 @@ def add_output(parser: argparse.ArgumentParser, about: str, required: bool = Tru
 
 
 def model_of(args: argparse.Namespace) -> Model:
-    """The model that `add_model` asked for."""
-    return load_model(args.model, args.node)
+    """The model that `add_model` asked for, with the types of the command's bag, if it has one."""
+    model = load_model(args.model, args.node)
+    if path := getattr(args, "bag", None) or getattr(args, "like", None):
+        # The command opens the bag again, and tells of its faults then.
+        try:
+            with quiet():
+                bag = Bag(path)
+        except RspkfError:
+            return model
+        with bag:
+            return with_bag_types(model, bag)
+    return model
 
 
 def progress_bar(total: int, unit: str, about: str = "") -> tqdm:
@@ -41,3 +57,15 @@ def progress_bar(total: int, unit: str, about: str = "") -> tqdm:
     return tqdm(
         total=total, unit=f" {unit}", desc=about or None, delay=1, leave=False, disable=None
     )
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Silence the log, for a run whose troubles are reported in another way."""
+    log = logging.getLogger("rspkf")
+    level = log.level
+    log.setLevel(logging.CRITICAL)
+    try:
+        yield
+    finally:
+        log.setLevel(level)
