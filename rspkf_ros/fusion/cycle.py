@@ -6,6 +6,7 @@ from rspkf_ros.core.algorithm import correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.manifold import detach
 from rspkf_ros.fusion import bank, parking, search
+from rspkf_ros.fusion.adaptation import adapt, scale_noise
 from rspkf_ros.fusion.bank import copy_belief
 from rspkf_ros.fusion.reported import IMU, ODOMETER, RANGE
 from rspkf_ros.fusion.runtime import BEGUN, ORIGIN, STAMP, STEPS, RuntimeRecord, SensorRecord
@@ -73,6 +74,7 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
+    scale_noise(rt.learning.states, noise, dt)
 
 
 @compiled
@@ -215,6 +217,8 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         while status == AGAIN:
             status = stack(rt, s, elements, rt.gated != 0 and s.judged + rt.searching > 0)
         if status == USED:
+            if len(rt.learning.states):
+                adapt(rt, s)
             update(rt)
     if status < INVALID and not settle(f):
         status = NUMERICAL

@@ -12,6 +12,7 @@ import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.fusion import cycle, output_values
+from rspkf_ros.fusion.adaptation_memory import Learnt
 from rspkf_ros.fusion.clocks import Clocks
 from rspkf_ros.fusion.estimate import Estimate, Layout
 from rspkf_ros.fusion.frames import Frames
@@ -47,6 +48,7 @@ class Estimator:
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self.health = Health(model, lambda: self.parked)
+        self.health.learnt = runtime.adaptation.values
         self.layout = Layout(model.states, runtime.covariance_at)
         self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""
@@ -155,6 +157,10 @@ class Estimator:
         outputs = self.outputs()
         self.runtime.belief[:] = self._belief
         return outputs
+
+    def learnt(self, belief: Vector | None = None) -> Learnt:
+        """The factors that `filter.adaptive` has put on the noise: now, or in an earlier belief."""
+        return self.runtime.adaptation.learnt(self._belief if belief is None else belief)
 
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
         """Change c for one sensor, or else for all that have none of their own."""

@@ -11,6 +11,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import node
 from rspkf_ros.files import atomic_output, read_text
+from rspkf_ros.fusion.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import normalised
 from rspkf_ros.model.model import DATUM
@@ -96,6 +97,7 @@ def save_state(estimator: Estimator, path: Path) -> None:
         "covariance": estimate.covariance.tolist(),
         "heading_variance_holds": True,
         "held": {name: estimate.belief[at] for name, at in _lasting(estimator).items()},
+        **estimator.runtime.adaptation.saved(),
     }
     try:
         with atomic_output(path, force=True) as draft:
@@ -153,6 +155,7 @@ def restore_state(estimator: Estimator, path: Path) -> None:
         held = {at: float(saved["held"].get(name, 0)) for name, at in _lasting(estimator).items()}
         if not np.isfinite([*mean, *covariance.ravel(), *held.values()]).all():
             raise ValueError("a number is not finite")
+        check_saved(saved)
         check_covariance(covariance, "its covariance", definite=False)
     except (AttributeError, KeyError, TypeError, ValueError, RspkfError) as error:
         raise RspkfError(f"{path} is damaged ({error}). Move it away.") from None
@@ -162,6 +165,7 @@ def restore_state(estimator: Estimator, path: Path) -> None:
         raise RspkfError(f"{message} Move it away, or change state_file.")
     moved = _under_new_datum(estimator, path, saved["held"], dict(zip(names, mean, strict=True)))
     estimator.runtime.reset()
+    estimator.runtime.adaptation.restore(saved)
     f, ours = estimator.runtime.filter, [states.index(names[i]) for i in theirs]
     f.covariance[ours, :] = f.covariance[:, ours] = 0.0
     f.scope[ours] = mean[theirs]

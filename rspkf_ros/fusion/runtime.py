@@ -6,6 +6,7 @@ import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, make_filter, reserve
 from rspkf_ros.fusion import bank, multilateration, search
+from rspkf_ros.fusion.adaptation_memory import Adaptation, ProcessLearning, SensorLearning
 from rspkf_ros.fusion.parking import VOTER_SIZE, Parking
 from rspkf_ros.fusion.reported import DEVICES
 from rspkf_ros.fusion.search import Search
@@ -60,6 +61,7 @@ class SensorRecord(Record):
     streaks: Vector  # For each group, how many messages running were gated, and since when.
     tolerance: float  # Replaces the model's expression, unless it is NaN.
     variance_scale: Vector  # (m,)
+    learning: SensorLearning
     dropped: Integers  # Parts of the last message that were left out, by status.
 
 
@@ -75,6 +77,7 @@ class RuntimeRecord(Record):
     noise: int
     step_noise: Vector  # (n,), then the slopes of `f.couplings`.
     noise_scale: Vector  # (n,)
+    learning: ProcessLearning
     period: float
     max_step: float
     ceiling: Vector  # (n,) A variance above this has run away.
@@ -117,7 +120,8 @@ class Runtime:
         own |= {s.key: 2 + len(s.channels) + 2 * len(set(_groups(s))) for s in sources}
         shared = {"header": bank.HEADER_SIZE, "search": search.MEMORY_SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.RANGE_SIZE
-        sizes = own | shared
+        self.adaptation = Adaptation(model)
+        sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.
         self.belief = matrix(1, sum(sizes.values()))[0]
         parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))
         scope, covariance, clock = parts["scope"], parts["covariance"], parts["clock"]
@@ -134,6 +138,9 @@ class Runtime:
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(source, parts[source.key], self.filter.p) for source in sources]
+        self.adaptation.attach(self.belief)
+        for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
+            sensor.learning = learning
         voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
         for sensor, voter in zip(voting, voters, strict=True):
             sensor.voter = voter
@@ -152,6 +159,7 @@ class Runtime:
             noise=model.process.noise.address,
             step_noise=np.zeros(len(model.process.noise.outputs)),
             noise_scale=np.array(model.process.noise_scale),
+            learning=self.adaptation.process,
             period=model.process.period,
             max_step=model.process.max_step,
             ceiling=RUNAWAY_FACTOR * np.where(prior < limits.UNKNOWN_VARIANCE, prior, 1.0).clip(1),
@@ -216,6 +224,7 @@ class Runtime:
         """Go back to the model's prior."""
         n = self.filter.n
         self.belief[:] = 0
+        self.adaptation.reset()
         self.filter.scope[:n] = self.model.initial_mean
         self.filter.covariance[:n, :n] = self.model.initial_covariance
 

@@ -4,6 +4,7 @@ import math
 
 from rspkf_ros.core.algorithm import draw, innovate
 from rspkf_ros.fusion import gate
+from rspkf_ros.fusion.adaptation_memory import SCALE
 from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
 from rspkf_ros.health.statuses import (
     DOUBTED,
@@ -41,9 +42,10 @@ VALID, KNOWN, ALLOWANCE, SPARE, APPLIES, WHEN = range(6)
 def noise_entry(s: SensorRecord, i: int, j: int) -> float:
     """R between two channels of the prepared element."""
     m = len(s.angular)
+    scale = s.variance_scale[i] * s.learning.channels[i, SCALE]
     if i == j:
-        return s.prepared[WHEN + 2 * m + (i * m + i if s.correlated else i)] * s.variance_scale[i]
-    scale = math.sqrt(s.variance_scale[i] * s.variance_scale[j])
+        return s.prepared[WHEN + 2 * m + (i * m + i if s.correlated else i)] * scale
+    scale = math.sqrt(scale * s.variance_scale[j] * s.learning.channels[j, SCALE])
     return s.prepared[WHEN + 2 * m + min(i, j) * m + max(i, j)] * scale if s.correlated else 0.0
 
 

@@ -158,6 +158,8 @@ class Health:
     def __init__(self, model: Model, is_parked: Callable[[], bool]) -> None:
         self._is_parked = is_parked
         self.sources = [SourceHealth(model, index) for index in range(len(model.sources))]
+        self.learnt: Callable[[str | None], dict[str, float]] = lambda _: {}
+        """What an adaptive filter has learnt of a sensor, or for None of the process."""
         self.events: Counter[str] = Counter()
         """How often each thing happened to the filter as a whole."""
         self.errors: dict[str, str] = {}
@@ -180,6 +182,9 @@ class Health:
         began, since = self._times or (now, now)
         self._times = began, now
         (level, message), self._recent = self._recent, (OK, "ok")
-        whole = Report("filter", level, message, dict(self.events))
+        whole = Report("filter", level, message, dict(self.events) | self.learnt(None))
         parked = self._is_parked()
-        return [whole, *(source.report(now, since, began, parked) for source in self.sources)]
+        reports = [source.report(now, since, began, parked) for source in self.sources]
+        for report in reports:
+            report.values.update(self.learnt(report.name))
+        return [whole, *reports]

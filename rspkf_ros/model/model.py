@@ -101,9 +101,11 @@ class Model:
         return self.changed(changes) if changes else self
 
     def standard(self) -> "Model":
-        """The same model with no tolerance anywhere: the standard sigma-point filter."""
+        """The same model with no tolerance and no adaptation: the standard sigma-point filter."""
         own = [source.key for source in self.sources if source.settings["tolerance"] is not None]
-        return self.changed({f"{self.written_key(key)}.tolerance": 0.0 for key in ("filter", *own)})
+        changes = {f"{self.written_key(key)}.tolerance": 0.0 for key in ("filter", *own)}
+        fixed = {"filter.adaptive": False} if self.settings["filter"]["adaptive"] else {}
+        return self.changed(changes | fixed)
 
     def datum(self, belief: Vector) -> tuple[float, ...] | None:
         """Latitude, longitude and altitude of the origin, if it was given or a fix has set it."""

@@ -226,6 +226,9 @@ MODEL: Section = {
             0.0,
             "c, in nats per message. 0 is the standard filter. Set at run time too.",
         ),
+        "adaptive": Setting(
+            BOOLEAN, False, "Learn scales for the noise, and raise c when a sensor surprises."
+        ),
         "weighting": Setting(
             Type("`measured`, `identity`, or weights by state", _weighting),
             "measured",

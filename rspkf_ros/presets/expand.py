@@ -6,6 +6,7 @@ from rspkf_ros.parameters.declare import NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
 from rspkf_ros.parameters.model_keys import ROS_KEYS
 from rspkf_ros.parameters.output_keys import POSE_VALUES
+from rspkf_ros.presets import attitude
 from rspkf_ros.presets.bodies import BODIES, UNKNOWN_HEADING
 from rspkf_ros.presets.draft import POSITION, Draft, Robot
 from rspkf_ros.presets.kinds import STEPS
@@ -43,7 +44,8 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     robot = Robot(
         preset, motion, chosen["datum"], next(given), next(given), _section(tree, "tables")
     )
-    robot.add(BODIES[preset](motion) if preset else {"states": own.get("states", [])})
+    bodies = BODIES | {"attitude": attitude.body}
+    robot.add(bodies[preset](motion) if preset else {"states": own.get("states", [])})
     _add_sensors(robot, [Draft(robot, name, options) for name, options in drafts.items()], problems)
     own["sensors"] = {name: sensor for name, sensor in sensors.items() if name not in kinds}
     if preset:
@@ -67,13 +69,14 @@ def _options(name: str, given: Tree, problems: Problems) -> Tree:
 
 
 def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
-    if robot.preset == "inertial":
+    steps = attitude.STEPS if robot.preset == "attitude" else STEPS
+    if robot.preset in ("inertial", "attitude"):
         robot.driver = next((d.name for d in drafts if d.options["kind"] == "imu"), None)
         if robot.driver is None:
-            problems.add("preset", "'inertial' is driven by an IMU. Add a sensor of 'kind: imu'.")
+            problems.add("preset", f"'{robot.preset}' needs an IMU. Add a sensor of 'kind: imu'.")
     for draft in drafts:
         with problems.at(draft.key):
-            STEPS[draft.options["kind"]][0](draft)
+            steps[draft.options["kind"]][0](draft)
     problems.check()
     _survey(robot, drafts)
     absolute = [draft for draft in drafts if is_absolute(draft)]
@@ -85,7 +88,7 @@ def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
     spared = _reckoned(robot) if robot.preset else []
     for draft in drafts:
         with problems.at(draft.key):
-            STEPS[draft.options["kind"]][1](draft)
+            steps[draft.options["kind"]][1](draft)
             if spared and draft.parts["channels"]:
                 draft.parts["spare"] = {"states": " ".join(spared)}
             draft.finish()
@@ -130,7 +133,7 @@ def _reckoned(robot: Robot) -> list[str]:
 def _finish_preset(robot: Robot) -> None:
     robot.add({"define": {"parked": "t < parked_until", "silent": f"t > heard_at + {_SILENCE}"}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE}, "process": {"mean": "centre"}})
-    body = {"velocity": "velocity", "still_speed": robot.motion["still_speed"]}
+    body = {"velocity": "velocity", "still_speed": robot.motion.get("still_speed", 0.0)}
     if robot.searches:
         body |= {"search": True, "position": "x y"}
         robot.leave_unknown("yaw" if robot.preset == "planar" else "attitude_z", UNKNOWN_HEADING)

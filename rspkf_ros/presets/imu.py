@@ -31,8 +31,8 @@ def choose_imu(draft: Draft) -> None:
         draft.choose(ATTITUDE + ANGULAR + ACCELERATION, usual, ANGULAR if draft.planar else ())
 
 
-def add_imu(draft: Draft) -> None:
-    """Write the sensor out. A covariance that starts with -1 means that the part is absent."""
+def read_imu(draft: Draft) -> None:
+    """Define `rate`, `force` and `seen_orientation`. A covariance of -1 marks an absent part."""
     draft.read("seen_orientation_parts", "orientation", "xyzw")
     draft.read("gyro", "angular_velocity", "xyz")
     draft.read("accelerometer", "linear_acceleration", "xyz")
@@ -48,6 +48,11 @@ def add_imu(draft: Draft) -> None:
         rate=draft.calibrated_vector(ANGULAR, "rotate(mount, gyro)"),
         force=draft.calibrated_vector(ACCELERATION, "rotate(mount, accelerometer)"),
     )
+
+
+def add_imu(draft: Draft) -> None:
+    """Write the sensor out."""
+    read_imu(draft)
     if draft.options["bias"] and draft.options["tolerance"] is None:
         # A parked IMU measures its bias alone, which a tolerance would keep from settling.
         draft.options["tolerance"] = 0.0

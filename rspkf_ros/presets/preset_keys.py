@@ -19,7 +19,9 @@ _BY_COMPONENT = keyed(POSITIVE, "component")
 
 PRESET: Section = {
     "preset": Setting(
-        choice("planar", "inertial", "kinematic"), None, "A ready process model, tuned by `motion`."
+        choice("planar", "inertial", "kinematic", "attitude"),
+        None,
+        "A ready process model, tuned by `motion`.",
     ),
     "datum": Setting(
         listed(number(), 3),
@@ -64,6 +66,16 @@ MOTION: dict[str, Section] = {
         "slip": Setting(_NOISE, 2e-3, "Variance that the position gains per metre moved."),
         **_GRAVITY,
         **_SHARED,
+    },
+    "attitude": {
+        "gyro_noise": Setting(_NOISE, 1e-6, "Variance that the attitude gains per second."),
+        "turn_error": Setting(_NOISE, 2e-6, "And more per second, times the turn rate squared."),
+        "sway": Setting(POSITIVE, 0.1, "In m²/s: more trusts the gyro for longer against a push."),
+        "compass_noise": Setting(POSITIVE, 2e-3, "In rad² s: the same against the magnetometer."),
+        "rest_vibration": Setting(
+            _NOISE, 0.2, "RMS acceleration below which it may be at rest. 0 is never."
+        ),
+        **_GRAVITY,
     },
 }
 

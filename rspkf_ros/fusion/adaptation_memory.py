@@ -1,0 +1,212 @@
+"""What `filter.adaptive` remembers. All of it lies in the belief, so a rewind is exact."""
+
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rspkf_ros.expressions.graph import Node, reachable
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.messages.reads import Read
+from rspkf_ros.model.model import Model
+from rspkf_ros.model.source import Source
+
+SMALLEST_SCALE, LARGEST_SCALE = 1e-3, 1e4
+
+SCALE, TREND, EXPERIENCE = range(3)
+"""Columns for states and channels alike: the factor on the file's noise, the fading mean of the
+evidence against it, and how many independent looks there have been."""
+
+SUM, SUM_VARIANCE, SQUARES, RECENT, RECENT_VARIANCE, ADDED, REMOVED = range(3, 10)
+"""Fading sums for a state: of its corrections, with the variance that the filter expects and the
+one that it saw; of the last few alone; and of the variance that came and went."""
+
+NEW_NOISE, WAITED, ANCHOR, FLOOR = range(10, 14)
+"""The noise and the seconds since a state's last correction; its mean when the robot was last
+seen to move; and the least scale until it moves again."""
+
+WHITE, PERSISTENCE, COUNT, POWER, ROUGHNESS, REVERSAL, LAST_CHANGE = range(3, 10)
+"""For a channel: the two factors of its scale. Fading sums of 1, of the squared innovation, of its
+squared change, and of how each change undoes the last, which is kept."""
+
+ADDED_TOLERANCE, SUBJECTS = 10, 11
+"""In a sensor's first row, what its last message added to c. Then, for each landmark, a fading sum
+of innovations and the last one."""
+
+_STATE_COLUMNS = FLOOR + 1
+_MOST_SUBJECTS = 32
+
+
+class Learnt(NamedTuple):
+    """Factors on the file's noise figures."""
+
+    noise_scale: dict[str, float]
+    """By state."""
+    variance_scale: dict[str, dict[str, float]]
+    """By sensor and channel."""
+
+
+class ProcessLearning(Record):
+    """For n states. `states` has no rows unless the model adapts."""
+
+    states: Matrix  # (n, columns)
+    seen: Integers  # The states whose noise some sensor can tell.
+    steps: Vector  # (n,) Work space.
+    learns_scales: int  # Benchmarks turn off either half.
+    raises_tolerance: int
+
+
+class SensorLearning(Record):
+    """For m channels. Unless the model adapts, `channels` holds scales of 1 and nothing else."""
+
+    channels: Matrix  # (m, columns)
+    measured: Integers  # (m,) 0 for a constraint, whose value is no reading.
+    least: Vector  # (m,) The smallest scale of each channel.
+    seen: Integers  # The states whose noise this sensor can tell.
+    keys: Vector  # The landmarks' keys in order, if a field chooses among them,
+    key_at: int  # that field's place among the message's values,
+    key_stride: int  # and how far it moves with each element.
+
+
+class Adaptation:
+    """Lays the memory out in the last `size` numbers of the belief, and reads it."""
+
+    def __init__(self, model: Model) -> None:
+        self._model, self.on = model, model.settings["filter"]["adaptive"]
+        self.process = ProcessLearning(
+            states=np.zeros((0, _STATE_COLUMNS)),
+            steps=np.zeros(model.space.n),
+            learns_scales=1,
+            raises_tolerance=1,
+        )
+        self.sensors = [
+            SensorLearning(channels=np.ones((len(source.channels), 1))) for source in model.sources
+        ]
+        self._shapes: list[tuple[int, int]] = []
+        if self.on:
+            causes = _dependencies(model.process.move.outputs)
+            self._shapes.append((model.space.n, _STATE_COLUMNS))
+            sights = [_dependencies(source.observe.outputs) for source in model.sources]
+            seen = _upstream(set().union(*(states for sight in sights for states in sight)), causes)
+            self.process.seen = np.array(sorted(seen), np.int64)
+            reckoned = _upstream(set(range(model.space.n)) - seen, causes)
+            for source, sensor, sight in zip(model.sources, self.sensors, sights, strict=True):
+                # A speed corrects a position too, but says nothing of that position's own noise.
+                sensor.seen = np.array(sorted(_upstream(set().union(*sight), causes)), np.int64)
+                # Slow errors rule dead reckoning, and the innovations do not show them.
+                sensor.least = np.array(
+                    [1 if reckoned & own else SMALLEST_SCALE for own in sight], float
+                )
+                sensor.measured = np.array(_are_measured(source), np.int64)
+                subjects = _find_subjects(source, sensor)
+                self._shapes.append((len(source.channels), SUBJECTS + 2 * subjects))
+        self.size = sum(rows * columns for rows, columns in self._shapes)
+
+    def _split(self, belief: Vector) -> list[Matrix]:
+        """The states' table, then each sensor's."""
+        ends = np.cumsum([rows * columns for rows, columns in self._shapes])
+        parts = np.split(belief[len(belief) - self.size :], ends)
+        return [part.reshape(shape) for part, shape in zip(parts, self._shapes, strict=False)]
+
+    def attach(self, belief: Vector) -> None:
+        """Work in this belief."""
+        self._belief = belief
+        if self.on:
+            self.process.states, *tables = self._split(belief)
+            for sensor, table in zip(self.sensors, tables, strict=True):
+                sensor.channels = table
+
+    def reset(self) -> None:
+        """After the belief was cleared, start from the file's figures."""
+        if self.on:
+            self.process.states[:, SCALE] = 1.0
+            for sensor in self.sensors:
+                sensor.channels[:, [SCALE, WHITE, PERSISTENCE]] = 1.0
+
+    def learnt(self, belief: Vector) -> Learnt:
+        """The scales in a belief, but for those that nothing can change."""
+        if not self.on:
+            return Learnt({}, {})
+        model, (states, *tables) = self._model, self._split(belief)
+        noisy = [i for i in self.process.seen if model.process.noise.outputs[i].number != 0]
+        channels = {
+            source.name: {
+                source.channels[i]: table[i, SCALE].item() for i in np.flatnonzero(sensor.measured)
+            }
+            for source, sensor, table in zip(model.sources, self.sensors, tables, strict=True)
+            if sensor.measured.any()
+        }
+        return Learnt({model.states[i]: states[i, SCALE].item() for i in noisy}, channels)
+
+    def values(self, sensor: str | None) -> dict[str, float]:
+        """For `/diagnostics`: what was learnt of a sensor, or else of the process."""
+        noise, variances = self.learnt(self._belief)
+        if sensor is None:
+            return {f"noise_scale.{name}": scale for name, scale in noise.items()}
+        if sensor not in variances:
+            return {}
+        index = [source.name for source in self._model.sources].index(sensor)
+        values = {f"variance_scale.{name}": scale for name, scale in variances[sensor].items()}
+        return values | {"added_tolerance": self.sensors[index].channels[0, ADDED_TOLERANCE].item()}
+
+    def saved(self) -> dict[str, Any]:
+        """The keys that a saved state gains."""
+        return {"learnt": self.learnt(self._belief)._asdict()} if self.on else {}
+
+    def restore(self, saved: Mapping[str, Any]) -> None:
+        """Take up the scales of a saved state by name, once `check_saved` has passed it."""
+        if not (self.on and "learnt" in saved):
+            return
+        noise, variances = (saved["learnt"][key] for key in Learnt._fields)
+        for name in self.learnt(self._belief).noise_scale.keys() & noise.keys():
+            self.process.states[self._model.states.index(name), SCALE] = noise[name]
+        for source, sensor in zip(self._model.sources, self.sensors, strict=True):
+            for i in np.flatnonzero(sensor.measured):
+                scale = variances.get(source.name, {}).get(source.channels[i], 1.0)
+                sensor.channels[i, [SCALE, WHITE]] = max(scale, sensor.least[i])
+
+
+def check_saved(saved: Mapping[str, Any]) -> None:
+    """Raise what a lookup would, or a ValueError, if a saved state's scales are damaged."""
+    if "learnt" in saved:
+        learnt = saved["learnt"]
+        for scales in (learnt["noise_scale"], *learnt["variance_scale"].values()):
+            if not all(SMALLEST_SCALE <= scale <= LARGEST_SCALE for scale in scales.values()):
+                raise ValueError("a learnt scale is out of range")
+
+
+def _dependencies(outputs: Iterable[Node]) -> list[frozenset[int]]:
+    """The states on which each output of a kernel depends."""
+    outputs, found = list(outputs), dict[Node, frozenset[int]]()
+    for node in reachable(outputs):
+        own = frozenset([node.value] if node.op == "offset" else ())
+        found[node] = own.union(*(found[argument] for argument in node.args))
+    return [found[output] for output in outputs]
+
+
+def _upstream(states: set[int], causes: list[frozenset[int]]) -> set[int]:
+    """These states, and all that move them."""
+    more = states.union(*(causes[i] for i in states))
+    return states if more == states else _upstream(more, causes)
+
+
+def _are_measured(source: Source) -> list[bool]:
+    """Whether a message has a say in each channel, as it has none in "no side slip"."""
+    m = len(source.channels)
+    values = source.prepare.outputs[-m - (m * m if source.correlated else m) :][:m]
+    return [
+        any(node.op == "read" and isinstance(node.value, Read) for node in reachable(pair))
+        for pair in zip(values, source.observe.outputs, strict=True)
+    ]
+
+
+def _find_subjects(source: Source, sensor: SensorLearning) -> int:
+    """Say where a message names its landmarks, and return for how many to keep room."""
+    for node in source.observe.nodes:
+        key = node.args[0].value if node.op == "row" and node.args[0].op == "read" else None
+        if key in (*source.reads, *source.element_reads):
+            sensor.keys, sensor.key_at = node.value.keys, source.observe.reads[key]
+            sensor.key_stride = len(source.element_reads) if key in source.element_reads else 0
+            return min(len(sensor.keys), _MOST_SUBJECTS)
+    sensor.keys = np.zeros(0)
+    return _MOST_SUBJECTS if source.each else 1
