@@ -4,12 +4,17 @@ import os
 import subprocess
 import sys
 from pathlib import Path
+from types import FunctionType
 
 import pytest
-from builders import estimator, walk
+from builders import estimator, point, walk
 
+from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.fusion.output_encoder import OutputEncoder
 from rspkf_ros.fusion.warm_up import is_cold
-from rspkf_ros.jit import cache
+from rspkf_ros.jit import cache, processors
+from rspkf_ros.jit.footprint import shed_compiler
+from rspkf_ros.jit.records import Record
 
 MODULE = """
 from rspkf_ros.jit.compiler import compiled
@@ -36,8 +41,8 @@ def start(tmp_path):
     (tmp_path / "install" / "outer.py").write_text(MODULE)
     (tmp_path / "install" / "inner.py").write_text(INNER.format(1))
 
-    def start(cache=tmp_path / "cache"):
-        env = {**os.environ, "RSPKF_CACHE": str(cache), "TMPDIR": str(tmp_path)}
+    def start(cache=tmp_path / "cache", **more):
+        env = {**os.environ, "RSPKF_CACHE": str(cache), "TMPDIR": str(tmp_path), **more}
         command = [sys.executable, "-B", tmp_path / "install" / "outer.py"]
         return subprocess.Popen(
             command, env=env, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
@@ -77,10 +82,44 @@ def test_with_no_writable_home_it_caches_elsewhere_and_never_in_the_install(star
     ]
 
 
+def test_generic_code_stands_in_but_never_code_for_a_better_processor(start, tmp_path):
+    assert output(start(tmp_path / "other")) == "4.0 0"
+    assert output(start(tmp_path / "other", NUMBA_CPU_NAME="generic")) == "4.0 0"
+    assert output(start(NUMBA_CPU_NAME="generic")) == "4.0 0"
+    assert output(start()) == "4.0 1"
+    assert processors.runnable("+sse3,-avx2,+avx512f") == ["generic"]
+
+
+def test_a_changed_record_changes_the_key_of_a_function_that_finds_one():
+    def ingredients(**fields):
+        find = type("Part", (Record,), {"__annotations__": fields}).finder()
+        code = (lambda address: find_part(address)).__code__  # noqa: F821
+        return cache._ingredients(FunctionType(code, {"find_part": find}))
+
+    assert ingredients(a=int) == ingredients(a=int) != ingredients(b=int, a=int)
+
+
+def test_shedding_the_compiler_frees_memory_and_leaves_it_working():
+    def resident():
+        return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE")
+
+    estimator(walk(), process__noise__x=1.25)
+    before = resident()
+    shed_compiler()
+    assert before - resident() > 20e6
+    [got] = estimator(walk(), initial__variance__x=3, process__noise__x=1.75).process(
+        "z", point(1, 4)
+    )
+    assert got.state["x"] == pytest.approx(3)
+
+
 def test_the_warm_up_knows_what_an_estimator_compiles(monkeypatch, tmp_path):
-    estimator(walk(outputs={"odometry": {"values": {"x": "x"}}})).outputs()
+    filter_ = estimator(walk(outputs={"odometry": {"values": {"x": "x"}}, "acceleration": [0] * 3}))
+    filter_.outputs()
+    OutputEncoder(filter_, standard_schema())
     assert not is_cold()
     monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
+    monkeypatch.setenv("RSPKF_CACHE", str(tmp_path))
     assert is_cold()
 
 

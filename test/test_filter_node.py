@@ -21,6 +21,7 @@ from geometry_msgs.msg import (
     PointStamped,
     PoseWithCovarianceStamped,
     TransformStamped,
+    TwistStamped,
 )
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
@@ -206,6 +207,32 @@ def test_map_to_odom_is_what_the_odometry_lacks(probe):
     link = exchange(probe, send, point(EPOCH, 10.0), links).transforms[0]
     assert (link.header.frame_id, link.child_frame_id) == ("map", "odom")
     assert link.transform.translation.x == pytest.approx(5.0 - 2.0)
+
+
+def test_a_kind_takes_its_topics_type_and_a_pose_in_map_makes_that_the_world(probe):
+    sensors = {
+        "wheels": PLANAR["sensors"]["wheels"],
+        "gyro": {"kind": "twist", "topic": "rates", "use": "vyaw", "variance": 1e-4},
+        "bare": {"kind": "twist", "topic": "bare"},
+        "scan": {"kind": "pose", "topic": "scan"},
+    }
+    node = probe.start({"preset": "planar", "sensors": sensors})
+    wheels, poses = probe.publisher(Odometry, "odom"), probe.listen(Odometry, "odometry/filtered")
+    scan = probe.publisher(PoseWithCovarianceStamped, "scan")
+    probe.connect()
+    exchange(probe, scan, {"header": stamp(EPOCH, "robot/map"), "pose": pose((5, 0, 0))}, poses)
+    exchange(probe, wheels, odometry(EPOCH + 0.1, 1.0), poses)
+    rates = probe.publisher(TwistStamped, "rates")
+    node.wait_for("Reading 'rates' as geometry_msgs/msg/TwistStamped")
+    probe.connect()
+    turning = {"header": stamp(EPOCH + 0.2), "twist": {"angular": {"z": 0.3}}}
+    got = exchange(probe, rates, turning, poses)
+    twist = got.twist.twist
+    assert got.header.frame_id == "robot/map"
+    assert got.pose.pose.position.x == pytest.approx(5.2, abs=0.05)
+    assert (twist.linear.x, twist.angular.z) == pytest.approx((1, 0.3), abs=0.01)
+    probe.publisher(TwistStamped, "bare")
+    node.wait_for("(?s)type cannot be taken.*sensors.bare.variance")
 
 
 def test_a_pose_is_set_saved_and_restored(probe):

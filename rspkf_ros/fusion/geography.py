@@ -10,10 +10,10 @@ from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.direct_call import evaluate
 from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.model.model import DATUM
 
-_DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
 _ORIGIN = ("datum_x", "datum_y", "datum_z")
-_ALL = (*_DATUM, *_ORIGIN, "datum_yaw", "has_datum", "has_datum_yaw")
+_ALL = (*DATUM, *_ORIGIN, "datum_yaw", "has_datum", "has_datum_yaw")
 _UNPLACED = 1e8  # The variance of a position that the next fix is to tell.
 
 
@@ -75,7 +75,7 @@ class Geography:
         The robot stays where it is on the earth. False if the model has no yaw to set.
         """
         estimator, held = self._estimator, self._estimator.model.space.held
-        if not all(name in held for name in _DATUM):
+        if not all(name in held for name in DATUM):
             raise RspkfError("This model's datum is a constant. Change it in the file.")
         if not math.isfinite(_checked(place)[2] + yaw):
             raise RspkfError("The datum's altitude or orientation is not finite. Send numbers.")
@@ -83,7 +83,7 @@ class Geography:
         point, heading = np.zeros(3), self.heading
         point[list(states)] = f.scope[list(states.values())]
         was = self.to_place(point) if estimator.model.datum(estimator.estimate.belief) else None
-        changes = dict(zip(_DATUM, place, strict=True)) | {"has_datum": 1.0}
+        changes = dict(zip(DATUM, place, strict=True)) | {"has_datum": 1.0}
         changes |= {"datum_yaw": yaw, "has_datum_yaw": 1.0}
         changes |= dict.fromkeys(_ORIGIN, 0.0)
         for name in changes.keys() & held.keys():

@@ -57,7 +57,8 @@ class OutputEncoder:
         self._estimator, self._schema = estimator, schema
         model, states = estimator.model, estimator.model.states
         outputs, n = model.settings["outputs"], len(states)
-        self._world, self._base = (outputs["odometry"][key] for key in ("frame", "child_frame"))
+        self._world: str | None = None  # Of the ready bytes. A sensor may choose another.
+        self._base = outputs["odometry"]["child_frame"]
         self._odom = outputs["tf"]["odom_frame"]
         self.topics = {topic: TYPES[topic] for topic in (STATE, COVARIANCE)}
         joints = {"name": states, "position": [0.0] * n}
@@ -72,9 +73,6 @@ class OutputEncoder:
         self.makers: dict[str, Maker] = {}
         self.geography: Geography | None = None
         if model.outputs is not None:
-            named = {"header": header(0, self._world), "child_frame_id": self._base}
-            path = "pose.pose.position.x"
-            self._odometry = self._cut(TYPES[ODOMETRY], named, path, ODOMETRY_SIZE)
             if outputs["odometry"]["publish"]:
                 self.makers[outputs["odometry"]["topic"]] = self.odometry
             if outputs["tf"]["publish"] and TF_TYPE in schema:
@@ -138,6 +136,10 @@ class OutputEncoder:
 
     def odometry(self, stamp: int, outputs: Vector, _: Any = None) -> bytes:
         """An Odometry."""
+        if (world := self._estimator.frames.world) != self._world:
+            named = {"header": header(0, world), "child_frame_id": self._base}
+            path, self._world = "pose.pose.position.x", world
+            self._odometry = self._cut(TYPES[ODOMETRY], named, path, ODOMETRY_SIZE)
         return self._fill(self._odometry, stamp, outputs[:ODOMETRY_SIZE].tobytes())
 
     def fix(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
@@ -177,8 +179,8 @@ class OutputEncoder:
         if self._tf_version != frames.version:
             self._tf_version = frames.version
             # tf allows one parent, so a base that hangs from base_footprint is moved by that.
-            child = self._odom or frames.static_root(self._base, self._world)
-            link = {"header": header(0, self._world), "child_frame_id": child}
+            child = self._odom or frames.static_root(self._base, frames.world)
+            link = {"header": header(0, frames.world), "child_frame_id": child}
             path = "transforms[0].transform.translation.x"
             self._tf = self._cut(TF_TYPE, {"transforms": [link]}, path, 7)
             self._child_in_base = frames.look_up(self._base, child) or IDENTITY

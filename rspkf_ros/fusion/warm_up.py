@@ -12,6 +12,7 @@ import numpy as np
 
 from rspkf_ros.fusion import cycle, output_values
 from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.jit.cache import Cache
 from rspkf_ros.jit.compiler import awaits_caching, entry_point
 
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
@@ -26,17 +27,29 @@ def is_cold() -> bool:
     return any(awaits_caching(function, *example) for function, example in _ENTRIES)
 
 
+def fill_cache() -> None:
+    """Compile all that the node needs, for exactly the processor that Numba has settled on."""
+    Cache.takes_portable = False
+    _compile()
+    if is_cold():
+        raise SystemExit("The code could not be stored.")
+
+
 def _compile() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends this process as it exits.
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     for function, example in _ENTRIES:
         entry_point(function, *example)
+
+
+def _compile_as_child() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends this process as it exits.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
+    _compile()
 
 
 def start_warm_up() -> Callable[[], None]:
     """Call this before there are threads. The result waits until the cache is warm."""
     if not is_cold():
         return lambda: None
-    child = multiprocessing.get_context("fork").Process(target=_compile, daemon=True)
+    child = multiprocessing.get_context("fork").Process(target=_compile_as_child, daemon=True)
     child.start()
     return child.join

@@ -23,21 +23,34 @@ import numpy as np
 from numba.core import caching, compiler, dispatcher, serialize
 from numba.core.runtime import rtsys
 
+from rspkf_ros.jit.processors import runnable
+
 _JIT = Path(__file__).resolve().parent
 _INTRINSICS = ("compiler.py", "kernel.py", "records.py", "vectors.py")
 _log = logging.getLogger("rspkf")
 
 
+def chosen_folder() -> Path:
+    """Where compiled code belongs."""
+    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    return Path(os.environ.get("RSPKF_CACHE") or Path(home, "rspkf_ros"))
+
+
+def _is_trusted(folder: Path) -> bool:
+    """Entries are executed, so a folder that another user owns is not."""
+    try:
+        return folder.stat().st_uid in (0, os.getuid()) and os.access(folder, os.R_OK | os.X_OK)
+    except OSError:
+        return False
+
+
 @functools.cache
 def cache_folder() -> Path | None:
     """The first writable place for compiled code. It is never inside the installation."""
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    chosen = os.environ.get("RSPKF_CACHE") or Path(home, "rspkf_ros")
-    for folder in (Path(chosen), Path(tempfile.gettempdir(), f"rspkf_ros-{os.getuid()}")):
+    for folder in (chosen_folder(), Path(tempfile.gettempdir(), f"rspkf_ros-{os.getuid()}")):
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            # Entries are executed, so a folder that another user owns is not trusted.
-            if folder.stat().st_uid in (0, os.getuid()) and os.access(folder, os.W_OK):
+            if _is_trusted(folder) and os.access(folder, os.W_OK):
                 return folder
         except OSError:
             continue
@@ -64,17 +77,65 @@ def _ingredients(function: Callable[..., Any]) -> frozenset[str]:
             found.add(f"{name}={value!r}")
         elif isinstance(value, dispatcher.Dispatcher) and value.py_func is not function:
             found |= _ingredients(value.py_func)
+        elif isinstance(value, numba.extending._Intrinsic):  # A record's finder holds its layout.
+            held = (cell.cell_contents for cell in value._defn.__closure__ or ())
+            found |= {kind.name for kind in held if isinstance(kind, numba.types.Type)}
     return frozenset(found)
 
 
+def load_entry(path: Path, rebuild: Callable[[Any], Any]) -> Any:
+    """What `rebuild` makes of a stored value, or None if that is damaged."""
+    try:
+        stored = path.read_bytes()
+        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
+            raise ValueError("wrong checksum")
+        return rebuild(pickle.loads(stored[32:]))
+    except Exception as error:
+        _log.warning("Compiling again, since %s is damaged (%s).", path, error)
+        return None
+
+
+def save_entry(path: Path, value: Any) -> None:
+    """Store a value, with its checksum."""
+    payload = serialize.dumps(value)
+    # A rename is atomic, so processes that start together never see half an entry.
+    draft = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}")
+    try:
+        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
+        draft.replace(path)
+    except OSError as error:
+        draft.unlink(missing_ok=True)
+        _log.warning("Cannot keep compiled code in %s (%s). Set RSPKF_CACHE.", path, error)
+
+
+@functools.cache
+def _mention(processor: str) -> None:
+    _log.info("Using code compiled for '%s'. 'rspkf cache --cpu native' may be faster.", processor)
+
+
 class Cache(caching.NullCache):
+    takes_portable = True
+    """Whether code for a lesser processor may stand in."""
+
     def __init__(self, function: Callable[..., Any]) -> None:
         self._function = function
 
-    def _path(self, signature: Any, codegen: Any) -> Path | None:
-        folder, function = cache_folder(), self._function
-        if folder is None:
-            return None
+    def find(self, signature: Any, codegen: Any) -> Path | None:
+        """The best entry that this processor can run. An image's cache may be read-only."""
+        own = triple, _, features = codegen.magic_tuple()
+        portable = [(triple, name, "") for name in runnable(features) if self.takes_portable]
+        folders = [f for f in (cache_folder(), chosen_folder()) if f and _is_trusted(f)]
+        for target in (own, *portable):
+            name = self._name(signature, target)
+            paths = (folder / name for folder in folders)
+            if path := next((path for path in paths if path.exists()), None):
+                if target != own:
+                    _mention(target[1])
+                return path
+        return None
+
+    def _name(self, signature: Any, target: tuple[str, ...]) -> str:
+        function = self._function
         sources = [*sorted(_ingredients(function)), *(_file_digest(_JIT / n) for n in _INTRINSICS)]
         versions = (
             sys.version,
@@ -82,34 +143,22 @@ class Cache(caching.NullCache):
             np.__version__,
             os.environ.get("NUMBA_BOUNDSCHECK"),
         )
-        key = repr((sources, versions, str(signature), codegen.magic_tuple()))
+        key = repr((sources, versions, str(signature), target))
         digest = hashlib.sha256(key.encode()).hexdigest()[:24]
-        return folder / f"{function.__module__}.{function.__qualname__}-{digest}"
+        return f"{function.__module__}.{function.__qualname__}-{digest}"
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        path = self._path(signature, context.codegen())
-        if path is None or not path.exists():
-            return None
-        try:
-            stored = path.read_bytes()
-            if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-                raise ValueError("wrong checksum")
-            rtsys.initialize(context)
-            return compiler.CompileResult._rebuild(context, *pickle.loads(stored[32:]))
-        except Exception as error:
-            _log.warning("Compiling again, since %s is damaged (%s).", path, error)
-            return None
+        def rebuild(parts: Any) -> Any:
+            # Numba's runtime is compiled at each start, so load it only for code that calls it.
+            _, _, (machine_code, _) = parts[0]
+            if b"NRT_" in machine_code:
+                rtsys.initialize(context)
+            return compiler.CompileResult._rebuild(context, *parts)
+
+        path = self.find(signature, context.codegen())
+        return path and load_entry(path, rebuild)
 
     def save_overload(self, signature: Any, result: Any) -> None:
-        path = self._path(signature, result.codegen)
-        if path is None or result.library.has_dynamic_globals:
-            return
-        payload = serialize.dumps(result._reduce())
-        # A rename is atomic, so processes that start together never see half an entry.
-        draft = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}")
-        try:
-            draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-            draft.replace(path)
-        except OSError as error:
-            draft.unlink(missing_ok=True)
-            _log.warning("Cannot keep compiled code in %s (%s). Set RSPKF_CACHE.", path, error)
+        if (folder := cache_folder()) and not result.library.has_dynamic_globals:
+            name = self._name(signature, result.codegen.magic_tuple())
+            save_entry(folder / name, result._reduce())

@@ -8,7 +8,7 @@ import numba.extending
 from numba.core import types
 
 from rspkf_ros.jit import numba_insides
-from rspkf_ros.jit.cache import Cache
+from rspkf_ros.jit.cache import Cache, cache_folder
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -53,8 +53,8 @@ def _signature(example: tuple[Any, ...]) -> tuple[Any, ...]:
 
 def awaits_caching(function: Any, *example: Any) -> bool:
     """Whether there is a cache, and it lacks this function for arguments like these."""
-    path = function._cache._path(_signature(example), function.targetctx.codegen())
-    return path is not None and not path.exists()
+    found = function._cache.find(_signature(example), function.targetctx.codegen())
+    return found is None and cache_folder() is not None
 
 
 def entry_point(function: Any, *example: Any) -> Any:

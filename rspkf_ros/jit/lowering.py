@@ -1,7 +1,7 @@
 """Lower graphs to machine code, through Numba's LLVM back end.
 
 No source text is generated, so nothing in a model file can become code. Sigma points are worked
-on eight at a time. A model takes milliseconds this way, so only the core needs a cache.
+on eight at a time.
 """
 
 import functools
@@ -9,13 +9,14 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from llvmlite import binding, ir
+from llvmlite import ir
 from numba.core import cgutils
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 
 from rspkf_ros.jit import numba_insides
 from rspkf_ros.jit.kernel import KERNEL
+from rspkf_ros.jit.libraries import build_library, digest
 from rspkf_ros.jit.vectors import DOUBLES, LANES, broadcast
 
 _DOUBLE, _WORD, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
@@ -115,7 +116,7 @@ class _Emitter:
         return _call(builder, op, *args)
 
     def entry(self, array: Any, index: Any) -> Any:
-        name = f"table_{hash(array.tobytes()) % 2**64:x}"
+        name = f"table_{digest(array.tobytes())}"
         if name not in self.module.globals:
             data = cgutils.make_bytearray(array.tobytes())
             cgutils.global_constant(self.module, name, data).align = 8
@@ -215,15 +216,6 @@ def _sincos(module: ir.Module) -> Any:
     return function
 
 
-@functools.cache
-def _build(text: str) -> Any:
-    """The back end never frees code, so one model is built once however often it is loaded."""
-    library = cpu_target.target_context.codegen().create_library("model")
-    library.add_llvm_module(binding.parse_assembly(text))
-    library.finalize()
-    return library
-
-
 @global_compiler_lock
 @numba_insides()
 def compile_programs(programs: Sequence[Any]) -> Any:
@@ -233,8 +225,8 @@ def compile_programs(programs: Sequence[Any]) -> Any:
         _Emitter(module, f"@kernel{index}", program).emit()
     text = str(module)
     # All libraries share one table of symbols.
-    prefix = f"rspkf_{hash(text) % 2**64:x}_"
-    library = _build(text.replace("@kernel", prefix))
+    prefix = f"rspkf_{digest(text.encode())}_"
+    library = build_library(text.replace("@kernel", prefix))
     for index, program in enumerate(programs):
         program.address = library.get_pointer_to_function(f"{prefix}{index}")
     return library

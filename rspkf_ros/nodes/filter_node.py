@@ -11,10 +11,14 @@ from rspkf_ros.nodes.lifetime import BAD_INPUT, run_process, start_ros
 def _work() -> int:
     # Imported late, so that BLAS threads are off and signals are handled by then.
     from rspkf_ros.fusion.warm_up import start_warm_up
+    from rspkf_ros.jit.footprint import shed_compiler
+    from rspkf_ros.jit.libraries import keep_libraries
     from rspkf_ros.nodes.filter.managed_filter import ManagedFilter
     from rspkf_ros.nodes.filter.model_source import parameter_files, without_files
 
+    keep_libraries()
     await_warm_up = start_warm_up()
+    shed_compiler()
     try:
         start_ros(sys.argv)
     except RspkfError:
@@ -26,6 +30,7 @@ def _work() -> int:
     node = ManagedFilter(sys.argv, await_warm_up)
     if not node.start():
         return BAD_INPUT
+    shed_compiler()
     # The collector would otherwise walk all of Numba's objects between two messages.
     gc.freeze()
     node.dispatcher.run()

@@ -84,6 +84,7 @@ class ModelParameters:
         measuring = [source for source in model.sources if source.channels]
         self._sources = {f"{model.written_key(s.key)}.tolerance": s for s in measuring}
         self._own: dict[str, float] = {}
+        self._shared: dict[str, float] = {}
         self._mirroring = False
         writable = dict.fromkeys(_SHARED, model.settings["filter"]["tolerance"])
         writable |= {key: source.settings["tolerance"] for key, source in self._sources.items()}
@@ -114,6 +115,11 @@ class ModelParameters:
         declare(node, {SNAPSHOT: take_snapshot(model.document, values)}, {SNAPSHOT: _SNAPSHOT})
         node.add_on_set_parameters_callback(self._on_set)
 
+    def follow(self, estimator: Any) -> None:
+        """Serve another estimator of the same sensors, with the tolerances set so far."""
+        self._estimator = estimator
+        self._apply(self._shared)
+
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         if self._mirroring:
             return SetParametersResult(successful=True)
@@ -137,6 +143,7 @@ class ModelParameters:
         for name, tolerance in changes.items():
             if name in _SHARED:
                 self._estimator.set_tolerance(tolerance)
+                self._shared = {name: tolerance}
             else:
                 self._own[self._sources[name].name] = tolerance
         for sensor, tolerance in self._own.items():

@@ -58,6 +58,10 @@ class Diagnostics:
         self._began = time.monotonic()
         self._health_clock = ReportClock()
 
+    def follow(self, estimator: Estimator) -> None:
+        """Report on another estimator from now on."""
+        self._estimator = estimator
+
     def report(self, feeds: dict[str, Feed] | None, paused: str) -> None:
         """Look at everything. There are no feeds while the node is not active.
 

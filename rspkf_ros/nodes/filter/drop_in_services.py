@@ -49,7 +49,7 @@ class DropInServices:
             offered.append(("set_pose", f"{_THEIRS}SetPose", self._set_pose))
         if geography:
             offered += [
-                (name, _THEIRS + type_, partial(job, geography))
+                (name, _THEIRS + type_, partial(self._with_geography, job))
                 for name, type_, job in (
                     ("fromLL", "FromLL", self._from_place),
                     ("fromLLArray", "FromLLArray", self._from_places),
@@ -68,6 +68,13 @@ class DropInServices:
                 text,
                 ", ".join(off),
             )
+
+    def follow(self, estimator: Estimator, geography: Geography | None) -> None:
+        """Serve another estimator of the same sensors."""
+        self._estimator, self._geography = estimator, geography
+
+    def _with_geography(self, job: Callable[..., None], request: Any, response: Any) -> None:
+        job(self._geography, request, response)
 
     def _answer(self, name: str, job: Callable[..., None], request: Any, response: Any) -> Any:
         def guarded() -> None:

@@ -24,8 +24,11 @@ class FixOdometry:
         self.publisher = node.create_publisher(Odometry, FIX_ODOMETRY, 10)
         source = next(source for source in estimator.model.sources if source.type == FIX_TYPE)
         self.topic, self._mount = source.topic, source.settings["mount"]
-        frames = estimator.model.settings["outputs"]["odometry"]
-        self._world, self._base = frames["frame"], frames["child_frame"]
+        self._base = estimator.model.settings["outputs"]["odometry"]["child_frame"]
+
+    def follow(self, estimator: Estimator, geography: Geography) -> None:
+        """Publish for another estimator of the same sensors."""
+        self._estimator, self._geography = estimator, geography
 
     def answer(self, raw: bytes) -> None:
         """Publish a serialised fix's position, if it has one."""
@@ -42,7 +45,10 @@ class FixOdometry:
         lever = self._mount or self._estimator.frames.look_up(self._base, fix.header.frame_id)
         arm = compose((0, 0, 0, *outputs[3:7]), (*(lever or IDENTITY)[:3], *IDENTITY[3:]))
         message = Odometry()
-        message.header.stamp, message.header.frame_id = fix.header.stamp, self._world
+        message.header.stamp, message.header.frame_id = (
+            fix.header.stamp,
+            self._estimator.frames.world,
+        )
         at = message.pose.pose.position
         at.x, at.y, at.z = (point - arm[:3]).tolist()
         at.z = 0.0 if self._geography.is_flat else at.z

@@ -16,14 +16,16 @@ from std_srvs.srv import Trigger
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE
+from rspkf_ros.fusion.handover import hand_over
 from rspkf_ros.fusion.output_encoder import TYPES, OutputEncoder
 from rspkf_ros.fusion.overrides import restore_state, save_state
 from rspkf_ros.health.monitor import ERROR
+from rspkf_ros.jit.footprint import shed_compiler
 from rspkf_ros.model.model import Model
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import own_name
 from rspkf_ros.nodes.dispatcher import Dispatcher
-from rspkf_ros.nodes.filter import diagnostics, status_service
+from rspkf_ros.nodes.filter import diagnostics, status_service, topic_types
 from rspkf_ros.nodes.filter.bond import BEAT_PERIOD, BOND_TYPE, Bond
 from rspkf_ros.nodes.filter.drop_in_services import DropInServices
 from rspkf_ros.nodes.filter.model_source import find_document
@@ -64,7 +66,11 @@ class ManagedFilter(LifecycleNode):
         for name, job in (jobs | {"diagnose": self._diagnose}).items():
             self.create_service(Trigger, f"~/{name}", partial(self._answer, job))
         self._switches = Switches(enabled=not own["disabled_at_startup"])
-        DropInServices(self, dispatcher, self._estimator, self._switches, self._encoder.geography)
+        self._drop_ins = DropInServices(
+            self, dispatcher, self._estimator, self._switches, self._encoder.geography
+        )
+        self._types = topic_types.TopicTypes(self)
+        dispatcher.every(topic_types.PERIOD, self._take_types)
         self._bond: Bond | None = None
         if not model.settings["autostart"] and is_installed(BOND_TYPE):
             self._bond = Bond(self, self._time)
@@ -104,19 +110,41 @@ class ManagedFilter(LifecycleNode):
             with problems.at(f"{model.written_key(source.key)}.type"):
                 message_class(source.type)
         problems.check()
-        outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
-        schema = schema_of([*model.topics.values(), *outputs])
-        model.check_fields(schema)  # Before the wait for the compiler.
+        model.check_fields(schema_of(model.topics.values()))  # Before the wait for the compiler.
         _log.info("Loading the model. The first start on a machine compiles it, and is slow.")
         await_warm_up()
-        self._estimator = estimator = Estimator(model, self._has_tf)
+        self._build(model)
+        named = model.settings["state_file"]
+        self._state_file = Path(named).expanduser().absolute() if named else None
+
+    def _build(self, model: Model) -> None:
+        outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
+        schema = schema_of([*model.topics.values(), *outputs])
+        estimator = Estimator(model, self._has_tf)
         estimator.bind(schema)
         if self._has_tf:
             estimator.frames.bind(schema)
         estimator.outputs()
-        self._encoder = OutputEncoder(estimator, schema)
-        named = model.settings["state_file"]
-        self._state_file = Path(named).expanduser().absolute() if named else None
+        self._estimator, self._encoder = estimator, OutputEncoder(estimator, schema)
+
+    def _take_types(self) -> None:
+        """Go on with another filter, if a kind's topic has another of that kind's types."""
+        old = self._estimator
+        try:
+            model = self._inputs and self._types.better_model(old.model, self._inputs.feeds)
+            if not (model and self._inputs and self._outputs):
+                return
+            self._build(model)
+        except RspkfError as error:
+            old.health.note("unusable_types", ERROR, f"A topic's type cannot be taken. {error}")
+            return
+        hand_over(old, self._estimator)
+        self._diagnostics.follow(self._estimator)
+        self._model_parameters.follow(self._estimator)
+        self._drop_ins.follow(self._estimator, self._encoder.geography)
+        self._outputs.follow(self._estimator, self._encoder)
+        self._inputs.follow(self._estimator)
+        shed_compiler()
 
     def _change_state(self, change: Callable[..., Any], request: Any, response: Any) -> Any:
         try:

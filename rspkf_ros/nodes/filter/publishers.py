@@ -39,6 +39,13 @@ class Publishers:
         self._newest, self._arrival = 0, 0
         self._sent = (-1, -1)
 
+    def follow(self, estimator: Estimator, encoder: OutputEncoder) -> None:
+        """Publish for another estimator with the same outputs."""
+        self._estimator, self._encoder = estimator, encoder
+        self._poses = [(self.publishers[topic], make) for topic, make in encoder.makers.items()]
+        if self.fixes and encoder.geography:
+            self.fixes.follow(estimator, encoder.geography)
+
     def close(self) -> None:
         """Remove the publishers."""
         for publisher in self.publishers.values():

@@ -44,7 +44,7 @@ class Switches:
 
 def apply_pose(estimator: Estimator, message: Any) -> None:
     """Set the pose from a PoseWithCovarianceStamped."""
-    world = estimator.model.settings["outputs"]["odometry"]["frame"]
+    world = estimator.frames.world
     at, turn = message.pose.pose.position, message.pose.pose.orientation
     # A pose for the map must not make a filter in the odom frame jump.
     if (frame := message.header.frame_id.lstrip("/")) not in ("", world.lstrip("/")):
@@ -79,9 +79,21 @@ class Subscriptions:
             self._add(topic, POSE_TYPE, {"reliable"}, partial(self._on_pose, topic))
         self._add(START_TOPIC, START_TYPE, {"reliable"}, self._on_leg_start)
         for topic in model.topics:
-            settings = [source.settings for source in model.sources if source.topic == topic]
-            names, depth = {s["qos"] for s in settings}, max(s["depth"] for s in settings)
-            self._add(topic, model.topics[topic], names, partial(self._on_message, topic), depth)
+            self._listen(topic)
+
+    def follow(self, estimator: Estimator) -> None:
+        """Feed another estimator, whose topics are the same but for their types."""
+        self._estimator = estimator
+        for topic, type_ in estimator.model.topics.items():
+            if self.feeds[topic].type != type_:
+                self._listen(topic)
+                _log.info("Reading '%s' as %s, which its publisher has.", topic, type_)
+
+    def _listen(self, topic: str) -> None:
+        model = self._estimator.model
+        settings = [source.settings for source in model.sources if source.topic == topic]
+        names, depth = {s["qos"] for s in settings}, max(s["depth"] for s in settings)
+        self._add(topic, model.topics[topic], names, partial(self._on_message, topic), depth)
 
     def close(self) -> None:
         """Remove the subscriptions."""
