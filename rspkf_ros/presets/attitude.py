@@ -17,8 +17,11 @@ from rspkf_ros.presets.scalars import MAGNETIC, add_magnetic_field
 _SILENCE = 0.5  # Seconds for which the last sample drives the model.
 _SWAY = ("sway_x", "sway_y")
 _SWAY_NOISE = 1e-3  # Variance a second, as from an accelerometer's errors.
-_SWAY_MEMORY = 10.0  # Seconds after which a steady speed is forgotten.
-_LOST_TILT = 1e-7  # A large sway may be a wrong tilt, whose variance gains this for each (m/s)².
+_SWAY_MEMORY = 2.0  # Seconds after which a steady speed is forgotten.
+_DOUBTED_TILT, _LOST_TILT = 1e-6, 1e-2
+"""A large sway may be a wrong tilt, whose variance gains the first for each (m/s)². If the body
+also seems to keep falling, which none does, the tilt is surely wrong."""
+_GRAVITY_ERROR = 0.25  # In m/s². An accelerometer's own errors may explain this much of a fall.
 _BIAS_PRIOR = (9e-4, 3e-9)
 
 _SMOOTHING, _HOLD, _REFERENCE = 0.1, 2.0, 60.0
@@ -32,7 +35,7 @@ _COMPASS_ERROR, _COMPASS_ERROR_TIME = 0.03, 300.0  # Radians that no average rem
 def body(motion: Tree) -> Tree:
     """The process, for which the IMU defines `spin` and `specific_force`."""
     turning = f"{motion['gyro_noise']!r} + {motion['turn_error']!r}*dot(spin, spin)"
-    noise = f"turn_noise + {_LOST_TILT}*dot(sway, sway)"
+    noise = f"turn_noise + ({_DOUBTED_TILT} + {_LOST_TILT}*falling**2)*dot(sway, sway)"
     return {
         "states": ["attitude", *_SWAY],
         "rotations": ["attitude"],
@@ -115,6 +118,9 @@ def _add_imu(draft: Draft) -> None:
         "spin": _held_ahead(draft, "rate", ANGULAR),
         "specific_force": _held_ahead(draft, "force", ACCELERATION),
     }
+    lift = "rotate(attitude, force)[2] - gravity"
+    _averaged(draft, "lift", lift, f"min(interval/{_SWAY_MEMORY}, 0.1)")
+    definitions["falling"] = f"clip(-{draft.name}_lift - {_GRAVITY_ERROR}, 0, 1)"
     robot.add({"define": definitions})
     level = "rpy(atan2(force[1], force[2]), atan2(-force[0], hypot(force[1], force[2])), 0)"
     draft.start(
