@@ -29,6 +29,7 @@ from rspkf_ros.health.statuses import (
     PREDICTION_FAILED,
     RELOCATED,
     REPAIRED,
+    REPORTED,
     RESET,
     RUNAWAY,
     SEARCHING,
@@ -280,5 +281,5 @@ def process(
     for i in range(f.n):
         if f.covariance[i, i] > rt.ceiling[i] and _has_run_away(rt, i):
             rt.events |= RUNAWAY
-    events = rt.events | (REPAIRED if f.repairs else 0)
+    events = rt.events | (REPAIRED if f.repairs else 0) | (REPORTED if rt.reported else 0)
     return status, events, rt.nis, f.theta, rt.rows if status == USED else 0, rt.clock[STAMP]

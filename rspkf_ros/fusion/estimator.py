@@ -20,8 +20,9 @@ from rspkf_ros.fusion.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.runtime import BEGUN, ORIGIN, STAMP, Runtime
 from rspkf_ros.fusion.timeline import Jump, Timeline, Verdict
 from rspkf_ros.health import statuses
+from rspkf_ros.health.findings import Findings
 from rspkf_ros.health.monitor import ERROR, WARN, Health
-from rspkf_ros.health.statuses import INVALID, STATUSES, USED
+from rspkf_ros.health.statuses import INVALID, OK, STATUSES, USED
 from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.schema import Schema
@@ -34,7 +35,15 @@ MOST_HISTORY = 20_000
 
 _LONG_AGO = -(2**62)
 _BANK_CHANGED = statuses.SEARCHING | statuses.RESET
-_NOTEWORTHY = ~(statuses.SEARCHING | statuses.RESET | statuses.DOUBTED)
+_NOTEWORTHY = ~(statuses.SEARCHING | statuses.RESET | statuses.DOUBTED | statuses.REPORTED)
+
+
+def _doubted_variances(model: Model, layout: Layout) -> dict[str, list[int]]:
+    """Where in a belief the variances of the position, the heading and the speed lie."""
+    body, names, places = model.body, model.states, layout.covariance_indices()
+    speeds = [names.index(name) for name in ("vx", "world_vx", "world_vy") if name in names]
+    states = {"position": [body.x, body.y], "heading": [body.heading], "speed": speeds}
+    return {part: [places[i][i] for i in own if i >= 0] for part, own in states.items()}
 
 
 class Estimator:
@@ -47,9 +56,12 @@ class Estimator:
         self.model, self._has_tf = model, has_tf
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
-        self.health = Health(model, lambda: self.parked)
+        self._findings = Findings(model, [s.report for s in runtime.sensors], runtime.filter.scope)
+        self._witnesses = self._findings.witnesses if gated else {}
+        self.health = Health(model, self._findings, lambda: self.parked)
         self.health.learnt = runtime.adaptation.values
         self.layout = Layout(model.states, runtime.covariance_at)
+        self._doubted = _doubted_variances(model, self.layout)
         self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""
         for index, source in enumerate(model.sources):
@@ -68,6 +80,8 @@ class Estimator:
         self._past: deque[tuple[Reading, Vector, Vector | None]] = deque()
         self.on_reading: Callable[[Reading], None] | None = None
         """Called with each reading that passes the checks on time."""
+        self.shifted = 0
+        """Nanoseconds by which the clock has been moved under the state, in all."""
         self.restarts = 0
         """Counts the times that the estimate's stamp was free to go back."""
         self.restart()
@@ -136,27 +150,30 @@ class Estimator:
         They are predicted ahead to a later `stamp`, and the filter is left as it is. None if the
         model has no such outputs, or they are not finite.
         """
+        return self._outputs_under(self._published(), stamp)
+
+    def outputs_of(self, estimate: Estimate) -> Vector | None:
+        """Like `outputs`, for an estimate that need not be the newest."""
+        return self._outputs_under(estimate.belief, _LONG_AGO)
+
+    def _outputs_under(self, belief: Vector, stamp: int) -> Vector | None:
         if self.model.outputs is None:
             return None
         if self._describe is None:
             self._describe = entry_point(
                 output_values.describe, self.runtime.record, 0, self._outputs
             )
-        if self._describe(self.runtime.record, stamp, self._outputs):
+        if belief is not self._belief:
+            self.runtime.belief[:] = belief
+        is_finite = self._describe(self.runtime.record, stamp, self._outputs)
+        if belief is not self._belief:
+            self.runtime.belief[:] = self._belief
+        if is_finite:
             return self._outputs
         self.health.note(
             "bad_outputs", ERROR, "An expression in 'outputs' is not finite. Check it."
         )
         return None
-
-    def outputs_of(self, estimate: Estimate) -> Vector | None:
-        """Like `outputs`, for an estimate that need not be the newest."""
-        if estimate.belief is self._belief:
-            return self.outputs()
-        self.runtime.belief[:] = estimate.belief
-        outputs = self.outputs()
-        self.runtime.belief[:] = self._belief
-        return outputs
 
     def learnt(self, belief: Vector | None = None) -> Learnt:
         """The factors that `filter.adaptive` has put on the noise: now, or in an earlier belief."""
@@ -190,6 +207,8 @@ class Estimator:
     def forget(self) -> None:
         """After the state was changed from outside, keep a rewind from undoing that."""
         self._past.clear()
+        self._findings.restart()
+        self._retracted: tuple[Any, ...] = ()
         for source in self.health.sources:
             source.forget_stamp()
         self.runtime.load(self.runtime.belief)
@@ -237,6 +256,7 @@ class Estimator:
         clock = self.runtime.record.clock
         clock[ORIGIN] += change
         clock[STAMP] += change
+        self.shifted += change
 
     def _carry_out(self, verdicts: list[Verdict]) -> list[Estimate]:
         estimates = []
@@ -268,15 +288,18 @@ class Estimator:
             return self._refuse(index, statuses.TOO_LARGE)
         if stamp < self._floor:
             return self._refuse(index, statuses.TOO_LATE)
+        is_witness = index in self._witnesses
+        if is_witness and not self._findings.admits(index, stamp, reading[2]):
+            self._retract(reading)
+            return self._refuse(index, statuses.STUCK)
         past, health = self._past, self.health.sources[index]
         later = []
         if stamp < self._stamp:
-            while past and past[-1][0].stamp > stamp:
-                later.append(past.pop()[0])
-            self._belief, bank = past[-1][1:] if past else self._base
-            self.runtime.load(self._belief, bank)
+            later = self._rewind(stamp)
             health.rewinds += 1
         verdict, events, nis, theta, values, _ = self._step(reading)
+        if is_witness and events & statuses.REPORTED:
+            self._findings.hear(index, nis / (values or 1), events & statuses.DOUBTED != 0)
         if verdict == USED:
             health.counts[USED] += 1
         else:
@@ -297,7 +320,27 @@ class Estimator:
         if self.on_reading is not None:
             self.on_reading(reading)
         name, word = self._names[index], STATUSES[verdict]
-        return Estimate(self._stamp, name, word, nis, theta, values, self._belief, self.layout)
+        return Estimate(self._stamp, name, word, nis, theta, values, self._published(), self.layout)
+
+    def _rewind(self, stamp: int) -> list[Reading]:
+        """Go back to the belief at a stamp. Returns the readings since, the newest first."""
+        past, later = self._past, []
+        while past and past[-1][0].stamp > stamp:
+            later.append(past.pop()[0])
+        self._belief, bank = past[-1][1:] if past else self._base
+        self.runtime.load(self._belief, bank)
+        self._stamp = int(self.runtime.record.clock[STAMP])
+        return later
+
+    def _retract(self, stuck: Reading) -> None:
+        """Filter the history again without the repeats of a sensor that has just been set aside."""
+        # Not while the newest is one of them, or the estimate's stamp would go back.
+        if stuck[1:] != self._retracted and self._past and self._past[-1][0][1] != stuck[1]:
+            self._retracted = stuck[1:]
+            repeats = [entry[0].stamp for entry in self._past if entry[0][1:] == stuck[1:]]
+            for reading in reversed(self._rewind(repeats[0] - 1) if repeats else []):
+                if reading[1:] != stuck[1:]:
+                    self._step(reading)
 
     def _step(self, reading: Reading) -> tuple[int, int, float, float, int, int]:
         stamp, index, values, elements = reading
@@ -325,7 +368,19 @@ class Estimator:
 
     def _unchanged(self, name: str, verdict: int) -> Estimate:
         word = STATUSES[verdict]
-        return Estimate(self._stamp, name, word, math.nan, math.nan, 0, self._belief, self.layout)
+        return Estimate(
+            self._stamp, name, word, math.nan, math.nan, 0, self._published(), self.layout
+        )
+
+    def _published(self) -> Vector:
+        """The belief, with the variance that the findings add."""
+        doubt = self._findings.doubt
+        if not (doubt.position or doubt.heading):
+            return self._belief
+        belief = self._belief.copy()
+        for part, places in self._doubted.items():
+            belief[places] += getattr(doubt, part) ** 2
+        return belief
 
     def _note(self, events: int, index: int) -> None:
         health, name = self.health, self._names[index]
@@ -342,7 +397,8 @@ class Estimator:
         if events & statuses.RECOVERED:
             health.sources[index].recoveries += 1
             message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
-            health.note("recoveries", WARN, message)
+            # While a fault is known, this would only name its victim.
+            health.note("recoveries", OK if self._findings.active else WARN, message)
         if events & statuses.REPAIRED:
             health.note("repairs", WARN, "A covariance was not positive, and was repaired.")
         if events & statuses.PREDICTION_FAILED:

@@ -12,10 +12,12 @@ import numpy as np
 
 from rspkf_ros.fusion import cycle, output_values
 from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.health import evidence
 from rspkf_ros.jit.cache import Cache
 from rspkf_ros.jit.compiler import awaits_caching, entry_point
 
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
+    (evidence.add_report, (evidence.Tally, 0.0, 0.0)),
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
     (output_values.describe, (RuntimeRecord, 0, np.zeros(1))),
     (output_values.describe_vector, (RuntimeRecord, np.zeros(1), 0, np.zeros(1))),

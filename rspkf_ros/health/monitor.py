@@ -5,11 +5,21 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, STATUSES, UNKNOWN_KEY, USED
+from rspkf_ros.health.findings import Findings
+from rspkf_ros.health.statuses import (
+    ADVICE,
+    ERROR,
+    GATED,
+    OK,
+    SKIPPED,
+    STATUSES,
+    STUCK,
+    UNKNOWN_KEY,
+    USED,
+    WARN,
+)
+from rspkf_ros.health.witness import Finding
 from rspkf_ros.model.model import Model
-
-OK, WARN, ERROR = range(3)
-"""Levels, as in `diagnostic_msgs`."""
 
 _ROUTINE = (SKIPPED, UNKNOWN_KEY, GATED)  # These are a fault only when little else happens.
 _FROZEN_AFTER = 10
@@ -68,7 +78,7 @@ class SourceHealth:
         """Count a refused message, and log the first of each kind."""
         self.counts[status] += 1
         self._details[status] = detail
-        if self.counts[status] == 1 and status != SKIPPED:
+        if self.counts[status] == 1 and status not in (SKIPPED, STUCK):
             level = logging.INFO if status in _ROUTINE else logging.WARNING
             _log.log(level, "%s: refused a message as %s", self.source.name, self.explain(status))
 
@@ -155,7 +165,8 @@ class SourceHealth:
 class Health:
     """The health of every source, and of the filter itself."""
 
-    def __init__(self, model: Model, is_parked: Callable[[], bool]) -> None:
+    def __init__(self, model: Model, findings: Findings, is_parked: Callable[[], bool]) -> None:
+        self._findings = findings
         self._is_parked = is_parked
         self.sources = [SourceHealth(model, index) for index in range(len(model.sources))]
         self.learnt: Callable[[str | None], dict[str, float]] = lambda _: {}
@@ -166,6 +177,10 @@ class Health:
         """What was said of the events that make the estimate doubtful."""
         self._recent = (OK, "ok")
         self._times: tuple[float, float] | None = None
+
+    def findings(self) -> list[Finding]:
+        """All that were made so far, the first first."""
+        return list(self._findings.made.values())
 
     def note(self, event: str, level: int, message: str, always: bool = False) -> None:
         """Count an event. It is logged the first time, and then ever more rarely."""
@@ -187,4 +202,13 @@ class Health:
         reports = [source.report(now, since, began, parked) for source in self.sources]
         for report in reports:
             report.values.update(self.learnt(report.name))
-        return [whole, *reports]
+        return [whole, *map(self._with_findings, reports)]
+
+    def _with_findings(self, report: Report) -> Report:
+        """A finding gives the cause, where the counts show only symptoms."""
+        active = self._findings.active.values()
+        texts = dict.fromkeys(found.text for found in active if report.name in found.sensors)
+        if not texts or report.message.startswith("dead"):
+            return report
+        message = " ".join(text.removeprefix(f"{report.name}: ") for text in texts)
+        return report._replace(level=max(report.level, WARN), message=message)

@@ -1,5 +1,8 @@
 """What can become of a message, and what a user can do about it."""
 
+OK, WARN, ERROR = range(3)
+"""Levels, as in `diagnostic_msgs`."""
+
 STATUSES = (
     "used",
     "skipped",
@@ -14,11 +17,12 @@ STATUSES = (
     "zero_stamp",
     "no_transform",
     "undecodable",
+    "stuck",
 )
 """Every message ends as exactly one of these. All but the first are refusals."""
 
 USED, SKIPPED, UNKNOWN_KEY, GATED, INVALID, NO_VARIANCE, NUMERICAL, TOO_LARGE = range(8)
-TOO_LATE, STRAY_STAMP, ZERO_STAMP, NO_TRANSFORM, UNDECODABLE = range(8, 13)
+TOO_LATE, STRAY_STAMP, ZERO_STAMP, NO_TRANSFORM, UNDECODABLE, STUCK = range(8, 14)
 
 RECOVERED, RUNAWAY, REPAIRED, PREDICTION_FAILED, DROPPED = 1, 2, 4, 8, 16
 """Bits for what else happened on the way."""
@@ -28,6 +32,8 @@ RESET = 64
 """Some states were set or widened other than by an update."""
 DOUBTED, TURNED, RELOCATED = 128, 256, 512
 """The heading may be wrong; it was, and has been replaced; ranges have placed the robot anew."""
+REPORTED = 2048
+"""The sensor's `report` is of this message."""
 SEARCHING = 1024
 """A bank of filters is running, and the belief is its leader's."""
 
@@ -49,4 +55,5 @@ ADVICE = {
     "{key}.mount. If the robot's frames have other names, set outputs.odometry.child_frame and "
     "outputs.odometry.frame",
     UNDECODABLE: "it does not fit the type {type} ({detail}). Check both ends' definitions",
+    STUCK: "it repeats one reading while the robot moves. Check its driver",
 }

@@ -134,7 +134,8 @@ def _finish_preset(robot: Robot) -> None:
     robot.add({"define": {"parked": "t < parked_until", "silent": f"t > heard_at + {_SILENCE}"}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE}, "process": {"mean": "centre"}})
     body = {"velocity": "velocity", "still_speed": robot.motion.get("still_speed", 0.0)}
+    body |= {"position": "x y"} if "x" in robot.tree["states"] else {}
     if robot.searches:
-        body |= {"search": True, "position": "x y"}
+        body |= {"search": True}
         robot.leave_unknown("yaw" if robot.preset == "planar" else "attitude_z", UNKNOWN_HEADING)
     robot.add({"body": body})

@@ -80,9 +80,10 @@ def add_imu(draft: Draft) -> None:
 def _narrow_biases(draft: Draft, axes: list[str]) -> None:
     """A gyro whose first reading is small has small biases: a turn would hardly cancel them."""
     states, options = list(map(draft.bias, axes)), draft.options
-    if options["bias_variance"] is None and not draft.robot.given_variances & set(states):
+    widest, given = draft.bias_priors[axes[-1]][0], draft.robot.given_variances & set(states)
+    if options["bias_variance"] is None and not given and widest > _UNCHECKED_BIAS[0]:
         size = " + ".join(f"rate[{ANGULAR.index(axis)}]**2" for axis in axes)
-        variance = f"min({_UNCHECKED_BIAS[0]} + 2*({size}), {draft.bias_priors[axes[-1]][0]})"
+        variance = f"min({_UNCHECKED_BIAS[0]} + 2*({size}), {widest})"
         means, variances = {state: state for state in states}, dict.fromkeys(states, variance)
         draft.start(f"{draft.name}_bias", means, variances, "has_gyro")
 
@@ -95,6 +96,9 @@ def _measure_rates(draft: Draft) -> None:
             model = f"0 if parked else {model}"
         draft.channel(name, f"rate[{axis}]", model, variance, when="has_gyro", group="gyro")
         draft.report(name, f"rate[{axis}]", variance, "has_gyro")
+    for axis, name in enumerate(ANGULAR if draft.used(ANGULAR) else ()):
+        if name not in draft.use:  # It may show that the axes are swapped.
+            draft.report(name, f"rate[{axis}]", 0, "has_gyro")
 
 
 def _measure_acceleration(draft: Draft) -> None:

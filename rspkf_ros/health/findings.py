@@ -1,0 +1,194 @@
+"""Compare the sensors with each other and with physics, and name the one at fault."""
+
+import logging
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from rspkf_ros.health import evidence, lone_checks
+from rspkf_ros.health.doubt import Doubt
+from rspkf_ros.health.evidence import BIN, Window
+from rspkf_ros.health.path_checks import Path
+from rspkf_ros.health.rate_checks import Account, check_pairs, speed_accounts, turn_accounts
+from rspkf_ros.health.stuck_checks import REPEATS, check_stuck
+from rspkf_ros.health.witness import CLEARED, Finding, Witness
+from rspkf_ros.jit.compiler import entry_point
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.model.model import Model
+
+_EVERY = 3  # Bins between two full reviews. A finding must stand in two running.
+_LEVEL = 0.35  # Radians.
+_log = logging.getLogger("rspkf")
+
+
+def _tilt(rotation: Vector) -> float:
+    """The angle between the robot's z axis and the world's."""
+    x, y, z = rotation.tolist()
+    angle = math.hypot(x, y, z) + 1e-12
+    return 2 * math.asin(min(math.hypot(x, y) * abs(math.sin(angle / 2)) / angle, 1.0))
+
+
+def _has_parted(finding: Finding, track: str) -> Finding:
+    """What once fitted a track has no wrong calibration, so the track may as well be at fault."""
+    names = tuple(dict.fromkeys((*finding.sensors, track)))
+    text = f"{' and '.join(names)} agreed before, and now do not: either may be at fault, or wheels"
+    text += f" may slip. If it lasts, and {track} is sound: {finding.text}"
+    return replace(finding, sensors=names, text=text) if len(names) > 1 else finding
+
+
+class Findings:
+    """It hears messages in order of arrival, so a bag gives the same findings as a live run.
+
+    `reports` and `mean` are where the filter leaves each source's report, and its own mean.
+    """
+
+    def __init__(self, model: Model, reports: Sequence[Vector], mean: Vector) -> None:
+        self._model, self._mean, body = model, mean, model.body
+        self.witnesses: dict[int, Witness] = {}
+        for index, source in enumerate(model.sources):
+            if source.reported:
+                key = model.written_key(source.key)
+                options = model.document.tree[key.partition(".")[0]][source.name]
+                tally = evidence.make_tally(reports[index], mean, body.x, body.y)
+                self.witnesses[index] = Witness(source, key, options, tally)
+        self._rolls = model.settings["body"]["drives_forwards"] and not (
+            "vy" in model.states or "vz" in model.states
+        )
+        self.made: dict[tuple[Any, ...], Finding] = {}
+        """Every finding so far, each in its latest words."""
+        self._add = (
+            entry_point(evidence.add_report, evidence.Tally, 0.0, 0.0) if self.witnesses else None
+        )
+        self.restart()
+
+    def restart(self) -> None:
+        """Forget the evidence, when time or the state starts again."""
+        self.active: dict[Any, Finding] = {}
+        self._suspected: dict[Any, str] = {}
+        self._agreed: set[Any] = set()
+        self._origin: int | None = None
+        self._bin = self._tilted_until = 0
+        reported = {name for w in self.witnesses.values() for name in w.source.reported}
+        self.doubt = Doubt(bool({"x", "range"} & reported), "yaw" in reported)
+        for witness in self.witnesses.values():
+            evidence.clear(witness.tally)
+            witness.strays.clear()
+            witness.values, witness.repeats, witness.is_set_aside = (), 0, False
+
+    def admits(self, index: int, stamp: int, values: tuple[float, ...]) -> bool:
+        """Before a witness's message is filtered. False while it is set aside as stuck."""
+        witness = self.witnesses[index]
+        if self._origin is None:
+            self._origin = stamp
+        witness.heard_at = seconds = (stamp - self._origin) / 1e9
+        if seconds >= (self._bin + 1) * BIN:
+            self._advance(int(seconds // BIN), stamp)
+        if values == witness.values:
+            witness.repeats += 1
+            return not witness.is_set_aside
+        witness.has_changed = bool(witness.values)
+        witness.values, witness.repeats, witness.frozen_at = values, 0, seconds
+        if witness.is_set_aside:
+            witness.is_set_aside = False
+            del self.active["stuck", witness.name]
+        return True
+
+    def hear(self, index: int, surprise: float, strayed: bool) -> None:
+        """After it was filtered, if it left a report."""
+        witness = self.witnesses[index]
+        if witness.heard_at > (self._bin - evidence.BINS + 1) * BIN:
+            self._add(witness.tally, witness.heard_at, surprise)  # type: ignore[misc]
+        if strayed and witness.reports("x", "y"):
+            misses = Window(witness.tally, self._bin + 1)["miss"].values
+            witness.strays.append((witness.heard_at, float(misses[-4:].max(initial=0.0))))
+
+    def _advance(self, reached: int, stamp: int) -> None:
+        witnesses = list(self.witnesses.values())
+        full = reached // _EVERY > self._bin // _EVERY
+        for witness in witnesses:
+            evidence.clear(witness.tally, self._bin + 1, reached - self._bin)
+        self._bin = reached
+        if (first := self._model.body.rotation) >= 0 and _tilt(self._mean[first : first + 3]) > _LEVEL:
+            self._tilted_until = reached + evidence.BINS
+        frozen = [w for w in witnesses if w.repeats >= REPEATS and not w.is_set_aside]
+        frozen = [w for w in frozen if w.heard_at > reached * BIN - 2]
+        if not (full or frozen or self.active or self.doubt.heading or self.doubt.position):
+            return
+        for witness in witnesses:
+            witness.window, bias = Window(witness.tally, reached), witness.source.gyro_biases[2]
+            witness.bias = float(self._mean[bias]) if bias >= 0 else 0.0
+        heard = [witness for witness in witnesses if not witness.is_set_aside]
+        with np.errstate(all="ignore"):
+            turns, speeds = turn_accounts(heard), speed_accounts(heard)
+            paths = [Path(w, speeds, self._rolls) for w in heard if w.reports("x", "y")]
+            if reached < self._tilted_until:  # These take the motion to be level.
+                turns, paths = [turn for turn in turns if turn.quantity != "yaw"], []
+            for witness in frozen:
+                if found := check_stuck(witness, turns + speeds, paths):
+                    witness.is_set_aside = True
+                    self._make(("stuck", witness.name), found, stamp)
+            if full and not any(witness.is_set_aside for witness in frozen):
+                self._review(self._checks(heard, turns, speeds, paths), stamp)
+            self._update_doubt(heard, speeds)
+
+    def _checks(
+        self, heard: list[Witness], turns: list[Account], speeds: list[Account], paths: list[Path]
+    ) -> Iterator[tuple[Any, Finding | None]]:
+        paths, turn = [path for path in paths if path.is_long], next(iter(turns), None)
+
+        def referee(a: Account, b: Account) -> Account | None:
+            return next(filter(None, (path.rules_out(a, b, turn) for path in paths)), None)
+
+        yield from check_pairs(turns, referee)
+        yield from check_pairs(speeds, referee)
+        for path in paths:
+            yield from path.findings(turns)
+        for witness in (witness for witness in heard if not witness.repeats):
+            witness.was_noisy = witness.window["vyaw" if witness.device == "imu" else "vx"].is_noisy
+        for witness in (witness for witness in heard if witness.device == "imu"):
+            if witness.uses("az"):
+                yield ("gravity", witness.name), lone_checks.check_gravity(witness, self._rolls)
+            if speeds:
+                yield ("pushes", witness.name), lone_checks.check_pushes(witness, speeds[0], turn)
+            if len(turns) == 1 and (paths or speeds):
+                yield ("spin", witness.name), lone_checks.check_spin(witness)
+        # A known fault makes the sound sensors look wrong too.
+        explained = any(key[0] != "surprise" for key in (*self.active, *self._suspected))
+        for witness in heard:
+            yield (
+                ("surprise", witness.name),
+                CLEARED if explained else lone_checks.check_surprise(witness),
+            )
+
+    def _review(self, checks: Iterator[tuple[Any, Finding | None]], stamp: int) -> None:
+        before, self._suspected = self._suspected, {}
+        for key, finding in checks:
+            if finding is CLEARED:
+                self.active.pop(key, None)
+                self._agreed.add(key)
+            elif finding is not None:
+                if key[0] == "path" and key in self._agreed:
+                    finding = _has_parted(finding, key[1])
+                self._suspected[key] = finding.cause
+                known = self.active.get(key)
+                # A window that holds only part of the evidence must not blur a cause once found.
+                if known and finding.cause == "disagrees":
+                    known.errors = finding.errors
+                elif before.get(key) == finding.cause:
+                    self._make(key, finding, stamp)
+
+    def _make(self, key: Any, finding: Finding, stamp: int) -> None:
+        subject = finding.sensors, finding.cause
+        if subject not in self.made:
+            _log.warning("%s", finding.text)
+        finding.stamp = self.made[subject].stamp if subject in self.made else stamp
+        self.active[key] = self.made[subject] = finding
+
+    def _update_doubt(self, heard: list[Witness], speeds: list[Account]) -> None:
+        misses = [w.window["miss"].values[-6:] for w in heard] if self.active else []
+        miss = max((float(np.mean(values)) for values in misses if len(values)), default=0.0)
+        speed = max((abs(account.series.values[-1]) for account in speeds), default=0.0)
+        self.doubt.update(list(self.active.values()), speed, miss if math.isfinite(miss) else 0.0)
