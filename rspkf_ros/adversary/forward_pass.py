@@ -19,7 +19,7 @@ from rspkf_ros.adversary.true_state import (
 )
 from rspkf_ros.core.algorithm import predict, settle
 from rspkf_ros.core.linalg import cholesky, product, solve_upper
-from rspkf_ros.core.manifold import _transport, compose
+from rspkf_ros.core.manifold import compose, transport
 from rspkf_ros.fusion.cycle import arrive, begin_step, hold, plan_steps, start, update
 from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.runtime import SensorRecord
@@ -67,7 +67,7 @@ def _record_step(t: Trace, op: int) -> None:
     for k in range(len(f.rotations)):
         i = f.rotations[k]
         new = (f.scope[i], f.scope[i + 1], f.scope[i + 2])
-        _transport(square.T, i, n, compose(new, (-old[i], -old[i + 1], -old[i + 2])))
+        transport(square.T, i, n, compose(new, (-old[i], -old[i + 1], -old[i + 2])))
     for i in range(n):
         put(t.push, t.first[op] + i, i, math.sqrt(t.rt.step_noise[i]))
         for j in range(n):

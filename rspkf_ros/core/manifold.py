@@ -51,7 +51,7 @@ def compose(a: Triple, b: Triple) -> Triple:
 
 
 @compiled
-def _transport(rows: Matrix, first: int, n: int, step: Triple) -> None:
+def transport(rows: Matrix, first: int, n: int, step: Triple) -> None:
     """Multiply three rows by the left Jacobian of the step."""
     angle = _length(step)
     once, twice = 0.5, 1 / 6
@@ -73,8 +73,8 @@ def move(f: SigmaPointFilter) -> None:
         turn = (step[0, i], step[0, i + 1], step[0, i + 2])
         mean[i], mean[i + 1], mean[i + 2] = compose(turn, (mean[i], mean[i + 1], mean[i + 2]))
         step[0, i] = step[0, i + 1] = step[0, i + 2] = 0.0
-        _transport(f.covariance, i, f.n, turn)
-        _transport(f.covariance.T, i, f.n, turn)
+        transport(f.covariance, i, f.n, turn)
+        transport(f.covariance.T, i, f.n, turn)
     for i in range(f.n):
         mean[i] += step[0, i]
     for k in range(len(f.angles)):

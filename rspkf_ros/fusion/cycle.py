@@ -5,7 +5,7 @@ import math
 from rspkf_ros.core.algorithm import correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.manifold import detach
-from rspkf_ros.fusion import bank, parking, search
+from rspkf_ros.fusion import bank, parking, search_triggers
 from rspkf_ros.fusion.adaptation import adapt, scale_noise
 from rspkf_ros.fusion.bank import copy_belief
 from rspkf_ros.fusion.reported import IMU, ODOMETER, RANGE
@@ -239,9 +239,9 @@ def _review(rt: RuntimeRecord, s: SensorRecord, status: int) -> None:
     f, b = rt.f, rt.search.bank
     if rt.reported and s.report[RANGE] >= 0:
         surprising = status == GATED or rt.nis > 9
-        rt.events |= search.follow_range(rt.search, f, s.report, speed_of(rt), surprising)
+        rt.events |= search_triggers.follow_range(rt.search, f, s.report, speed_of(rt), surprising)
     if rt.events & DOUBTED and not (rt.searching or rt.events & RELOCATED):
-        search.challenge(b, f)
+        search_triggers.challenge(b, f)
 
 
 @compiled
@@ -256,9 +256,9 @@ def process(
     searches = rt.search.enabled != 0 and rt.gated != 0
     fresh = searches and (s.locates != 0 or not rt.clock[BEGUN]) and not bank.running(b, f)
     if fresh:
-        search.search_if_lost(b, f)
+        search_triggers.search_if_lost(b, f)
     count = rt.searching = bank.running(b, f) if searches else 0
-    f.max_angle = min(rt.max_angle, search.MAX_ANGLE) if count else rt.max_angle
+    f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE) if count else rt.max_angle
     seconds = min(max(stamp - before, 0) * 1e-9, 1.0) if rt.clock[BEGUN] else 0.0
     for turn in range(max(count, 1)):
         # The leader goes last, so that what is left in the work space is its own.
@@ -273,7 +273,7 @@ def process(
             copy_belief(b.filters[k], b.own)
             bank.seal(b)
             reversing = rt.search.drives_forwards and speed_of(rt) > 0.2 and rt.motion[0] < 0
-            b.weights[k] += rt.score - search.REVERSING_COST * seconds * reversing
+            b.weights[k] += rt.score - search_triggers.REVERSING_COST * seconds * reversing
     if count:
         rt.events |= SEARCHING | (TURNED if bank.publish(b, f, count) else 0)
     if searches:

@@ -5,11 +5,11 @@ import math
 import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, make_filter, reserve
-from rspkf_ros.fusion import bank, multilateration, search
+from rspkf_ros.fusion import bank, multilateration, search_triggers
 from rspkf_ros.fusion.adaptation_memory import Adaptation, ProcessLearning, SensorLearning
 from rspkf_ros.fusion.parking import VOTER_SIZE, Parking
 from rspkf_ros.fusion.reported import DEVICES
-from rspkf_ros.fusion.search import Search
+from rspkf_ros.fusion.search_triggers import Search
 from rspkf_ros.health.statuses import STATUSES
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix, padded
@@ -118,7 +118,7 @@ class Runtime:
         own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2, "clock": 4}
         own["voters"] = VOTER_SIZE * sum(map(_votes, sources))
         own |= {s.key: 2 + len(s.channels) + 2 * len(set(_groups(s))) for s in sources}
-        shared = {"header": bank.HEADER_SIZE, "search": search.MEMORY_SIZE}
+        shared = {"header": bank.HEADER_SIZE, "search": search_triggers.MEMORY_SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.RANGE_SIZE
         self.adaptation = Adaptation(model)
         sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.

@@ -111,7 +111,9 @@ class Findings:
         for witness in witnesses:
             evidence.clear(witness.tally, self._bin + 1, reached - self._bin)
         self._bin = reached
-        if (first := self._model.body.rotation) >= 0 and _tilt(self._mean[first : first + 3]) > _LEVEL:
+        if (first := self._model.body.rotation) >= 0 and _tilt(
+            self._mean[first : first + 3]
+        ) > _LEVEL:
             self._tilted_until = reached + evidence.BINS
         frozen = [w for w in witnesses if w.repeats >= REPEATS and not w.is_set_aside]
         frozen = [w for w in frozen if w.heard_at > reached * BIN - 2]

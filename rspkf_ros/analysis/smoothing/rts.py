@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
-from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, _transport, compose, move, wrap
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, compose, move, transport, wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.cycle import advance, copy_belief, plan_steps, process
 from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading
@@ -74,7 +74,7 @@ def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
     solve_lower(whitened, f.root, f.root_pivots, n, n)
     product(cross, slope, whitened, n, n, n)
     for k in range(len(f.rotations)):
-        _transport(cross, f.rotations[k], n, _turn(f.scope, rt.backup, f.rotations[k]))
+        transport(cross, f.rotations[k], n, _turn(f.scope, rt.backup, f.rotations[k]))
     for i in range(n):
         if abs(f.covariance[i, i] - MAX_ANGLE_VARIANCE) < 1e-12:
             # The filter capped this variance, which shrank the angle's error.
@@ -184,9 +184,9 @@ def _step_back(
         # Compare in the smoothed rotation's tangent space.
         i = f.rotations[k]
         miss[0, i], miss[0, i + 1], miss[0, i + 2] = turn = _turn(f.scope, mean, i)
-        _transport(prior, i, n, turn)
-        _transport(prior.T, i, n, turn)
-        _transport(cross, i, n, turn)
+        transport(prior, i, n, turn)
+        transport(prior.T, i, n, turn)
+        transport(cross, i, n, turn)
     for i in range(n):
         for j in range(n):
             gained[i, j] = f.covariance[i, j] - prior[i, j]
