@@ -47,6 +47,7 @@ def relate(a: Series, b: Series, floor: float) -> Relation | None:
     x, near = sample(a, b.times)
     x, y, times = x[near], b.values[near], b.times[near]
     noise = b.noise[near] + np.interp(times, a.times, a.noise) + (floor / 5) ** 2
+    noise += _between_bins(a, times)
     gaps, size = y - x, np.maximum(np.abs(x), np.abs(y))
     apart = (gaps**2 > 16 * noise) & (np.abs(gaps) > np.maximum(floor, SHARE * size))
     misfit, count = np.sum(gaps**2 / noise), np.count_nonzero(apart)
@@ -69,6 +70,13 @@ def relate(a: Series, b: Series, floor: float) -> Relation | None:
     if by_offset <= count / 4:
         return Relation(OFFSET, offset, times, shown)
     return Relation(OTHER, 0.0, times, shown)
+
+
+def _between_bins(a: Series, times: Vector) -> Vector:
+    """The variance of reading a lively series between its own times."""
+    bends = np.interp(times, a.times[1:-1], np.abs(np.diff(a.values, 2)))
+    away = np.abs(times[:, None] - a.times).min(axis=1) / BIN
+    return ((bends + bends.mean()) * np.minimum(away, 1)) ** 2 / 4
 
 
 def _lag(a: Series, times: Vector, y: Vector, noise: Vector, misfit: float) -> float:

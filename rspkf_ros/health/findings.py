@@ -139,7 +139,8 @@ class Findings:
     def _checks(
         self, heard: list[Witness], turns: list[Account], speeds: list[Account], paths: list[Path]
     ) -> Iterator[tuple[Any, Finding | None]]:
-        paths, turn = [path for path in paths if path.is_long], next(iter(turns), None)
+        paths = [path for path in paths if path.is_long and not self._wanders(path.witness)]
+        turn = next(iter(turns), None)
 
         def referee(a: Account, b: Account) -> Account | None:
             return next(filter(None, (path.rules_out(a, b, turn) for path in paths)), None)
@@ -164,6 +165,11 @@ class Findings:
                 ("surprise", witness.name),
                 CLEARED if explained else lone_checks.check_surprise(witness),
             )
+
+    def _wanders(self, witness: Witness) -> bool:
+        """Fixes that wander cannot judge the other sensors."""
+        found = self.active.get(("surprise", witness.name))
+        return bool(witness.setting("wander") or (found and found.cause == "wander"))
 
     def _review(self, checks: Iterator[tuple[Any, Finding | None]], stamp: int) -> None:
         before, self._suspected = self._suspected, {}
