@@ -101,8 +101,8 @@ def test_a_step_in_a_fix_is_in_metres():
             for a, b in zip(control, faulty, strict=True)
         ]
     )
-    assert_allclose(north * 110_574.3, 20 * hit, atol=1e-3)  # Metres in a degree, at the equator.
-    assert_allclose(east * 111_319.5, 0, atol=1e-3)
+    assert_allclose(north * 111_131.8, 20 * hit, atol=1e-3)  # Metres in a degree, at 45°.
+    assert_allclose(east * 78_846.8, 0, atol=1e-3)
 
 
 def test_no_leg_starts_while_a_fault_or_the_recovery_from_it_lasts():

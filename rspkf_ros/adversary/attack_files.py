@@ -13,11 +13,10 @@ from rspkf_ros.adversary.faults import REAL_FAULTS, Fault
 from rspkf_ros.adversary.leg_figures import Leg
 from rspkf_ros.adversary.sample_bag import TRUTH_NAME, check_replay, write_sample
 from rspkf_ros.adversary.samples import Samples
-from rspkf_ros.adversary.template import Template
+from rspkf_ros.adversary.template import Template, is_stamped
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output
-from rspkf_ros.messages.schema import has_header
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.parameter_file import format_parameters
@@ -118,8 +117,10 @@ def check_writable(template: Template, fault: Fault | None = None) -> None:
     if TRUTH_NAME in template.names.values():
         raise RspkfError(f"The model listens to {TRUTH_NAME}, where the truth goes. Rename that.")
     for index in fault.sources if fault and fault.name == "clock_offset" else ():
-        if not has_header(template.schema, (source := template.model.sources[index]).type):
-            raise RspkfError(f"'{source.name}' has no header, so it has no clock to offset.")
+        if not is_stamped(template.schema, source := template.model.sources[index]):
+            raise RspkfError(
+                f"'{source.name}' is stamped on arrival, so it has no clock to offset."
+            )
 
 
 def _unsent(model: Model, samples: Samples) -> Iterator[str]:

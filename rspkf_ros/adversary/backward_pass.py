@@ -94,6 +94,7 @@ def plan(t: Trace, g: NoiseLaw, tilts: int, span: Span) -> None:
 def draw_noise(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
     """Turn standard normals into an operation's noise, and weigh it against its nominal law."""
     d, first, size, noise, error = len(t.error), t.first[op], t.size[op], t.noise, t.error
+    t.drawn[op] = size
     for j in range(d):
         put(t.fed_back, op, j, error[j])
     if g.kind[op] != t.kind[op] or g.size[op] != size:

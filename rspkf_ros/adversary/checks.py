@@ -45,11 +45,12 @@ def why_nominal(model: Model) -> str:
             "Take more --steps, or see what became of them with 'rspkf check MODEL BAG'."
         )
     own = [s for s in sensors if s.settings["tolerance"] is not None]
+    own.sort(key=lambda source: source.is_input)
     if len(own) < len(sensors):
         return "The tolerance is zero, so the data is nominal. Set filter.tolerance."
     return (
         "Each sensor has a tolerance of its own, which is zero, so the data is nominal. Set "
-        f"{model.written_key(own[0].key)}.tolerance."
+        f"{model.written_key(own[0].key)}.tolerance, or pass --tolerance."
     )
 
 

@@ -12,8 +12,15 @@ from rspkf_ros.adversary.carriers import Carriers, channel_values, quaternions
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.expressions.graph import Node, reachable
-from rspkf_ros.fusion.runtime import SensorRecord
-from rspkf_ros.fusion.stacking import VALID, WHEN, noise_entry
+from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.stacking import (
+    APPLIES,
+    LARGEST_VALUE,
+    VALID,
+    WHEN,
+    measure_interval,
+    noise_entry,
+)
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
@@ -36,7 +43,9 @@ class Link(Record):
     guarded: int  # Whether `valid` reads a free slot.
     free: Integers  # The slots that a measurement may change.
     quaternions: Integers  # Four slots each.
-    centred: int  # Whether h or R reads a free slot.
+    centred: int  # Whether h, R or a channel's `when` reads a free slot.
+    chooses: int  # Whether a `when` does. Then channels that are off are filled in too.
+    votes: int  # Whether a free slot has a say in parking before the update.
     goal: Vector  # (m,) The wanted value, less h. NaN for any.
     misses: Matrix  # (1 + free, m) What is left of `goal`, then its slopes.
     saved: Vector
@@ -62,17 +71,20 @@ def make_link(model: Model, source: Source) -> Link:
     drawn = [
         v for v, given in zip(channel_values(source), carriers.given, strict=True) if not given
     ]
-    centred = reads_free([*source.observe.outputs, *checks[WHEN + 2 * m :]])
+    chooses = reads_free(checks[WHEN : WHEN + m])
+    centred = chooses or reads_free([*source.observe.outputs, *checks[WHEN + 2 * m :]])
     plain = all(value.op == "read" for value in drawn) and len(set(drawn)) == len(drawn)
     direct = [slots[v.value] if v in drawn else -1 for v in channel_values(source) if plain]
     return Link(
         linear=source.linear,
         given=np.array(carriers.given, np.int64),
         direct=np.array([] if centred else direct, np.int64),
-        guarded=reads_free([checks[VALID]]),
+        guarded=reads_free([checks[VALID], checks[APPLIES]]),
         free=np.array([slots[read] for read in free], np.int64),
         quaternions=np.array([slots[r] for group in quaternions(free) for r in group], np.int64),
         centred=centred,
+        chooses=chooses,
+        votes=source.settings["reports"]["device"] == "imu" and reads_free(source.reports.outputs),
         goal=np.zeros(m),
         misses=np.zeros((1 + len(free), m)),
         saved=np.zeros(len(free)),
@@ -97,6 +109,14 @@ def load_row(s: SensorRecord, values: Vector, element: int) -> None:
 
 
 @compiled
+def is_idle(s: SensorRecord, link: Link, channel: int) -> bool:
+    """Whether a prepared channel holds a reading that the filter has chosen to leave."""
+    value, off = s.prepared[WHEN + len(s.angular) + channel], s.prepared[WHEN + channel] == 0
+    sane = abs(value) < LARGEST_VALUE and 0 < noise_entry(s, channel, channel) < LARGEST_VALUE
+    return link.chooses != 0 and off and sane and not link.given[channel]
+
+
+@compiled
 def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
     """Fill a row of `misses` from `s.row`, and return its sum of squares."""
     m, squares = len(s.angular), 0.0
@@ -104,7 +124,7 @@ def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
     call(s.observe, scope, s.row, link.offsets, link.images, LANES)
     for i in range(m):
         miss = 0.0
-        if s.prepared[WHEN + i] != 0 and not math.isnan(link.goal[i]):
+        if (s.prepared[WHEN + i] != 0 or is_idle(s, link, i)) and not math.isnan(link.goal[i]):
             miss = link.goal[i] + link.images[i, 0] - s.prepared[WHEN + m + i]
             miss = wrap(miss) if s.angular[i] else miss
         link.misses[out, i] = miss
@@ -182,6 +202,16 @@ def solve_fields(s: SensorRecord, link: Link, scope: Vector, element: int) -> fl
     for k in range(len(free)):
         s.values[free[k] + element * s.per_element] = row[free[k]]
     return squares
+
+
+@compiled
+def centre_fields(rt: RuntimeRecord, s: SensorRecord, link: Link, elements: int) -> None:
+    """Make the message in `s.values` say what h does at the mean."""
+    measure_interval(rt, s)
+    for element in range(elements):
+        for i in range(len(link.goal)):
+            link.goal[i] = math.nan if link.given[i] else 0.0
+        solve_fields(s, link, rt.f.scope, element)
 
 
 @compiled

@@ -2,7 +2,7 @@
 
 import math
 
-from rspkf_ros.adversary.fields import Link, find_link, solve_fields
+from rspkf_ros.adversary.fields import Link, centre_fields, find_link
 from rspkf_ros.adversary.measuring import (
     measure_prediction,
     measure_truth,
@@ -10,21 +10,30 @@ from rspkf_ros.adversary.measuring import (
     write_fields,
 )
 from rspkf_ros.adversary.normaliser import Normaliser, log_normaliser
-from rspkf_ros.adversary.trace import IDLE, MOVE, RESET, UPDATE, WITHHELD, NoiseLaw, Span, Trace
+from rspkf_ros.adversary.trace import IDLE, MOVE, PRIOR, UPDATE, WITHHELD, NoiseLaw, Span, Trace
 from rspkf_ros.adversary.true_state import (
     begin_truth,
     move_truth,
     note_truth,
     tilt_truth,
 )
-from rspkf_ros.core.algorithm import predict, settle
-from rspkf_ros.core.linalg import cholesky, product, solve_upper
+from rspkf_ros.core.algorithm import _couple_noise, predict, settle
+from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
 from rspkf_ros.core.manifold import compose, transport
-from rspkf_ros.fusion.cycle import arrive, begin_step, hold, plan_steps, start, update
+from rspkf_ros.fusion.cycle import (
+    after_update,
+    arrive,
+    before_update,
+    begin_step,
+    hold,
+    plan_steps,
+    update,
+)
 from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading
+from rspkf_ros.fusion.reported import IMU
 from rspkf_ros.fusion.runtime import SensorRecord
-from rspkf_ros.fusion.stacking import KNOWN, prepare, stack
-from rspkf_ros.health.statuses import INVALID, SKIPPED, USED
+from rspkf_ros.fusion.stacking import APPLIES, KNOWN, prepare, stack
+from rspkf_ros.health.statuses import INVALID, RUNAWAY, SKIPPED, USED
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import at, put, splat, store
@@ -51,8 +60,21 @@ def record_prior(t: Trace) -> None:
     t.tilt, t.log_weight, t.rt.events = 0.0, 0.0, 0
     _open(t, 0)
     _close(t, 0)
-    t.kind[0], t.size[0] = RESET, f.n
+    t.kind[0], t.size[0] = PRIOR, f.n
     cholesky(t.push, t.scratch, f.covariance, f.n)
+
+
+@compiled
+def _record_coupled_noise(t: Trace, op: int) -> None:
+    """Factor what `predict` has added to the covariance, by adding it once more to nothing."""
+    f, n = t.rt.f, t.rt.f.n
+    copy(t.square, f.covariance, n, n)
+    for i in range(n):
+        for j in range(n):
+            put(f.covariance, i, j, t.rt.step_noise[i] if i == j else 0.0)
+    _couple_noise(f, t.rt.step_noise)
+    cholesky(t.push[t.first[op] :], t.scratch, f.covariance, n)
+    copy(f.covariance, t.square, n, n)
 
 
 @compiled
@@ -69,9 +91,12 @@ def _record_step(t: Trace, op: int) -> None:
         new = (f.scope[i], f.scope[i + 1], f.scope[i + 2])
         transport(square.T, i, n, compose(new, (-old[i], -old[i + 1], -old[i + 2])))
     for i in range(n):
-        put(t.push, t.first[op] + i, i, math.sqrt(t.rt.step_noise[i]))
         for j in range(n):
             put(t.slope, op * (n + 1) + i, j, at(square, j, i))
+    if len(f.couplings):
+        _record_coupled_noise(t, op)
+    for i in range(0 if len(f.couplings) else n):
+        put(t.push, t.first[op] + i, i, math.sqrt(t.rt.step_noise[i]))
 
 
 @compiled
@@ -82,59 +107,57 @@ def _keep_values(t: Trace, s: SensorRecord, message: int, out: Vector) -> None:
 
 
 @compiled
-def _try_start(t: Trace, s: SensorRecord, op: int) -> int:
-    """A state that a start rule sets has a new prior, from which its truth is drawn again."""
-    f = t.rt.f
+def _vote_inputs(t: Trace) -> tuple[bool, float]:
+    """What a gyro's vote can change of its own update: parking, and the doubt about its bias."""
+    f, total = t.rt.f, 0.0
     for i in range(f.n):
-        t.scratch[i] = at(f.covariance, i, i)
-    status = start(t.rt, s)
-    if status == USED:
-        t.kind[op], t.size[op] = RESET, f.n
-        for i in range(f.n):
-            variance = at(f.covariance, i, i)
-            kept = variance == t.scratch[i]
-            put(t.slope, op * (f.n + 1) + i, i, 1.0 if kept else 0.0)
-            put(t.push, t.first[op] + i, i, 0.0 if kept else math.sqrt(variance))
-    return status
+        total += at(f.covariance, i, i)
+    return f.scope[f.n] < f.scope[t.rt.parking.until_at], total
 
 
 @inlined
 def _measure(
-    t: Trace,
-    s: SensorRecord,
-    link: Link,
-    g: NoiseLaw,
-    z: Vector,
-    op: int,
-    elements: int,
-    carry: bool,
+    t: Trace, s: SensorRecord, link: Link, g: NoiseLaw, z: Vector, op: int, carry: bool
 ) -> int:
     """Draw a message, and leave the filter ready for its update. Returns its status."""
     rt, message, first = t.rt, t.message[op], t.first[op]
-    for element in range(elements if link.centred else 0):
-        for i in range(len(link.goal)):
-            link.goal[i] = math.nan if link.given[i] else 0.0
-        solve_fields(s, link, rt.f.scope, element)
+    elements, heard = t.elements[message], (s.last[0], s.last[1])
+    early = s.device == IMU and not link.votes
+    rt.reported = early and before_update(rt, s)
+    _open(t, op)
+    if link.centred:
+        centre_fields(rt, s, link, elements)
     _keep_values(t, s, message, t.values)
-    status = stack(rt, s, elements, False)
-    if status != USED:
+    status, again = stack(rt, s, elements, False), False
+    if status == USED:
+        record_rows(t, s, op)
+        if carry:
+            measure_truth(t, g, op, z)
+        else:
+            measure_prediction(t, op, z)
+        status, again = USED if write_fields(t, s, link, op, z) else WITHHELD, link.centred != 0
+    latest = s.last[0], s.last[1]
+    s.last[0], s.last[1] = heard  # The interval is still the one before this message.
+    if status >= INVALID:
         return status
-    record_rows(t, s, op)
-    if carry:
-        measure_truth(t, g, op, z)
-    else:
-        measure_prediction(t, op, z)
-    valid = write_fields(t, s, link, op)
-    if not link.centred:
-        for row in range(rt.rows):
-            store(rt.f.innovation, row, 0, splat(t.innovation[first + row] + t.shift[first + row]))
-    elif valid:
-        # h or R has changed with the fields.
-        valid = stack(rt, s, elements, False) == USED and rt.rows == t.size[op]
-        if valid:
+    if s.reports and not early:
+        before = _vote_inputs(t)
+        rt.reported = before_update(rt, s)
+        again |= status == USED and _vote_inputs(t) != before
+    if again:  # h or R has changed with the fields.
+        status = stack(rt, s, elements, False)
+        if status >= INVALID or not (link.centred or rt.rows == t.size[op]):
+            return WITHHELD
+        for row in range(0 if rt.rows == t.size[op] else rt.rows):
+            t.shift[first + row], t.measured[first + row] = 0.0, rt.f.measured[row]
+        if link.centred:
             _keep_values(t, s, message, t.values)
             record_rows(t, s, op)
-    return USED if valid else WITHHELD
+    else:
+        for row in range(rt.rows):
+            store(rt.f.innovation, row, 0, splat(t.innovation[first + row] + t.shift[first + row]))
+    s.last[0], s.last[1] = latest
+    return status
 
 
 @compiled
@@ -147,7 +170,7 @@ def forward_pass(
     carry: bool,
     span: Span,
 ) -> int:
-    """Run some messages, with no gate. Returns the first with no finite result, else their end.
+    """As `cycle.process`, with no gate and no start-up. Returns the first message that fails.
 
     With `carry` the truth moves along, and is what the sensors measure. Without it, measurements
     come from the filter's own predictions, and `true_state.follow` must draw the truth afterwards.
@@ -169,44 +192,29 @@ def forward_pass(
                 move_truth(t, g, op, z)
         arrive(rt, packed.stamps[message], steps, dt)
         s, link = load_reading(rt, packed, message), find_link(t.links[packed.sources[message]])
-        op, reset, status = op + 1, t.last[message], SKIPPED
-        _open(t, op)
-        _open(t, reset)
-        # A first message that starts states stays as it is: it places the robot on its route.
-        if len(s.starts) and t.opens[message]:
-            status = _try_start(t, s, reset)
-        if status == SKIPPED:
-            status = _measure(t, s, link, g, z, op, packed.elements[message], carry)
-            if len(s.starts) and status < INVALID:
-                _try_start(t, s, reset)
+        op, rt.events = op + 1, rt.events & RUNAWAY
+        status = _measure(t, s, link, g, z, op, carry)
+        if status == USED:
+            rt.tolerance = min(rt.tolerance, t.cap)
+            update(rt)
+            t.theta[op] = f.theta
+            t.log_weight -= log_normaliser(t, integral, op, link.linear != 0)
         _close(t, op)
-        if t.kind[op] == UPDATE:
-            fused = t.kind[reset] != RESET and status == USED
-            if fused:
-                rt.tolerance = min(rt.tolerance, t.cap)
-                update(rt)
-                _close(t, op)
-                t.theta[op] = f.theta
-                t.log_weight -= log_normaliser(t, integral, op, link.linear != 0)
-            else:
-                for i in range(f.n):
-                    t.mean[op, i] = t.scope[op, i]
-            for row in range(t.size[op]):
-                for i in range(f.n):
-                    put(t.push, t.first[op] + row, i, -at(f.gain, row, i) if fused else 0.0)
-            if carry:
-                tilt_truth(t, op)
+        for row in range(t.size[op]):
+            for i in range(f.n):
+                put(t.push, t.first[op] + row, i, -at(f.gain, row, i) if status == USED else 0.0)
         if not settle(f):
             return message
         if status < INVALID and len(s.keep_places):
             prepare(rt, s, 0)
-            if s.prepared[KNOWN] != 0:
+            if s.prepared[KNOWN] and s.prepared[APPLIES]:
                 status = (USED if status == SKIPPED else status) if hold(rt, s) else INVALID
-        op, t.status[message] = reset, status
+        if status < INVALID:
+            after_update(rt, s, status, rt.reported != 0)
+        t.status[message] = status
         _keep_values(t, s, message, t.fields)
-        _close(t, op)
         if carry:
-            if t.kind[op] == RESET:
-                move_truth(t, g, op, z)
+            if t.kind[op] == UPDATE:
+                tilt_truth(t, op)
             note_truth(t, message)
     return span[1]

@@ -69,6 +69,8 @@ class Stretch(NamedTuple):
     """The index of its first message in the whole route."""
     packed: PackedReadings
     start: Vector
+    bank: Vector | None
+    """Of a search that runs at its start. The leg starts from the belief alone."""
     route: Matrix
     """The real filter's scored states after each message,"""
     leeway: Vector
@@ -85,13 +87,15 @@ class Stretch(NamedTuple):
             return []
         halfway = (allowed[1:] + allowed[:-1]) / 2
         edges = [0, *np.unique(allowed[np.searchsorted(halfway, wanted)]).tolist(), len(stamps)]
-        parts, start, run = [], self.start, real_run(self.job.model, self.packed, self.start)
+        parts, start, bank = [], self.start, self.bank
+        run = real_run(self.job.model, self.packed, start, bank)
         for first, stop in itertools.pairwise(edges):
             packed = select(self.packed, np.arange(first, stop))
             along = self.route[first:stop], self.leeway[first:stop]
-            parts.append(Stretch(self.job, self.first + first, packed, start, *along))
-            *_, (_, runtime) = itertools.islice(run, stop - first)
-            start = runtime.belief.copy()
+            parts.append(Stretch(self.job, self.first + first, packed, start, bank, *along))
+            if stop < len(stamps):
+                *_, (_, runtime) = itertools.islice(run, stop - first)
+                start, bank = runtime.belief.copy(), runtime.copy_bank()
         return parts
 
     def divide(self, parts: int) -> list["Stretch"]:

@@ -97,7 +97,7 @@ def _whole_route(job: Job, packed: PackedReadings, start: Vector, seconds: float
     leeway = np.maximum(_ROUTE_SHARE * extent, _DEVIATIONS * np.sqrt(variances))
     if seconds is not None or scored.name != "position":
         leeway[:] = math.inf
-    return Stretch(job, 0, packed, start, route, leeway)
+    return Stretch(job, 0, packed, start, None, route, leeway)
 
 
 def _first_cuts(model: Model, packed: PackedReadings, seconds: float | None) -> np.ndarray:

@@ -8,13 +8,13 @@ conditioning by a perturbed observation, as in an ensemble Kalman filter.
 import math
 
 from rspkf_ros.adversary.backward_pass import draw_noise
-from rspkf_ros.adversary.fields import Link, solve_fields, solve_fields_at
+from rspkf_ros.adversary.fields import Link, is_idle, solve_fields, solve_fields_at
 from rspkf_ros.adversary.trace import UPDATE, NoiseLaw, Trace
 from rspkf_ros.adversary.true_state import observe_truth
 from rspkf_ros.core.linalg import copy, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.fusion.runtime import SensorRecord
-from rspkf_ros.fusion.stacking import prepare
+from rspkf_ros.fusion.stacking import noise_entry, prepare
 from rspkf_ros.health.statuses import USED
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
@@ -102,14 +102,20 @@ def measure_prediction(t: Trace, op: int, z: Vector) -> None:
 
 
 @compiled
-def write_fields(t: Trace, s: SensorRecord, link: Link, op: int) -> bool:
+def write_fields(t: Trace, s: SensorRecord, link: Link, op: int, z: Vector) -> bool:
     """Fill the message and `t.shift`. False if the filter would refuse such a message."""
     rt, f, first, m = t.rt, t.rt.f, t.first[op], t.size[op]
-    row, valid, shifted = 0, True, False
+    row, spare, valid, shifted = 0, first + m, True, False
     while row < m:
         element, top = rt.row_element[row], row
         for i in range(len(link.goal)):
             link.goal[i] = math.nan
+        if link.chooses:
+            prepare(rt, s, element)
+            for i in range(len(link.goal)):
+                if is_idle(s, link, i):
+                    link.goal[i] = z[spare] * math.sqrt(noise_entry(s, i, i))
+                    t.noise[spare], spare = z[spare], spare + 1
         while row < m and rt.row_element[row] == element:
             i, channel = first + row, rt.row_channel[row]
             if link.given[channel]:

@@ -114,7 +114,7 @@ class _Paper:
 
     def _copy(self) -> tuple[Integers, Integers, Vector, Matrix]:
         t = self._target.trace
-        return t.kind.copy(), t.size.copy(), t.noise.copy(), t.fed_back.copy()
+        return t.kind.copy(), t.drawn.copy(), t.noise.copy(), t.fed_back.copy()
 
     def propose(self) -> float:
         target, t = self._target, self._target.trace

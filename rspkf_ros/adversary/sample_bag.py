@@ -1,37 +1,22 @@
 """The messages of one sample's bag, in order, and a check of what a filter makes of them."""
 
 import bisect
-import struct
 from collections.abc import Iterator
 
 import numpy as np
 
 from rspkf_ros.adversary.samples import Samples
-from rspkf_ros.adversary.template import Message, Template
+from rspkf_ros.adversary.template import Message, Template, is_stamped, restamped
 from rspkf_ros.bags.reader import TRUTH_TOPIC
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.frames import TF_TYPE
 from rspkf_ros.fusion.leg_start import START_IN_BAGS, START_TOPIC, START_TYPE, set_start
 from rspkf_ros.messages.encoder import encode, header, offset_of
-from rspkf_ros.messages.schema import has_header
 
 TRUTH_NAME, _TRUTH_TYPE = f"/{TRUTH_TOPIC}", "sensor_msgs/msg/JointState"
 
 _NOTICEABLE = 0.01  # In standard deviations.
-
-
-def _with_clock_error(template: Template, message: Message, error: int) -> Message:
-    type_ = template.model.topics[message.topic]
-    at, raw = (
-        offset_of(template.schema, type_, message.raw, "header.stamp.sec"),
-        bytearray(message.raw),
-    )
-    layout = struct.Struct("<iI" if raw[1] else ">iI")
-    seconds, nanoseconds = layout.unpack_from(raw, at)
-    stamp = min(max(seconds * 10**9 + nanoseconds + error, 0), (2**31 - 1) * 10**9)
-    layout.pack_into(raw, at, *divmod(stamp, 10**9))
-    return message._replace(raw=bytes(raw))
 
 
 def _truths(template: Template, samples: Samples, index: int) -> list[bytes]:
@@ -53,16 +38,17 @@ def sample_messages(template: Template, samples: Samples, index: int) -> Iterato
     owners, truths = np.array(template.owners)[samples.messages], _truths(template, samples, index)
     rows = np.searchsorted(samples.stamps, samples.packed.stamps)
     sent = set(owners[samples.sent[index]].tolist())
-    errors = {
-        int(owners[i]): int(samples.clock_errors[i]) for i in samples.clock_errors.nonzero()[0]
-    }
     cuts, order, own_row = sorted(samples.starts), dict[int, int](), dict[int, int]()
     for place, (owner, row) in enumerate(zip(owners.tolist(), rows.tolist(), strict=True)):
         order.setdefault(owner, bisect.bisect_right(cuts, place))
         own_row.setdefault(owner, row)
+        if error := int(samples.clock_errors[place]):
+            source = template.model.sources[samples.packed.sources[place]]
+            message = template.messages[owner]._replace(raw=filled[owner])
+            filled[owner] = restamped(template.schema, source, message, error).raw
     listed = sorted(order, key=lambda owner: (order[owner], owner))
     arrivals = np.array([template.messages[owner].arrival for owner in listed])
-    leg, told = 0, samples.started
+    leg = told = 0
     for owner, arrival in zip(listed, _in_order(template, listed, arrivals).tolist(), strict=True):
         if order[owner] > leg:
             leg = order[owner]
@@ -71,15 +57,12 @@ def sample_messages(template: Template, samples: Samples, index: int) -> Iterato
         yield from (Message(TRUTH_NAME, arrival, raw) for raw in truths[told : own_row[owner] + 1])
         told = max(told, own_row[owner] + 1)
         if owner in sent:
-            message = Message(template.messages[owner].topic, arrival, filled[owner])
-            yield (
-                _with_clock_error(template, message, errors[owner]) if owner in errors else message
-            )
+            yield Message(template.messages[owner].topic, arrival, filled[owner])
 
 
 def _in_order(template: Template, owners: list[int], arrivals: np.ndarray) -> np.ndarray:
     """Arrivals that never fall. Those that stamp a message stay as they are."""
-    stamping = {s.topic for s in template.model.sources if not has_header(template.schema, s.type)}
+    stamping = {s.topic for s in template.model.sources if not is_stamped(template.schema, s)}
     fixed = np.array([template.messages[owner].topic in stamping for owner in owners])
     earliest = np.minimum.accumulate(arrivals[::-1])[::-1]
     return np.maximum.accumulate(np.where(fixed, arrivals, earliest))
@@ -104,6 +87,8 @@ def write_sample(bag: BagWriter, template: Template, samples: Samples, index: in
 
 def check_replay(template: Template, samples: Samples) -> Iterator[str]:
     """Filter the first sample's own bytes, and compare with the filter that was attacked."""
+    if template.model.settings["filter"]["adaptive"]:
+        return  # It goes on learning, and the attacked one does not.
     estimator, space = Estimator(template.model, gated=False), template.model.space
     estimator.bind(template.schema)
     if template.static:

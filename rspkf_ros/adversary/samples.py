@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from rspkf_ros.adversary.mixing import Array, Diagnostics
 from rspkf_ros.adversary.target import Target
-from rspkf_ros.adversary.trace import MOST_BYTES, RESET, UPDATE
+from rspkf_ros.adversary.trace import MOST_BYTES, UPDATE
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.packed_readings import PackedReadings
 from rspkf_ros.health.statuses import INVALID
@@ -41,8 +41,6 @@ class Samples:
     """(M, messages) False where the sensor could not report what was drawn, or dropped out."""
     clock_errors: Integers
     """(messages,) Nanoseconds that a fault adds to the stamp in the message."""
-    started: int = 0
-    """The first stamp's index by which every sensor that starts states has done so."""
     starts: dict[int, bytes] = field(default_factory=dict)
     """The serialised belief that the filter is given, by the index of the message after it."""
 
@@ -79,7 +77,6 @@ class RunCollector:
         self._first_column = np.array(firsts)[packed.sources]
         self._width = np.array([len(source.channels) for source in model.sources])[packed.sources]
         n, shape = model.space.n, (count, len(stamps))
-        opening = np.flatnonzero((t.opens == 1) & (t.kind[t.last] == RESET))
         self.samples = Samples(
             stamps=stamps,
             states=np.zeros((*shape, n)),
@@ -92,7 +89,6 @@ class RunCollector:
             fields=np.zeros((count, len(packed.values))),
             sent=np.ones((count, len(packed.stamps)), bool),
             clock_errors=np.zeros(len(packed.stamps), np.int64),
-            started=int(self._row[opening].max(initial=0)),
         )
 
     def take(self, index: int) -> None:

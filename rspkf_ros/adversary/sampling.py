@@ -11,7 +11,8 @@ from rspkf_ros.adversary.faults import Fault, distort, make_fault
 from rspkf_ros.adversary.field_faults import spoil
 from rspkf_ros.adversary.metropolis import Problem
 from rspkf_ros.adversary.samples import RunCollector, Samples, check_size, widths
-from rspkf_ros.adversary.schedule import regular_readings, select
+from rspkf_ros.adversary.schedule import select
+from rspkf_ros.adversary.start_up import regular_run
 from rspkf_ros.adversary.target import Integration, Target
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.leg_start import encode_start
@@ -58,8 +59,8 @@ def draw_samples(
 ) -> Samples:
     """Sample the model's least favorable law, or with `nominal` or a `fault` its nominal one.
 
-    Messages come as in `packed`, or else from `regular_readings`. Runs begin at the belief `start`,
-    or else at the prior. Warnings are logged, and kept in the diagnostics.
+    Messages come as in `packed`, from the belief `start` or the prior; or else from `regular_run`.
+    Warnings are logged, and kept in the diagnostics.
     """
     plan = Plan(sampler, chains, burn_in, thin, max_iterations)
     integration = integration or Integration()
@@ -68,7 +69,8 @@ def draw_samples(
     check_request(model, samples, seed)
     if (packed is None) == (steps is None):
         raise RspkfError("Give either the number of steps or the readings.")
-    packed = regular_readings(model, steps or 0, rate, inputs) if packed is None else packed
+    if packed is None:
+        packed, start = regular_run(model, steps or 0, rate, inputs)
     check_size(model, packed, samples)
     fault = make_fault(model, packed, fault) if isinstance(fault, str) else fault
     warnings: list[str] = []

@@ -65,10 +65,11 @@ class Target:
         seed: int,
         start: Vector | None = None,
     ) -> None:
-        self.model, self.packed, self.runtime = model, packed, Runtime(model)
+        self.model, self.packed, self.runtime = model, packed, Runtime(model, gated=False)
         make_room(self.runtime, packed)
-        self.start = self.runtime.belief.copy() if start is None else start
-        self.runtime.belief[:] = self.start
+        if start is not None:
+            self.runtime.load(start)
+        self.start = self.runtime.belief.copy()
         self.trace, self.links = make_trace(self.runtime, packed)
         # Where h or R reads the measurement, none can be drawn before the truth is.
         implicit = any(link.centred for link in self.links)

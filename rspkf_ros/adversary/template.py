@@ -14,7 +14,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.decoder import Walk
-from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.messages.encoder import encode, header, offset_of
 from rspkf_ros.messages.reads import Read, resolve_read
 from rspkf_ros.messages.schema import Field, FieldPath, Schema, has_header, parse_path
 from rspkf_ros.model.model import Model
@@ -89,6 +89,26 @@ class Template:
         return {owner: bytes(raw) for owner, raw in out.items()}
 
 
+def is_stamped(schema: Schema, source: Source) -> bool:
+    """Whether the source's stamps come from its headers, rather than from their arrival."""
+    return source.settings["stamp"] == "header" and has_header(schema, source.type)
+
+
+def restamped(schema: Schema, source: Source, message: Message, change: int) -> Message:
+    """The message, as the source would read it this many nanoseconds later."""
+    if not (change and is_stamped(schema, source)):
+        return message._replace(arrival=message.arrival + change)
+    raw, at = (
+        bytearray(message.raw),
+        offset_of(schema, source.type, message.raw, "header.stamp.sec"),
+    )
+    layout = struct.Struct("<iI" if raw[1] else ">iI")
+    seconds, nanoseconds = layout.unpack_from(raw, at)
+    stamp = min(max(seconds * 10**9 + nanoseconds + change, 0), (2**31 - 1) * 10**9)
+    layout.pack_into(raw, at, *divmod(stamp, 10**9))
+    return message._replace(raw=bytes(raw))
+
+
 def _fields(
     schema: Schema, source: Source, elements: int, only: set[Read] | None = None
 ) -> list[tuple[int, FieldPath, Field]]:
@@ -114,7 +134,7 @@ def _set(tree: Any, path: FieldPath, value: Any) -> None:
         tree = tree[part]
 
 
-def blank_template(model: Model, packed: PackedReadings) -> Template:
+def blank_template(model: Model, packed: PackedReadings, start: Vector | None = None) -> Template:
     """Messages that read as these readings. Sources on one topic share theirs."""
     schema = installed_schema(model.topics.values())
     model.check_fields(schema)
@@ -150,5 +170,12 @@ def blank_template(model: Model, packed: PackedReadings) -> Template:
         raise RspkfError(f"A table key or an input does not fit its field ({error}).") from None
     names = {topic: "/" + topic.replace("~", "rspkf").lstrip("/") for topic in model.topics}
     return Template(
-        model, packed, schema, messages, [order[key] for key in keys], names, int(packed.stamps[0])
+        model,
+        packed,
+        schema,
+        messages,
+        [order[key] for key in keys],
+        names,
+        int(packed.stamps[0]),
+        start,
     )

@@ -1,7 +1,7 @@
 """The record of one run of the filter, with the true state beside it.
 
-A run is a list of operations: the prior, each process step, each message's update, and a reset
-for each message that may start states. Each operation owns some consecutive standard normal
+A run is a list of operations: the prior, each process step, and each message's update.
+Each operation owns some consecutive standard normal
 noises. The truth is kept as its error from the filter's mean, with a 1 appended, so that an affine
 map is one matrix of d = n + 1 rows.
 """
@@ -18,7 +18,7 @@ from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, matrix, padded
 
-IDLE, MOVE, RESET, UPDATE = range(4)
+IDLE, MOVE, PRIOR, UPDATE = range(4)
 """Kinds of operation."""
 
 WITHHELD = len(STATUSES)
@@ -43,6 +43,7 @@ class Trace(Record):
     kind: Integers
     first: Integers  # Its first noise.
     size: Integers  # How many of its noises it used.
+    drawn: Integers  # And how many were drawn, before the filter chose among the values.
     message: Integers
     theta: Vector
     scope: Matrix  # The filter's, before.
@@ -68,9 +69,9 @@ class Trace(Record):
     dead_zone: Vector
 
     sources: Integers
+    elements: Integers
     starts: Integers  # In `values` and `fields`.
-    last: Integers  # Its last operation.
-    opens: Integers  # Whether it is its source's first.
+    last: Integers  # Its update, which is its last operation.
     status: Integers
     errors: Matrix
     states: Matrix
@@ -119,10 +120,9 @@ def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Li
     start = runtime.belief.copy()
     _count_steps(runtime.record, packed.stamps, steps)
     runtime.belief[:] = start
-    resets = np.array([bool(source.starts) for source in model.sources])[packed.sources]
     channels = np.array([len(source.channels) for source in model.sources])
     rows = channels[packed.sources] * packed.elements
-    last = np.cumsum(steps + 1 + resets)
+    last = np.cumsum(steps + 1)
     operations, widest = int(last[-1]) + 1, int(max(d, rows.max(), channels.max()))
     needed = 8 * (operations * n + rows.sum()) * (5 * padded(d) + padded(widest) + 12)
     if needed > MOST_BYTES:
@@ -131,16 +131,17 @@ def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Li
             f"{needed / 1e9:,.0f} GB. Take fewer, with --steps."
         )
     sizes = np.full(operations, n)
-    sizes[last - resets] = rows
+    sizes[last] = rows
     noises = int(sizes.sum())
     links = [make_link(model, source) for source in model.sources]
     t = Trace(
         rt=runtime.record, cap=np.inf, sources=packed.sources, starts=packed.starts, last=last
     )
+    t.elements = packed.elements
     t.links = np.array([link.address for link in links], np.int64)
     t.first = np.cumsum(sizes) - sizes
     t.message = np.searchsorted(last, np.arange(operations))
-    t.kind, t.size = np.zeros((2, operations), np.int64)
+    t.kind, t.size, t.drawn = np.zeros((3, operations), np.int64)
     t.theta = np.zeros(operations)
     t.scope = np.zeros((operations, n + 2 + len(model.space.held)))
     t.mean, t.fed_back = np.zeros((operations, n)), np.zeros((operations, d))
@@ -152,8 +153,7 @@ def make_trace(runtime: Runtime, packed: PackedReadings) -> tuple[Trace, list[Li
     t.clean, t.shift, t.bias, t.dead_zone = np.zeros((4, noises))
     t.signal_gain, t.noise_gain = np.ones((2, noises))
     t.element, t.channel = np.zeros((2, noises), np.int64)
-    t.opens, t.status = np.zeros((2, count), np.int64)
-    t.opens[np.unique(packed.sources, return_index=True)[1]] = 1
+    t.status = np.zeros(count, np.int64)
     t.errors, t.states = np.zeros((2, count, n))
     t.values, t.fields = packed.values.copy(), packed.values.copy()
     t.error, t.scratch = np.zeros(d), np.zeros(widest)

@@ -62,7 +62,7 @@ def observe_truth(t: Trace, op: int) -> None:
 
 @compiled
 def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
-    """A process step or a reset."""
+    """A process step, or the draw from the prior."""
     f, error, first = t.rt.f, t.error, t.first[op]
     n = f.n
     if t.kind[op] == MOVE:
@@ -72,9 +72,6 @@ def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
         for i in range(n):
             error[i] = at(t.images, i, 0)
         rebase(f, error, t.scope[op], t.mean[op], 1.0)
-    else:
-        for i in range(n):
-            error[i] *= at(t.slope, op * (n + 1) + i, i)
     draw_noise(t, g, op, z)
     for i in range(n):
         for j in range(i, n):

@@ -24,7 +24,8 @@ from rspkf_ros.adversary.mixing import Diagnostics
 from rspkf_ros.adversary.recorded_template import recorded_template
 from rspkf_ros.adversary.samples import Samples
 from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_readings, step_stamps
+from rspkf_ros.adversary.schedule import counted_sources, step_stamps
+from rspkf_ros.adversary.start_up import regular_run
 from rspkf_ros.adversary.target import METHODS, Integration
 from rspkf_ros.adversary.template import Template, blank_template
 from rspkf_ros.bags.reader import Bag
@@ -34,6 +35,7 @@ from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
 DEFAULT_STEPS = 100
@@ -131,18 +133,26 @@ def _check_options(args: argparse.Namespace, bags: bool) -> None:
         raise RspkfError(f"The fault '{args.fault}' acts on messages. Write bags, not an .npz.")
 
 
+def _with_tolerance(model: Model, tolerance: float) -> Model:
+    """If every sensor has a tolerance of its own, as under `attitude`, those are replaced too."""
+    keys = ["filter"]
+    if all(s.settings["tolerance"] is not None for s in model.sources if s.channels):
+        keys += [model.written_key(model.sources[i].key) for i in counted_sources(model)]
+    return model.changed({f"{key}.tolerance": tolerance for key in keys})
+
+
 def _messages(
     model: Model, args: argparse.Namespace, bags: bool
-) -> tuple[PackedReadings, Template | None]:
+) -> tuple[PackedReadings, Vector | None, Template | None]:
     if args.like is not None:
         with Bag(args.like) as bag:
             template = recorded_template(model, bag, args.steps)
-        return template.packed, template
+        return template.packed, template.start, template
     steps = DEFAULT_STEPS if args.steps is None else args.steps
-    packed = regular_readings(model, steps, args.rate, dict(args.input))
+    packed, start = regular_run(model, steps, args.rate, dict(args.input))
     if not args.input and any(source.is_input for source in model.sources):
         _log.warning("The inputs are all zero. Pass --like BAG or --input NAME=VALUE to drive.")
-    return packed, blank_template(model, packed) if bags else None
+    return packed, start, blank_template(model, packed, start) if bags else None
 
 
 def _describe(report: Diagnostics, samples: int) -> str:
@@ -165,7 +175,7 @@ def _describe_legs(legs: list[Leg]) -> str:
 
 def _notes(model: Model, template: Template | None, fault: Fault | None, origin: int) -> list[str]:
     notes = []
-    if template and template.start is not None:
+    if template and template.packed.stamps[0] > origin and template.start is not None:
         seconds = (template.packed.stamps[0] - origin) / 1e9
         notes.append(
             f"The first {seconds:.3g} s of the recording start the filter, and are left out."
@@ -203,8 +213,8 @@ def run(args: argparse.Namespace) -> int:
     model, bags = model_of(args), args.output.suffix.lower() != ".npz"
     _check_options(args, bags)
     if args.tolerance is not None:
-        model = model.changed({"filter.tolerance": args.tolerance})
-    packed, template = _messages(model, args, bags)
+        model = _with_tolerance(model, args.tolerance)
+    packed, start, template = _messages(model, args, bags)
     origin, fault = template.origin if template else int(packed.stamps[0]), None
     if args.fault:
         about = args.fault, args.fault_sensor, args.fault_time, args.fault_size
@@ -217,7 +227,6 @@ def run(args: argparse.Namespace) -> int:
     integration = Integration(
         args.normaliser, args.nodes, args.mc_initial, args.mc_accuracy, args.mc_cap
     )
-    start = template.start if template else None
     samples, legs = _draw(
         args, model, packed=packed, start=start, fault=fault, integration=integration
     )
