@@ -1,21 +1,48 @@
 """Small dense linear algebra on padded matrices, with no allocation and no BLAS threads."""
 
 import math
+from typing import Any
 
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
-from rspkf_ros.jit.vectors import LANES, at, between, lane, load, put, splat, store, total
+from rspkf_ros.jit.vectors import LANES, at, between, is_wide, lane, load, put, splat, store, total
 
 _ROUNDING = 4e-16  # A pivot below this share of its diagonal is rounding error.
 _INDEFINITE = -1e-9
 
 
 @inlined
+def _finish(out: Matrix, i: int, j: int, s0: Any, s1: Any, s2: Any, s3: Any, scale: float) -> None:
+    if scale != 0.0:
+        s0 = load(out, i, j) + splat(scale) * s0
+        s1 = load(out, i + 1, j) + splat(scale) * s1
+        s2 = load(out, i + 2, j) + splat(scale) * s2
+        s3 = load(out, i + 3, j) + splat(scale) * s3
+    store(out, i, j, s0)
+    store(out, i + 1, j, s1)
+    store(out, i + 2, j, s2)
+    store(out, i + 3, j, s3)
+
+
+@inlined
 def _multiply(
     out: Matrix, a: Matrix, b: Matrix, rows: int, inner: int, columns: int, scale: float
 ) -> None:
+    """Four rows at a time. It takes eight registers of sums to keep the multipliers busy, which
+    is one vector for each row on most processors, and two on the widest."""
+    paired = (columns + LANES - 1) // (2 * LANES) * (2 * LANES) if is_wide() else 0
     for i in range(0, rows, 4):
-        for j in range(0, columns, LANES):
+        for j in range(0, paired, 2 * LANES):
+            s0 = s1 = s2 = s3 = t0 = t1 = t2 = t3 = splat(0.0)
+            for k in range(inner):
+                left, right = load(b, k, j), load(b, k, j + LANES)
+                a0, a1 = splat(at(a, i, k)), splat(at(a, i + 1, k))
+                a2, a3 = splat(at(a, i + 2, k)), splat(at(a, i + 3, k))
+                s0, s1, s2, s3 = s0 + a0 * left, s1 + a1 * left, s2 + a2 * left, s3 + a3 * left
+                t0, t1, t2, t3 = t0 + a0 * right, t1 + a1 * right, t2 + a2 * right, t3 + a3 * right
+            _finish(out, i, j, s0, s1, s2, s3, scale)
+            _finish(out, i, j + LANES, t0, t1, t2, t3, scale)
+        for j in range(paired, columns, LANES):
             s0 = s1 = s2 = s3 = splat(0.0)
             for k in range(inner):
                 row = load(b, k, j)
@@ -23,15 +50,7 @@ def _multiply(
                 s1 += splat(at(a, i + 1, k)) * row
                 s2 += splat(at(a, i + 2, k)) * row
                 s3 += splat(at(a, i + 3, k)) * row
-            if scale != 0.0:
-                s0 = load(out, i, j) + splat(scale) * s0
-                s1 = load(out, i + 1, j) + splat(scale) * s1
-                s2 = load(out, i + 2, j) + splat(scale) * s2
-                s3 = load(out, i + 3, j) + splat(scale) * s3
-            store(out, i, j, s0)
-            store(out, i + 1, j, s1)
-            store(out, i + 2, j, s2)
-            store(out, i + 3, j, s3)
+            _finish(out, i, j, s0, s1, s2, s3, scale)
 
 
 @compiled

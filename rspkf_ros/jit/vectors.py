@@ -122,6 +122,17 @@ def store(_: Any, array: Any, row: Any, column: Any, value: Any) -> Any:
 
 
 @intrinsic
+def is_wide(_: Any) -> Any:
+    """Whether a whole vector fits one register of the processor that is compiled for."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        _, name, features = context.codegen().magic_tuple()
+        return ir.IntType(1)(name == "x86-64-v4" or "+avx512f" in features.split(","))
+
+    return types.boolean(), emit
+
+
+@intrinsic
 def splat(_: Any, value: Any) -> Any:
     """The same number in every lane."""
     return _lanes(types.float64), lambda _, builder, __, args: broadcast(builder, args[0])

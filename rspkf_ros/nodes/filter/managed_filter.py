@@ -120,6 +120,8 @@ class ManagedFilter(LifecycleNode):
     def _build(self, model: Model) -> None:
         outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
         schema = schema_of([*model.topics.values(), *outputs])
+        _ = model.library
+        shed_compiler()  # Before more is loaded, so that the peak is lower too.
         estimator = Estimator(model, self._has_tf)
         estimator.bind(schema)
         if self._has_tf:
