@@ -19,6 +19,7 @@ COMMANDS = {
     "eval": "score and plot a bag, beside the standard filter",
     "tune": "choose tolerances and noise scales from a bag",
     "study": "rerun one of the paper's experiments",
+    "cache": "compile the filter ahead of time, as for a robot's image",
     "import": "convert another estimator's configuration",
 }
 """Each is a module here with `add_arguments(parser)` and `run(args)`. Its docstring is its help."""
