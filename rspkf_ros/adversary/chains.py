@@ -126,6 +126,7 @@ class Ensemble:
         """Each state's mean squared error, over all iterations after burn-in."""
         self._ceiling = usual.centre + 2 * variance + _RUNAWAY if usual else math.inf
         self.report = Diagnostics(plan.sampler, 0.0, proposal, step=3 / min(max(variance, 3), 100))
+        self.report.bounded = target.trace.bound < math.inf
         self.report.accepted = np.zeros((plan.chains, 0), bool)
         self.report.monte_carlo_r = np.zeros_like(target.integral.draws)
         self._chains = [first_run(target, proposal, rng) for rng in rngs]
@@ -206,7 +207,9 @@ class Ensemble:
     @property
     def ran_away(self) -> bool:
         """Whether a chain has found runs in which the filter loses track."""
-        return any(chain.log_weight > self._ceiling for chain in self._chains)
+        return not self.report.bounded and any(
+            chain.log_weight > self._ceiling for chain in self._chains
+        )
 
     def _warn(self, samples: int) -> None:
         report = self.report
@@ -214,7 +217,7 @@ class Ensemble:
         other = "use the default sampler, " if self._is_paper else ""
         mend = f"{longer}, {other}take fewer steps, or lower the tolerance."
         if self.ran_away:
-            mend = "Take fewer steps, or lower the tolerance."
+            mend = "Take fewer steps, lower the tolerance, or pass --bounded."
             report.warnings.append(
                 "A chain has found runs in which the filter loses track, and they outweigh all "
                 f"others: over this many steps the density may have no finite integral. {mend}"

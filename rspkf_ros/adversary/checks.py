@@ -17,6 +17,11 @@ from rspkf_ros.parameters.limits import TOLERANCE
 REACH = 10.0
 """In standard deviations of the prediction. M_t's integrand must still be falling there."""
 
+BOUNDED = (
+    "the filter can be further wrong than its covariance allows for, so the least favorable "
+    "density does not exist or cannot be sampled. The adversary's reward was bounded"
+)
+
 _FAR = 1e4
 
 
@@ -124,7 +129,7 @@ def check_existence(target: Target, warnings: list[str]) -> None:
         raise RspkfError(
             "The tolerance is too large for the least favorable density to exist: for "
             f"{_when(target, message)}, the reward for a large error outgrows its cost. {mend} "
-            "A narrower prior, or a model that bends less, allows more."
+            "A narrower prior, or a model that bends less, allows more, and --bounded allows any."
         )
     growth, message = _growth(target, _FAR)
     if growth >= 1:

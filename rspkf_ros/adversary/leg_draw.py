@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.adversary.chains import Ensemble, Plan
-from rspkf_ros.adversary.checks import density_exists, largest_tolerance, raise_not_finite
+from rspkf_ros.adversary.checks import density_exists, raise_not_finite
 from rspkf_ros.adversary.faults import Fault
 from rspkf_ros.adversary.leg_figures import Leg, effort, nominal_error, scored_states
 from rspkf_ros.adversary.metropolis import Problem
@@ -75,6 +75,8 @@ class Stretch(NamedTuple):
     """The real filter's scored states after each message,"""
     leeway: Vector
     """and how far from them the drawn robot may be."""
+    bounded: bool
+    """As in `Integration`."""
 
     def cut(self, wanted: Any) -> list["Stretch"]:
         """Cut it as near as may be to before these messages. Empty if it cannot be cut."""
@@ -92,7 +94,9 @@ class Stretch(NamedTuple):
         for first, stop in itertools.pairwise(edges):
             packed = select(self.packed, np.arange(first, stop))
             along = self.route[first:stop], self.leeway[first:stop]
-            parts.append(Stretch(self.job, self.first + first, packed, start, bank, *along))
+            parts.append(
+                Stretch(self.job, self.first + first, packed, start, bank, *along, self.bounded)
+            )
             if stop < len(stamps):
                 *_, (_, runtime) = itertools.islice(run, stop - first)
                 start, bank = runtime.belief.copy(), runtime.copy_bank()
@@ -126,7 +130,13 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
     seed = np.random.SeedSequence(job.seed, spawn_key=(stretch.first, count))
     trials, draws = seed.spawn(2)
     rng = np.random.default_rng(trials)
-    problem = Problem(job.model, packed, job.integration, job.seed, stretch.start)
+    problem = Problem(
+        job.model,
+        packed,
+        job.integration._replace(bounded=stretch.bounded),
+        job.seed,
+        stretch.start,
+    )
     target = problem.target
     if shorter := stretch.divide(_parts_on_route(stretch, target, rng)):
         return shorter
@@ -135,20 +145,21 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
         return halves or raise_not_finite(target)
     out = RunCollector(target, job.samples, stretch.first + np.arange(count), job.elements)
     wanted = not (job.nominal or job.fault)
-    attacked, largest = wanted and target.trace.theta.any(), None
-    if attacked and not density_exists(target):
-        if halves:
-            return halves
-        attacked, largest = False, largest_tolerance(target)
+    attacked = wanted and target.trace.theta.any()
+    bounded = [] if stretch.bounded else [stretch._replace(bounded=True)]
+    if attacked and bounded and not density_exists(target):
+        return bounded
     if attacked:
-        budget = job.plan.max_iterations or (None if halves else _LAST_BUDGET + 50 * job.samples)
+        budget = job.plan.max_iterations or (
+            None if halves or bounded else _LAST_BUDGET + 50 * job.samples
+        )
         plan = job.plan._replace(brief=True, max_iterations=budget)
         ensemble = Ensemble(problem, plan, draws, _serial, None)
         if halves and ensemble.spread > _WIDEST_SPREAD:
             return halves
         draw_by_chains(target, out, ensemble)
-        if halves and (ensemble.ran_away or not ensemble.report.mixed):
-            return halves
+        if (halves or bounded) and (ensemble.ran_away or not ensemble.report.mixed):
+            return halves or bounded
     else:
         draw_directly(target, out, draws, job.fault)
     leg = _describe(stretch, target, out.samples)
@@ -159,9 +170,6 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
     if wanted:
         leg.nominal_error = nominal_error(target, rng, places, leg.error)
         leg.error = leg.error if attacked else leg.nominal_error
-    if largest is not None:
-        leg.error, leg.largest_tolerance = None, largest
-        leg.diagnostics.r_hat, leg.diagnostics.chain_ess = math.inf, 0.0
     return leg, out.samples
 
 

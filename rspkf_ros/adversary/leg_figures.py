@@ -55,8 +55,6 @@ class Leg:
     nominal_error: float | None = None
     effort: dict[str, float] = field(default_factory=dict)
     """How far the adversary bends each sensor's noise, and the motion's, in nats."""
-    largest_tolerance: float | None = None
-    """Set if the tolerance is too large for the leg, which then holds nominal data."""
 
     @property
     def sensor(self) -> str | None:
@@ -68,7 +66,7 @@ class Leg:
         """The figures, for JSON."""
         plain = ("first", "last", "steps", "messages", "error", "nominal_error", "sensor", "effort")
         chains = self.diagnostics.summary()
-        kept = ("mixed", "r_hat", "chain_ess", "acceptance", "iterations", "proposal")
+        kept = ("mixed", "bounded", "r_hat", "chain_ess", "acceptance", "iterations", "proposal")
         return {name: getattr(self, name) for name in plain} | {name: chains[name] for name in kept}
 
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from rspkf_ros.adversary.chains import Plan, Progress
-from rspkf_ros.adversary.checks import why_nominal
+from rspkf_ros.adversary.checks import BOUNDED, why_nominal
 from rspkf_ros.adversary.faults import Fault
 from rspkf_ros.adversary.leg_draw import Job, Stretch, draw_leg
 from rspkf_ros.adversary.leg_figures import Leg, scored_states
@@ -78,7 +78,7 @@ def draw_legs(
             known += len(waiting)
     drawn.sort(key=lambda result: result[0].first)
     legs = [leg for leg, _ in drawn]
-    diagnostics = _worst(legs, samples)
+    diagnostics = _worst(legs, samples, integration.bounded)
     if not (nominal or fault) and all(leg.diagnostics.r_hat is None for leg in legs):
         diagnostics.warnings.append(why_nominal(model))
     for warning in diagnostics.warnings:
@@ -97,7 +97,7 @@ def _whole_route(job: Job, packed: PackedReadings, start: Vector, seconds: float
     leeway = np.maximum(_ROUTE_SHARE * extent, _DEVIATIONS * np.sqrt(variances))
     if seconds is not None or scored.name != "position":
         leeway[:] = math.inf
-    return Stretch(job, 0, packed, start, None, route, leeway)
+    return Stretch(job, 0, packed, start, None, route, leeway, job.integration.bounded)
 
 
 def _first_cuts(model: Model, packed: PackedReadings, seconds: float | None) -> np.ndarray:
@@ -109,26 +109,16 @@ def _first_cuts(model: Model, packed: PackedReadings, seconds: float | None) -> 
     return np.arange(1, parts) * len(stamps) / parts
 
 
-def _worst(legs: list[Leg], samples: int) -> Diagnostics:
+def _worst(legs: list[Leg], samples: int, asked: bool) -> Diagnostics:
     """The chains of the leg with the highest R-hat, with the smallest effective sizes of any."""
     reports = [leg.diagnostics for leg in legs if leg.diagnostics.r_hat is not None]
     if not reports:
         return Diagnostics("nominal", float(samples))
     warnings = []
-    limits = [leg.largest_tolerance for leg in legs if leg.largest_tolerance is not None]
-    if limits:
-        mend = f"The largest that works is {min(limits):.2g}."
-        mend = mend if min(limits) else "No tolerance above zero works, though --nominal does."
-        if len(limits) > len(reports) / 2:
-            raise RspkfError(
-                "The tolerance is too large for the least favorable density to exist, on most of "
-                f"the route: the reward for a large error outgrows its cost. {mend}"
-            )
-        warnings.append(
-            f"In {len(limits):,} of {len(legs):,} legs the tolerance is too large for the least "
-            f"favorable density to exist, so they hold nominal data. {mend}"
-        )
-    if stuck := sum(not report.mixed for report in reports) - len(limits):
+    bounded = sum(report.bounded for report in reports)
+    if bounded and not asked:
+        warnings.append(f"In {bounded:,} of {len(legs):,} legs {BOUNDED} there.")
+    if stuck := sum(not report.mixed for report in reports):
         warnings.append(
             f"The chains of {stuck:,} of {len(legs):,} legs have not mixed, however short. They "
             "may not follow the law. Raise --max-iterations, or lower the tolerance."
@@ -137,5 +127,6 @@ def _worst(legs: list[Leg], samples: int) -> Diagnostics:
         max(reports, key=lambda report: report.r_hat or 0),
         ess=min(report.ess for report in reports),
         chain_ess=min(report.chain_ess or 0 for report in reports),
+        bounded=bounded > 0,
         warnings=warnings,
     )

@@ -60,6 +60,8 @@ class Diagnostics:
     r_hat: float | None = None
     monte_carlo_r: NDArray[np.int64] = field(default_factory=lambda: np.zeros(1, np.int64))
     """At index r, how many estimates of M_t took r points, in accepted and rejected proposals."""
+    bounded: bool = False
+    """Whether the target was the one with a bounded tilt."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -94,7 +96,7 @@ class Diagnostics:
     def summary(self) -> dict[str, Any]:
         """The figures, for JSON."""
         plain = ("sampler", "proposal", "burn_in", "thin", "step", "acceptance", "ess", "chain_ess")
-        found = {name: getattr(self, name) for name in (*plain, "mixed", "warnings")}
+        found = {name: getattr(self, name) for name in (*plain, "mixed", "bounded", "warnings")}
         found["chains"], found["iterations"] = self.accepted.shape
         found["r_hat"] = self.r_hat if self.r_hat != np.inf else None
         if total := self.monte_carlo_r.sum():

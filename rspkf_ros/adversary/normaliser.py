@@ -3,6 +3,7 @@
 With x = mean + rootᵀ a, W = BᵀB and the whitened gain L, the sensor's noise integrates out to
 N(a) = det(I - θHHᵀ)^(-1/2) exp(|d|²/2), where H = BL, d = V⁻ᵀ(B rootᵀ a - H g(a)), VᵀV = I/θ - HHᵀ,
 and g is h less its prediction, whitened. M_t is the mean of N over standard normal a.
+A bound on the tilt is put on N, which is nearly the same.
 """
 
 import math
@@ -158,14 +159,14 @@ def _evaluate(t: Trace, z: Normaliser, op: int, k: int, batch: int) -> None:
 
 
 @inlined
-def _monte_carlo(t: Trace, z: Normaliser, op: int, k: int) -> float:
+def _monte_carlo(t: Trace, z: Normaliser, op: int, k: int, most: float) -> float:
     mean = scatter = 0.0
     r = 0
     while r < z.most:
         if r % BATCH == 0:
             _evaluate(t, z, op, k, (t.message[op] * _STRIDE + r // BATCH) % z.batches)
         square = at(z.squares, 0, r % BATCH)
-        value = 0.0 if math.isnan(square) else math.exp(0.5 * square)
+        value = 0.0 if math.isnan(square) else math.exp(0.5 * min(square, most))
         r += 1
         change = value - mean
         mean += change / r
@@ -184,9 +185,9 @@ def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
         return 0.0
     n, k = f.n, f.n if len(f.weighting) else t.size[op]
     constant = _integrate_noise(t, z, op, k)
-    closed = is_linear and not z.always
+    closed, most = is_linear and not z.always, 2 * max(t.bound - constant, 0.0)
     if z.method == MONTE_CARLO and not closed:
-        return constant + math.log(_monte_carlo(t, z, op, k))
+        return constant + math.log(_monte_carlo(t, z, op, k, most))
     product(z.root, z.linear.T, z.linear, n, k, n)
     for i in range(n):
         for j in range(i, n):
@@ -203,5 +204,5 @@ def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
                 if weight * square > z.growth:
                     z.growth, z.steepest = weight * square, t.message[op]
             elif weight > 0 and not math.isnan(square):
-                total += weight * math.exp(0.5 * (square - at(z.squares, 1, j)))
+                total += weight * math.exp(0.5 * (min(square, most) - at(z.squares, 1, j)))
     return constant if z.method == PROBE else constant + math.log(total)

@@ -6,7 +6,13 @@ from collections.abc import Mapping
 import numpy as np
 
 from rspkf_ros.adversary.chains import Ensemble, Plan, Progress, first_run
-from rspkf_ros.adversary.checks import check_existence, usable_messages, why_nominal
+from rspkf_ros.adversary.checks import (
+    BOUNDED,
+    check_existence,
+    density_exists,
+    usable_messages,
+    why_nominal,
+)
 from rspkf_ros.adversary.faults import Fault, distort, make_fault
 from rspkf_ros.adversary.field_faults import spoil
 from rspkf_ros.adversary.metropolis import Problem
@@ -80,13 +86,19 @@ def draw_samples(
         problem = Problem(model, select(packed, messages), integration, seed, start)
         problem.target.reference()
     target = problem.target
-    out = RunCollector(target, samples, messages, widths(model, target.packed))
     direct = nominal or fault is not None
     if not direct and not target.trace.theta.any():
         warnings.append(why_nominal(model))
         direct = True
-    if not direct:
-        check_existence(target, warnings)
+    if not (direct or integration.bounded):
+        # A preset's equations are not the user's to mend.
+        if "preset" not in model.document.tree:
+            check_existence(target, warnings)
+        elif not density_exists(target):
+            warnings.append(f"With this model {BOUNDED}.")
+            problem = Problem(model, target.packed, integration._replace(bounded=True), seed, start)
+            target = problem.target
+    out = RunCollector(target, samples, messages, widths(model, target.packed))
     for warning in warnings:
         _log.warning("%s", warning)
     if direct:

@@ -26,6 +26,8 @@ PROPOSALS = ("innovations", "feedback", "nominal", *HORIZONS)
 
 METHODS = ("auto", "quadrature", "monte_carlo")
 MOST_QUADRATURE_STATES = 5
+BOUND = 2.0
+"""In nats: no update makes an outcome over e² times as likely. A linear one seldom would."""
 
 
 class Integration(NamedTuple):
@@ -38,6 +40,8 @@ class Integration(NamedTuple):
     accuracy: float = 2e-3
     cap: int = 1000
     """The paper's first r, relative accuracy τ*, and largest r."""
+    bounded: bool = False
+    """Whether each update's tilt stops at `BOUND`, so that M_t is finite whatever the model."""
 
     def check(self) -> None:
         """Refuse settings that cannot work."""
@@ -75,6 +79,7 @@ class Target:
         implicit = any(link.centred for link in self.links)
         self.proposals = PROPOSALS[1:] if implicit else PROPOSALS
         t = self.trace
+        t.bound = BOUND if integration.bounded else math.inf
         self.size = len(t.noise)
         """How many standard normals drive a run."""
         self.operations = 0, len(self.trace.kind)

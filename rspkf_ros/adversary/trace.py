@@ -39,6 +39,7 @@ class Trace(Record):
     rt: RuntimeRecord
     links: Integers  # Addresses, in the order of `Model.sources`.
     cap: float  # On every tolerance.
+    bound: float  # On each update's θ/2 eᵀWe.
 
     kind: Integers
     first: Integers  # Its first noise.

@@ -93,7 +93,7 @@ def tilt_truth(t: Trace, op: int) -> None:
         for i in range(f.n):
             part += at(t.seen, row, i) * error[i]
         squares += part * part
-    t.tilt += 0.5 * t.theta[op] * squares
+    t.tilt += min(0.5 * t.theta[op] * squares, t.bound)
 
 
 @compiled

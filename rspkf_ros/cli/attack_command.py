@@ -111,6 +111,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     add, usual = parser.add_argument_group("the normalising constant").add_argument, Integration()
     add("--normaliser", choices=METHODS, default=usual.method, help="(default: %(default)s)")
+    add("--bounded", action="store_true", help="bound the tilt, so that it is always finite")
     add("--nodes", type=int, metavar="Q", help="quadrature nodes in each dimension")
     for name, kind, about in (
         ("initial", int, "first number of points"),
@@ -225,7 +226,7 @@ def run(args: argparse.Namespace) -> int:
     for warning in left_out:
         _log.warning("%s", warning)
     integration = Integration(
-        args.normaliser, args.nodes, args.mc_initial, args.mc_accuracy, args.mc_cap
+        args.normaliser, args.nodes, args.mc_initial, args.mc_accuracy, args.mc_cap, args.bounded
     )
     samples, legs = _draw(
         args, model, packed=packed, start=start, fault=fault, integration=integration
