@@ -204,6 +204,16 @@ def test_a_dual_filter_with_navsat_transform(imported, imu0, navsat, end):
     assert filter_.estimate.state["yaw"] == pytest.approx(BEARING + 0.3, abs=1e-3)
 
 
+@pytest.mark.parametrize("sensors", [{"odom0": "x y"}, {"odom0": "x y", "twist0": "vx"}])
+def test_navsat_transform_may_read_an_imu_that_the_filter_does_not(imported, sensors):
+    settings = ekf(**sensors) | {"odom0": "odometry/gps"}
+    filter_ = imported(settings, navsat_transform={"yaw_offset": 0.5})
+    filter_.process("imu", imu(EPOCH, angles=(0, 0, 0.25)))
+    filter_.process("gps/fix", fix(EPOCH, 0, 0))
+    filter_.process("imu", imu(EPOCH + 1, angles=(0, 0, 2)))
+    assert Geography(filter_).heading == pytest.approx(0.75)
+
+
 def test_a_poses_correlations_are_kept(imported):
     filter_, seen = imported(ekf(pose0="x y")), pose()
     seen["covariance"] = diagonal(1e-4, 6)

@@ -51,6 +51,18 @@ def test_arguments_reach_the_node_with_a_file_that_ros_cannot_parse(bare_ros_env
         process.wait_for("nothing has come on /clock")
 
 
+def test_each_of_several_names_starts_a_filter(bare_ros_env, tmp_path):
+    models = {name: walk() for name in ("near", "far")}
+    models["far"]["sensors"]["z"]["topic"] = "other"
+    text = "".join(format_parameters(model, f"/**/{name}") for name, model in models.items())
+    (tmp_path / "two.yaml").write_text(text)
+    with launch(
+        bare_ros_env, tmp_path, "filter", params_file="two.yaml", node_name="near,far"
+    ) as both:
+        both.wait_for(r"\[near\]: Ready: .* /z")
+        both.wait_for(r"\[far\]: Ready: .* /other")
+
+
 def test_the_verdict_is_the_exit_code_of_the_launch(bare_ros_env, tmp_path):
     model, bags = share_path("config/demo.yaml"), tmp_path / "attack"
     assert main(["attack", str(model), "--samples", "2", "--jobs", "1", "-o", str(bags)]) == 0

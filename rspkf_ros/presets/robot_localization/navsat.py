@@ -9,9 +9,10 @@ from dataclasses import dataclass
 
 from rspkf_ros.parameters.declare import BOOLEAN, Type, listed, number
 from rspkf_ros.parameters.document import Tree, merge
+from rspkf_ros.presets.preset_keys import KINDS
 from rspkf_ros.presets.robot_localization.their_file import Keys
 from rspkf_ros.presets.robot_localization.their_motion import Body
-from rspkf_ros.presets.robot_localization.their_sensors import Sensor, gate
+from rspkf_ros.presets.robot_localization.their_sensors import SEEN, Sensor, gate
 
 _DATUM = Type(
     "datum",
@@ -95,13 +96,6 @@ def add_fixes(
             "orientation": "rpy(0, 0, map_yaw)*base_orientation",
         },
         "sensors": {gps.name: fix},
-        "inputs": {
-            "map": {
-                "topic": fix["topic"],
-                "type": "sensor_msgs/msg/NavSatFix",
-                "keep": held | {"datum_yaw": "datum_yaw", "has_datum_yaw": "has_datum_yaw"},
-            }
-        },
         "persist": " ".join([*_ORIGIN, "datum_yaw", "has_datum_yaw"]),
         "outputs": {
             "fix": {
@@ -116,6 +110,12 @@ def add_fixes(
         more["datum"] = [*navsat.datum[:2], 0.0]
         more["initial"] = {"variance": dict.fromkeys(use, _UNPLACED)}
         keys.note("datum: its third value here is an altitude of 0. The yaw is in define.map_yaw.")
+    # A kind keeps nothing of ours, so another source holds the map's place.
+    held |= {"datum_yaw": "datum_yaw", "has_datum_yaw": "has_datum_yaw"}
+    if model["sensors"]:
+        more["sensors"][next(iter(model["sensors"]))] = {"keep": held}
+    else:
+        more["inputs"] = {"map": {"topic": fix["topic"], "type": KINDS["fix"], "keep": held}}
     return merge(merge(model, more), changes)
 
 
@@ -145,19 +145,20 @@ def _heading(keys: Keys, model: Tree, navsat: Navsat, others: list[Sensor]) -> t
             "(define.map_yaw), so start the robot facing along it."
         )
         return f"({yaw}) + yaw_correction", constants
-    topic = imus[0].topic if imus else "imu"
+    name = next((imu.name for imu in imus if imu.name in model["sensors"]), None)
     keys.note(
-        f"The map's heading is taken once from the orientation on '{topic}', with yaw_offset and "
-        "the declination. Change inputs.compass.topic if navsat_transform read another IMU."
+        f"The map's heading is taken once from the orientation of {name or 'inputs.compass'}, with "
+        "yaw_offset and the declination. Check that navsat_transform read the same topic."
     )
     compass = {
-        "topic": topic,
-        "type": "sensor_msgs/msg/Imu",
-        "read": {"seen": [f"orientation.{part}" for part in "xyzw"]},
-        "define": {"bearing": "euler(quaternion(seen)*inverse(mount))[2] + yaw_correction"},
+        "read": {"seen_parts": [f"orientation.{part}" for part in "xyzw"]},
+        "define": {"seen": SEEN, "bearing": "euler(seen*inverse(mount))[2] + yaw_correction"},
         "keep": {
             "datum_yaw": "datum_yaw if has_datum_yaw and has_datum else wrap(bearing - yaw)",
             "has_datum_yaw": 1,
         },
     }
-    return "datum_yaw", constants | {"inputs": {"compass": compass}}
+    if name:
+        return "datum_yaw", constants | {"sensors": {name: compass}}
+    source = {"topic": "imu", "type": KINDS["imu"], **compass}
+    return "datum_yaw", constants | {"inputs": {"compass": source}}

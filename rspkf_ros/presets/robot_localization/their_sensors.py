@@ -15,6 +15,9 @@ from rspkf_ros.parameters.model_keys import SUBSCRIPTION
 from rspkf_ros.presets.robot_localization.their_file import SENSOR, Keys
 from rspkf_ros.presets.robot_localization.their_motion import STATES, Body
 
+SEEN = "quaternion(seen_parts) if norm(seen_parts) > 0.5 else rpy(0, 0, 0)"
+"""A message's orientation. As in theirs, one that was never filled in is no turn."""
+
 _TYPES = {
     "odom": ("nav_msgs/msg/Odometry", STATES[:12]),
     "twist": ("geometry_msgs/msg/TwistWithCovarianceStamped", STATES[6:12]),
@@ -143,7 +146,7 @@ class _Part:
 
 def _read_orientation(part: _Part, path: str) -> None:
     part.read("seen_parts", path, "xyzw")
-    part.define(seen="quaternion(seen_parts) if norm(seen_parts) > 0.5 else rpy(0, 0, 0)")
+    part.define(seen=SEEN)
 
 
 def _pose(part: _Part) -> None:
