@@ -11,6 +11,7 @@ from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
 
 from benchmarks.recordings import model_for
+from benchmarks.rover import TYPES, Rover, write_bag
 from benchmarks.smoothing import mid_outage_errors, track_errors
 from rspkf_ros import load_model, run_bag, smooth_bag
 from rspkf_ros.analysis.smoothing import reading_log, smoother
@@ -202,3 +203,18 @@ def test_real_robots(data, name, limit):
 def test_the_middle_of_an_outage_gains_from_its_end(data):
     filtered, smoothed = (mid_outage_errors(model_for("car"), run) for run in (run_bag, smooth_bag))
     assert np.median(smoothed) < np.median(filtered) / 2
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("sensor", ["position", "uwb"])
+def test_the_start_gains_the_place_and_heading_that_are_found_later(sensor, seed, monkeypatch):
+    rover, wait = Rover(("odom", "imu", sensor), 30.0), 3.0
+    messages = [m for m in rover.messages(seed) if m[1] != sensor or m[0] > wait]
+    model, bag = load_model(rover.settings()), write_bag(Path("bag").resolve(), TYPES, messages)
+    filtered, smoothed = (track_errors(model, bag, run) for run in (run_bag, smooth_bag))
+    assert np.abs(filtered.errors[:8]).max() > 0.5
+    assert np.abs(smoothed.errors).max() < 0.3
+    assert smoothed.nees < 3
+    whole = [e.mean for e in smooth_bag(model, bag)]
+    monkeypatch.setattr(smoother, "_MOST_READINGS", 25)
+    assert_allclose([e.mean for e in smooth_bag(model, bag)], whole, atol=1e-6)

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.core.manifold import wrap
-from rspkf_ros.fusion.cycle import copy_belief, process
+from rspkf_ros.fusion.bank import copy_belief, running
+from rspkf_ros.fusion.cycle import process
 from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading, make_room
 from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord, SensorRecord
 from rspkf_ros.health.statuses import NUMERICAL, PREDICTION_FAILED, RUNAWAY
@@ -65,11 +66,21 @@ class Replay(NamedTuple):
 
 
 def replay(
-    runtime: Runtime, packed: PackedReadings, stop: int, outages: Outages, marks: Integers
+    runtime: Runtime,
+    packed: PackedReadings,
+    stop: int,
+    outages: Outages,
+    marks: Integers,
+    start: Vector | None = None,
 ) -> Replay:
-    """Run from the prior up to index `stop`. `marks` are sorted indices before that."""
+    """Run from the prior, or the belief `start`, up to index `stop`.
+
+    `marks` are sorted indices before that.
+    """
     make_room(runtime, packed)
     runtime.reset()
+    if start is not None:
+        runtime.load(start)
     widths = np.array([len(sensor.angular) for sensor in runtime.sensors])
     values = widths[packed.sources] * packed.elements
     used = room = int(values[:stop].sum())
@@ -79,7 +90,8 @@ def replay(
         room += int((before[outages.stop[own]] - before[outages.first[own]]).sum())
     labels, numbers = np.empty((4, room), np.int64), np.empty((4, room))
     beliefs, saved = np.empty((len(marks), len(runtime.belief))), runtime.belief.copy()
-    out = _Out(labels, numbers, beliefs, saved, used)
+    bank = runtime.record.search.bank
+    out = _Out(labels, numbers, beliefs, saved, bank.filters.copy(), bank.weights.copy(), used)
     main, side, failures = _replay(runtime.record, packed, int(stop), outages, marks, out)
     rows = Residuals(*labels, *numbers)
     return Replay(rows.where(slice(main)), rows.where(slice(used, side)), beliefs, failures)
@@ -90,6 +102,8 @@ class _Out(NamedTuple):
     numbers: Matrix
     beliefs: Matrix
     saved: Vector
+    saved_filters: Matrix
+    saved_weights: Vector
     forecasts_at: int
 
 
@@ -130,11 +144,15 @@ def _replay(
     out: _Out,
 ) -> tuple[int, int, int]:
     """The main run and its branches share one loop, so that the cycle is compiled in once."""
-    index = outage = mark = main = failures = 0
-    side, branched = out.forecasts_at, False
+    index = outage = mark = main = failures = filters = 0
+    side, branched, bank = out.forecasts_at, False, rt.search.bank
     while branched or index < stop:
         if not branched and outage < len(outages.first) and outages.first[outage] == index:
             copy_belief(out.saved, rt.belief)
+            filters = running(bank, rt.f) if rt.search.enabled else 0
+            copy_belief(out.saved_weights, bank.weights)
+            for k in range(filters):
+                copy_belief(out.saved_filters[k], bank.filters[k])
             branched = True
         s = load_reading(rt, packed, index)
         withheld, tolerance = branched and packed.sources[index] == outages.source[outage], math.nan
@@ -157,5 +175,8 @@ def _replay(
         index += 1
         if branched and index == outages.stop[outage]:
             copy_belief(rt.belief, out.saved)
+            copy_belief(bank.weights, out.saved_weights)
+            for k in range(filters):
+                copy_belief(bank.filters[k], out.saved_filters[k])
             index, outage, branched = outages.first[outage], outage + 1, False
     return main, side, failures

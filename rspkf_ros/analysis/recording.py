@@ -69,16 +69,18 @@ class _Part:
                 self._spacing = (kept[-1].stamp - kept[0].stamp) // len(kept)
 
 
-def record(model: Model, bag: Bag, progress: Callable[[int], object] | None = None) -> Recording:
+def record(
+    model: Model, bag: Bag, progress: Callable[[int], object] | None = None, has_tf: bool = True
+) -> Recording:
     """Filter the bag just as `rspkf run` does."""
-    estimator, parts = Estimator(model), {}
+    estimator, parts = Estimator(model, has_tf), {}
     heard: list[Reading] = []
     events = estimator.health.events
     sources = {source.name: index for index, source in enumerate(model.sources)}
     statuses = {word: index for index, word in enumerate(STATUSES)}
     estimator.on_reading = heard.append
     for estimate in play(estimator, bag, progress):
-        jumps = events["resets"] + events["clock_jumps"] if events else 0
+        jumps = events.get("resets", 0), estimator.shifted
         if jumps not in parts:
             parts[jumps] = _Part()
         part = parts[jumps]
@@ -99,7 +101,7 @@ def record(model: Model, bag: Bag, progress: Callable[[int], object] | None = No
         np.array(longest.messages, MESSAGE),
         np.array([estimate.stamp for estimate in longest.kept], np.int64),
         np.array([estimate.belief for estimate in longest.kept]),
-        len(parts),
+        1 + events["resets"] + events["clock_jumps"],
     )
 
 
@@ -121,3 +123,12 @@ def make_track(estimator: Estimator, stamps: Integers, beliefs: Matrix) -> Track
     means, covariances = beliefs[:, : len(model.states)], beliefs[:, layout.covariance_indices()]
     datum = model.datum(beliefs[-1]) if len(beliefs) else None
     return Track(stamps, means, covariances, poses, spreads, datum)
+
+
+def gather(packed: PackedReadings, order: Integers) -> PackedReadings:
+    """Some of the readings, in this order."""
+    sizes = np.diff(packed.starts)[order]
+    starts = np.concatenate([[0], np.cumsum(sizes)])
+    places = np.repeat(packed.starts[order] - starts[:-1], sizes) + np.arange(starts[-1])
+    stamps, sources, elements = (column[order] for column in packed[:3])
+    return PackedReadings(stamps, sources, elements, starts, packed.values[places])

@@ -14,13 +14,15 @@ from rspkf_ros.fusion.message_reader import Reading
 from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
 from rspkf_ros.health.statuses import STATUSES, TOO_LARGE
 
+_DOUBT_EVERY = 250_000_000
+
 
 class Block(NamedTuple):
     """Some readings in a row."""
 
     packed: PackedReadings
     shift: int = 0
-    """Forward jumps of the clock so far, which were taken off the stamps."""
+    """How far the clock had been moved, which was taken off the stamps."""
 
 
 class Stretch:
@@ -31,6 +33,8 @@ class Stretch:
         self._places: list[int] = []
         self.refused = array("q")
         """The estimate's stamp, the source and the status of each message with no reading."""
+        self.doubts: list[tuple[int, dict[int, float]]] = []
+        """From which stamp on the findings add which variances."""
 
     def __len__(self) -> int:
         return len(self._places)
@@ -53,19 +57,16 @@ class _Sorter:
 
     def __init__(self, estimator: Estimator, size: int) -> None:
         self.stretch, self.finished = Stretch(), list[Stretch]()
-        self._events, self._size = estimator.health.events, size
+        self._estimator, self._size = estimator, size
         self._waiting: list[Reading] = []
-        self._resets = self._jumps = self._shift = 0
+        self._resets = self._shift = 0
 
     def add(self, reading: Reading) -> None:
-        if self._events:
-            if self._events["resets"] != self._resets:
-                self.finish()
-            elif self._events["clock_jumps"] != self._jumps and self._waiting:
-                newest = max(self._waiting)[0]
-                self._write(0)
-                self._shift += reading.stamp - newest
-            self._resets, self._jumps = self._events["resets"], self._events["clock_jumps"]
+        if (resets := self._estimator.health.events.get("resets", 0)) != self._resets:
+            self.finish()
+        if self._estimator.shifted != self._shift:
+            self._write(0)
+        self._resets, self._shift = resets, self._estimator.shifted
         self._waiting.append(reading)
         if len(self._waiting) >= 2 * MOST_HISTORY + self._size:
             self._write(MOST_HISTORY + self._size)
@@ -73,7 +74,7 @@ class _Sorter:
     def finish(self) -> None:
         self._write(0)
         self.finished.append(self.stretch)
-        self.stretch, self._shift = Stretch(), 0
+        self.stretch = Stretch()
 
     def _write(self, keep: int) -> None:
         self._waiting.sort(key=itemgetter(0))

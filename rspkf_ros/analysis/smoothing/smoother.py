@@ -5,25 +5,30 @@ Only the beliefs at the ends of blocks are kept. A block is filtered again whene
 
 import logging
 import math
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
 
-from rspkf_ros.analysis.smoothing import rts
 from rspkf_ros.analysis.smoothing.reading_log import Block, Stretch, read_stretches
+from rspkf_ros.analysis.smoothing.rts import backward
+from rspkf_ros.analysis.smoothing.trail import forward, keep_winner, make_trail, numbers_per_reading
 from rspkf_ros.bags.reader import Bag
+from rspkf_ros.fusion.bank import LEADER
+from rspkf_ros.fusion.cycle import process
 from rspkf_ros.fusion.estimate import Estimate, Layout
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.packed_readings import PackedReadings, make_room
 from rspkf_ros.fusion.runtime import Runtime
-from rspkf_ros.health.statuses import STATUSES
+from rspkf_ros.health.statuses import RELOCATED, STATUSES
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
 BLOCK_NUMBERS = 8_000_000
 
 _FEWEST_READINGS, _MOST_READINGS = 64, 20_000
+_Checkpoint = tuple[Vector, "Vector | None"]
 _log = logging.getLogger("rspkf")
 
 
@@ -36,9 +41,11 @@ class Smoother:
             # Sparing keeps odom from jumping. A smoother needs each update to move every state.
             if source.settings["spare"]["when"] is True:
                 sensor.spared = np.zeros(0, np.int64)
-        size = BLOCK_NUMBERS // rts.numbers_per_reading(self._runtime)
+        size = BLOCK_NUMBERS // numbers_per_reading(self._runtime)
         self.block_size = min(max(size, _FEWEST_READINGS), _MOST_READINGS)
-        self._trail = rts.make_trail(self._runtime, self.block_size)
+        self._trail = make_trail(self._runtime, self.block_size)
+        self._blocks: Sequence[Block] | Stretch = []
+        self._winners: dict[tuple[int, int], int | None] = {}
         self._layout = Layout(model.states, self._runtime.covariance_at)
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
@@ -54,18 +61,23 @@ class Smoother:
     def of_blocks(self, blocks: Sequence[Block] | Stretch) -> Iterator[Estimate]:
         """An estimate for each reading. No block may be longer than `block_size`."""
         self._runtime.reset()
-        starts = [self._runtime.belief.copy()]
+        self._blocks, self._winners, starts = blocks, {}, [self._checkpoint()]
         for index in range(len(blocks) - 1):
-            starts.append(self._filter(blocks[index], starts[-1]).copy())
+            self._filter(index, starts[-1])
+            starts.append(self._checkpoint())
         ends: list[Vector | None] = [None] * len(blocks)
         for index in range(len(blocks) - 1, 0, -1):
-            self._smooth(blocks[index], starts[index], ends[index])
+            self._smooth(index, starts[index], ends[index])
             ends[index - 1] = self._trail.beliefs[0].copy()
         spoilt = 0
         for index in range(len(blocks)):
-            block = blocks[index]
-            spoilt += self._smooth(block, starts[index], ends[index])
-            yield from self._estimates(block)
+            spoilt += self._smooth(index, starts[index], ends[index])
+            yield from self._estimates(blocks[index])
+        if None in self._winners.values():
+            _log.warning(
+                "A search for the heading or the place never ended. While it runs, the filter's "
+                "own estimates stand. Record more motion, or give initial.mean."
+            )
         if spoilt:
             _log.warning(
                 "Rounding spoilt the smoothed covariance at %d messages. The filter's estimate "
@@ -78,8 +90,12 @@ class Smoother:
         refused = np.array(stretch.refused).reshape(-1, 3)
         self._runtime.reset()
         last = Estimate(0, "", "", math.nan, math.nan, 0, self._runtime.belief.copy(), self._layout)
-        done = 0
+        done, coming, doubts = 0, deque(stretch.doubts), dict[int, float]()
         for estimate in self.of_blocks(stretch):
+            while coming and coming[0][0] <= estimate.stamp:
+                doubts = {place: more for place, more in coming.popleft()[1].items() if more}
+            for place, more in doubts.items():
+                estimate.belief[place] += more
             while done < len(refused) and refused[done, 0] < estimate.stamp:
                 yield self._repeated(last if last.source else estimate, refused[done])
                 done += 1
@@ -92,22 +108,46 @@ class Smoother:
             source=source, status=status, nis=math.nan, theta=math.nan, values=0
         )
 
-    def _filter(self, block: Block, start: Vector) -> Vector:
-        make_room(self._runtime, block.packed)
-        self._runtime.belief[:] = start
-        rts.forward(self._runtime.record, block.packed, self._trail)
-        return self._runtime.belief
+    def _checkpoint(self) -> _Checkpoint:
+        return self._runtime.belief.copy(), self._runtime.copy_bank()
 
-    def _smooth(self, block: Block, start: Vector, end: Vector | None) -> int:
-        filtered = self._filter(block, start).copy()
-        count = len(block.packed.stamps)
-        return rts.backward(
-            self._runtime.record, self._trail, count, filtered if end is None else end
-        )
+    def _filter(self, index: int, start: _Checkpoint) -> int:
+        """Returns the number of readings. A search is won at once, by the filter that will win."""
+        runtime, packed, at = self._runtime, self._blocks[index].packed, -1
+        make_room(runtime, packed)
+        runtime.load(*start)
+        while (at := forward(runtime.record, packed, self._trail, at + 1)) >= 0:
+            if (index, at) not in self._winners:
+                now = self._checkpoint()
+                self._winners[index, at] = self._look_ahead(index, at + 1)
+                runtime.load(*now)
+            if (winner := self._winners[index, at]) is not None:
+                keep_winner(runtime.record, winner)
+        return len(packed.stamps)
+
+    def _look_ahead(self, block: int, first: int) -> int | None:
+        runtime, bank = self._runtime, self._runtime.record.search.bank
+        for index in range(block, len(self._blocks)):
+            make_room(runtime, packed := self._blocks[index].packed)
+            for k in range(first * (index == block), len(packed.stamps)):
+                sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header[LEADER])
+                values = packed.values[packed.starts[k] : packed.starts[k + 1]]
+                sensor.values[: len(values)] = values
+                events = process(runtime.record, sensor, packed.stamps[k], packed.elements[k])[1]
+                if events & RELOCATED:
+                    return leader
+                if not runtime.belief[bank.count_at]:
+                    return int(bank.header[LEADER])
+        return None
+
+    def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
+        count = self._filter(index, start)
+        last = self._runtime.belief.copy() if end is None else end
+        return backward(self._runtime.record, self._trail, count, last)
 
     def _estimates(self, block: Block) -> Iterator[Estimate]:
         trail, names = self._trail, [source.name for source in self.model.sources]
-        for source, stamp, (status, nis, theta, values), belief in zip(
+        for source, stamp, (status, nis, theta, values, _), belief in zip(
             block.packed.sources.tolist(),
             (trail.stamps + block.shift).tolist(),
             trail.results.tolist(),
