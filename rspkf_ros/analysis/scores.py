@@ -191,8 +191,11 @@ def _pose_errors(
     poses, covariances = track.poses[pairs.rows], track.pose_covariances[pairs.rows]
     varies = np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0
     axes, turns = np.flatnonzero(varies[:3]), np.flatnonzero(varies[3:])
-    if not len(axes):
-        raise RspkfError("No position of the model depends on a state. Check outputs.odometry.")
+    if not len(axes) and (truth.orientations is None or not len(turns) or align):
+        raise RspkfError(
+            f"No position of the model depends on a state, so {truth.label} must hold "
+            "orientations, and cannot be aligned. Or check outputs.odometry."
+        )
     attitude, true = Rotation.from_quat(poses[:, 3:]), pairs.values(truth.positions)
     arm = attitude.apply(np.zeros(3) if lever is None else np.array(lever[:3], float))
     slope = np.tile(np.eye(3, 6), (len(poses), 1, 1))
@@ -203,7 +206,9 @@ def _pose_errors(
         true = (true - true.mean(axis=0)) @ turn.T + positions.mean(axis=0)
     spread = _block(slope @ covariances @ slope.transpose(0, 2, 1), axes)
     names, errors = tuple("xyz"[i] for i in axes), (positions - true)[:, axes]
-    found = {"position": Errors(names, pairs.stamps, errors, spread, true[:, axes])}
+    found = (
+        {"position": Errors(names, pairs.stamps, errors, spread, true[:, axes])} if names else {}
+    )
     if truth.orientations is not None and len(turns):
         facing = Rotation.from_matrix(turn) * pairs.rotations(
             Rotation.from_quat(truth.orientations)

@@ -13,6 +13,10 @@ _USELESS = 100.0
 _ENOUGH = 30
 _USUAL_SHARE = {GATED: 0.05, UNKNOWN_KEY: 0.5, SKIPPED: 1.0}
 
+_UPHEAVALS = {
+    "new_headings": "The heading did not fit the motion, and was replaced {}.",
+    "relocations": "The ranges placed the robot elsewhere {}.",
+}
 _LARGE = (
     "Innovations are larger than the filter expects in {}. The variance or the process noise is "
     "too small; 'rspkf tune' can tell which."
@@ -35,6 +39,10 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     """Within a level, the gravest come first."""
     health = own.recording.estimator.health
     found = [*divergence(own), *(Remark(ERROR, text) for text in health.errors.values())]
+    found += [Remark(one.level, one.text, one.stamp) for one in health.findings()]
+    for event, text in _UPHEAVALS.items():
+        if count := health.events.get(event):
+            found.append(Remark(WARN, text.format("once" if count == 1 else f"{count:,} times")))
     if own.recording.parts > 1:
         text = (
             f"The bag's clock jumps, which cuts it into {own.recording.parts} parts. Errors, "

@@ -38,7 +38,8 @@ class Assessment:
 
 def has_tolerance(model: Model) -> bool:
     """False for a model that is the standard filter already."""
-    return any(s.channels and s.prepare.outputs[2].number != 0 for s in model.sources)
+    robust = any(s.channels and s.prepare.outputs[2].number != 0 for s in model.sources)
+    return robust or model.settings["filter"]["adaptive"]
 
 
 def assess(recording: Recording, truth: Truth | None = None, align: bool = False) -> Assessment:
@@ -64,6 +65,11 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
         "errors": {name: found.summary() for name, found in errors.items()},
         "sensors": sensors,
         "events": dict(estimator.health.events),
+        "findings": [
+            {"sensors": one.sensors, "cause": one.cause, "time": one.stamp / 1e9, "mend": one.mend}
+            for one in estimator.health.findings()
+        ],
+        "learnt": estimator.learnt()._asdict(),
     }
     return Assessment(recording, track, errors, figures)
 

@@ -53,6 +53,7 @@ li.sound { color: #555; }
 _CAPTIONS = {
     "Error against truth": "A NEES of 1 is honest. Above that, the covariance is too small.",
     "Messages": "A part is one element of an array, or one group of channels.",
+    "Learnt noise": "What filter.adaptive had put on the model's figures by the end of the bag.",
     "Innovations": "Measured less predicted, in the channel's units. Overconfidence is the NIS "
     "of sums over time, and exceeds the plain NIS when errors persist.",
 }

@@ -23,6 +23,7 @@ def tables(filters: Mapping[str, Figures]) -> dict[str, Table]:
         "Error against truth": _errors(filters),
         "Messages": _messages(filters),
         "Innovations": _innovations(filters),
+        "Learnt noise": _learnt(next(iter(filters.values()))["learnt"]),
     }
     return {title: table for title, table in made.items() if table.rows}
 
@@ -52,6 +53,13 @@ def _messages(filters: Mapping[str, Figures]) -> Table:
             )
     head = ["source", "filter", "used", "refused", "parts left out", "NIS per value", "median θ"]
     return Table(head, rows)
+
+
+def _learnt(learnt: Figures) -> Table:
+    factors = {f"process noise of {name}": value for name, value in learnt["noise_scale"].items()}
+    for sensor, channels in learnt["variance_scale"].items():
+        factors |= {f"variance of {sensor}.{name}": value for name, value in channels.items()}
+    return Table(["learnt", "factor"], [[name, figure(value)] for name, value in factors.items()])
 
 
 def _counts(by_status: Mapping[str, int]) -> str:
