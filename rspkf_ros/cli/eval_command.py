@@ -6,8 +6,6 @@ Example: rspkf eval model.yaml my_bag -o report.html
 import argparse
 import logging
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import orjson
@@ -20,7 +18,7 @@ from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.analysis.truth import Truth, load_truth, read_topic
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
-from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
+from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar, quiet
 from rspkf_ros.cli.run_summary import faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
@@ -59,7 +57,8 @@ def run(args: argparse.Namespace) -> int:
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
         with progress_bar(total * len(models), "messages") as bar:
             recordings = [record(model, bag, bar.update)]
-            with _quiet():
+            # The standard filter's troubles would seem the user's in the log.
+            with quiet():
                 recordings += [record(other, bag, bar.update) for other in models[1:]]
         truth, assessed = _assess(recordings, bag, truth, args.align)
     own, standard = assessed[0], assessed[-1]
@@ -76,7 +75,9 @@ def run(args: argparse.Namespace) -> int:
         "standard": standard.figures,
         "advice": advice,
     }
-    encoded = orjson.dumps(figures, option=orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE)
+    encoded = orjson.dumps(
+        figures, option=orjson.OPT_SERIALIZE_NUMPY | orjson.OPT_INDENT_2 | orjson.OPT_APPEND_NEWLINE
+    )
     files = {data: encoded} if data and data != _STDOUT else {}
     if page:
         from rspkf_ros.analysis.evaluation.report import report  # Matplotlib is slow to import.
@@ -95,17 +96,6 @@ def run(args: argparse.Namespace) -> int:
     for fault in found:
         print(f"error: {fault}", file=sys.stderr)
     return 1 if found else 0
-
-
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """The standard filter's troubles are in its figures. In the log they would seem the user's."""
-    level = _log.level
-    _log.setLevel(logging.CRITICAL)
-    try:
-        yield
-    finally:
-        _log.setLevel(level)
 
 
 def _text(name: object) -> str:

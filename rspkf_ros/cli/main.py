@@ -12,12 +12,13 @@ from rspkf_ros.errors import RspkfError
 
 COMMANDS = {
     "demo": "attack a filter with both real nodes running, and plot the result",
+    "init": "draft a model from what a bag holds",
     "check": "explain a model and every problem in it",
     "run": "filter a bag offline",
     "smooth": "estimate each moment from the whole bag",
     "attack": "draw least favorable data for a model",
     "eval": "score and plot a bag, beside the standard filter",
-    "tune": "choose tolerances and noise scales from a bag",
+    "tune": "calibrate sensors, and choose noise and tolerances, from a bag",
     "study": "rerun one of the paper's experiments",
     "cache": "compile the filter ahead of time, as for a robot's image",
     "import": "convert another estimator's configuration",

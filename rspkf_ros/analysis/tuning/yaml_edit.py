@@ -67,11 +67,12 @@ def _key(name: str) -> str:
     return name if _SAFE_KEY.fullmatch(name) else json.dumps(name, ensure_ascii=False)
 
 
-def _text(value: Any) -> str:
+def flow_text(value: Any) -> str:
+    """Numbers, text, lists and mappings as YAML on one line."""
     if isinstance(value, dict):
-        return "{" + ", ".join(f"{_key(k)}: {_text(v)}" for k, v in value.items()) + "}"
+        return "{" + ", ".join(f"{_key(k)}: {flow_text(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):
-        return "[" + ", ".join(map(_text, value)) + "]"
+        return "[" + ", ".join(map(flow_text, value)) + "]"
     if isinstance(value, str):
         return json.dumps(value, ensure_ascii=False)
     # Without a point, some readers take 1e-05 for text.
@@ -100,8 +101,8 @@ def _replace(text: str, span: _Span, value: Any) -> str:
         return text
     end = len(text[: span.end].rstrip())
     if not span.flow or span.start == span.end:
-        return f"{text[: span.key_end]}: {_text(value)}{text[end:]}"
-    return text[: span.start] + _text(value) + text[end:]
+        return f"{text[: span.key_end]}: {flow_text(value)}{text[end:]}"
+    return text[: span.start] + flow_text(value) + text[end:]
 
 
 def _insert(text: str, span: _Span, path: list[str], value: Any) -> str:
@@ -112,7 +113,7 @@ def _insert(text: str, span: _Span, path: list[str], value: Any) -> str:
     if span.flow:
         for name in reversed(path):
             value = {name: value}
-        return f"{text[: last.end]}, {_text(value)[1:-1]}{text[last.end :]}"
+        return f"{text[: last.end]}, {flow_text(value)[1:-1]}{text[last.end :]}"
     keys = [f"\n{' ' * (last.key_column + 2 * i)}{_key(name)}:" for i, name in enumerate(path)]
     end = (text + "\n").index("\n", len(text[: last.end].rstrip()))
-    return f"{text[:end]}{''.join(keys)} {_text(value)}{text[end:]}"
+    return f"{text[:end]}{''.join(keys)} {flow_text(value)}{text[end:]}"

@@ -1,0 +1,1 @@
+"""Draft a model file from what a bag holds."""

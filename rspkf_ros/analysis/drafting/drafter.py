@@ -1,0 +1,137 @@
+"""From a bag to a plan: the preset, the frames, and a trial run."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+
+import numpy as np
+
+from rspkf_ros.analysis.drafting.components import CHOOSERS, along_base, drifts, two_digits
+from rspkf_ros.analysis.drafting.measures import size
+from rspkf_ros.analysis.drafting.mounts import Body, body_frame
+from rspkf_ros.analysis.drafting.plan import Plan
+from rspkf_ros.analysis.drafting.roles import find_sensors
+from rspkf_ros.analysis.recording import Recording, record
+from rspkf_ros.bags.reader import Bag
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.estimate import Estimate
+from rspkf_ros.model.model import load_model
+from rspkf_ros.presets.preset_keys import KINDS
+
+_INERTIAL_RATE = 20.0  # Hz. A slower IMU cannot carry the position.
+_PLACES = ("fix", "point", "pose")
+_SIDEWAYS = 0.1
+
+
+def draft(
+    bag: Bag,
+    preset: str | None = None,
+    anchors: Path | None = None,
+    use: Collection[str] = (),
+    ignore: Collection[str] = (),
+) -> Plan:
+    """`use` and `ignore` hold the bag's own names of topics."""
+    plan = find_sensors(bag, use, ignore)
+    body = Body(bag, plan)
+    for signal, entry in plan.sensors:
+        entry.set("kind", signal.kind)
+        entry.set("topic", signal.topic[1:], f"{signal.rate:.3g} Hz.")
+        if signal.type != KINDS[signal.kind]:
+            entry.set("type", signal.type)
+        if not signal.stamped:
+            entry.set("stamp", "arrival", "Its stamps do not advance.")
+        if (gap := float(np.quantile(np.diff(signal.seconds), 0.9))) > 0.6:
+            entry.set("timeout", two_digits(4 * gap), "It is slow, so it may be silent for longer.")
+        if body.is_foreign(body_frame(signal)) and signal.topic not in use:
+            entry.left_out = f"its frame is not on {body.base}, so it may be another robot's."
+    for signal, entry in plan.used("imu", "odometry", "twist"):
+        body.place(signal, entry, plan)
+    plan.set("preset", *((preset, "As asked.") if preset else _preset(plan, body, bool(anchors))))
+    if anchors:
+        plan.set("tables.anchors", str(anchors))
+    for signal, entry in plan.used():
+        if plan.values["preset"] == "attitude" and signal.kind not in ("imu", "magnetic_field"):
+            entry.left_out = "'attitude' has no position."
+        CHOOSERS[signal.kind](signal, entry, plan, body)
+        if not entry.left_out and signal.kind in ("fix", "magnetic_field", "pressure"):
+            body.place(signal, entry, plan)
+    if not plan.used():
+        reasons = [f"{s.topic}: {e.left_out}" for s, e in plan.sensors] + plan.unknowns
+        reasons += [f"{topic}: {why}" for topic, why in plan.unused.items()]
+        raise RspkfError(f"{bag.path} has no sensor to draft a model from. {' '.join(reasons)}")
+    _frames(plan, body)
+    return plan
+
+
+def _preset(plan: Plan, body: Body, has_anchors: bool) -> tuple[str, str]:
+    speeds = [
+        (signal, along_base(signal, entry, body, "linear"))
+        for signal, entry in plan.used("odometry", "twist")
+        if signal.has("linear") or signal.has("position") or not signal.has("angular")
+    ]
+    places = [s for s, _ in plan.used(*_PLACES) if s.has("position", slice(2)) or s.kind == "fix"]
+    heights = [s for s, _ in plan.used("point", "pose") if size(np.diff(s["position"][:, 2])) > 0]
+    heights += [s for s, _ in plan.used("pressure") if np.nanmax(s["pressure"]) > 1.1e5]
+    whole = [(s, e) for s, e in plan.used("imu") if s.has("angular") and s.has("force")]
+    if whole:
+        # The first IMU of a file is the one that drives.
+        fastest = max(whole, key=lambda pair: round(pair[0].rate))
+        plan.sensors.sort(key=lambda pair: pair[0] is not fastest[0])
+    imu = fastest[0] if whole and fastest[0].rate >= _INERTIAL_RATE else None
+    climbs = [s for s, v in speeds if size(v[:, 2]) > 0.05 * size(v[:, 0]) + 1e-3]
+    climbs += [s for s in heights if s not in places and any(s.has("linear", 2) for s, _ in speeds)]
+    if speeds and not climbs:
+        return "planar", f"{speeds[0][0].topic} moves over level ground."
+    if imu and (speeds or places or (has_anchors and plan.used("range"))):
+        return "inertial", f"{imu.topic} is fast enough to carry the pose between corrections."
+    if whole and not (speeds or places):
+        return "attitude", "Nothing measures a speed or a place, so only the attitude can be known."
+    if spatial := climbs or heights:
+        return "kinematic", f"{spatial[0].topic} moves in 3-D, and no fast IMU can drive the model."
+    return "planar", "Nothing shows motion in 3-D."
+
+
+def _frames(plan: Plan, body: Body) -> None:
+    if body.base != "base_link":
+        plan.set("outputs.odometry.child_frame", body.base, "The base, as the bag names it.")
+    odom = next((s.frame for s, _ in plan.used("odometry") if drifts(s)), "odom")
+    fixed = [s for s, e in plan.used(*_PLACES, "range") if not e.values.get("differential")]
+    named = [s.frame for s in fixed if s.kind in ("pose", "point") and s.frame]
+    named += [s.frame for s, e in plan.used("odometry") if "x" in e.values["use"].split()]
+    named = [frame for frame in named if "odom" not in frame and not body.is_placed(frame)]
+    world = named[0] if named else odom.replace("odom", "map") if fixed else odom
+    if world not in ("odom", "map"):
+        plan.set("outputs.odometry.frame", world, "The world, as the bag names it.")
+    for signal in (s for s in fixed if s.kind in ("pose", "point") and s.frame not in ("", world)):
+        if body.frames.look_up(world, signal.frame) is None:
+            entry = next(e for s, e in plan.sensors if s is signal)
+            entry.left_out = f"nothing ties its frame, {signal.frame}, to {world}."
+    if body.is_carried_by(odom) and world != odom:
+        reason = f"/tf already has {odom} to {body.base}, so {world} is tied to {odom}."
+        plan.set("outputs.tf.odom_frame", odom, reason)
+    elif body.is_carried_by(odom):
+        plan.unknowns.append(
+            f"Who publishes {odom} to {body.base} on /tf. The filter will too, so turn the other "
+            "off, or set outputs.tf.publish to false."
+        )
+
+
+def try_out(plan: Plan, bag: Bag, progress: Callable[[int], object] | None = None) -> Recording:
+    """Run the draft. If that shows a vehicle on wheels, say so in the plan and run it again."""
+    recording = record(load_model(plan.tree()), bag, progress)
+    if plan.values["preset"] != "inertial":
+        return recording
+    estimator, velocities = recording.estimator, []
+    for belief in recording.beliefs[:: max(len(recording.beliefs) // 2000, 1)]:
+        outputs = estimator.outputs_of(Estimate(0, "", "", 0.0, 0.0, 0, belief, estimator.layout))
+        velocities += [] if outputs is None else [outputs[43:46].copy()]
+    speeds = np.linalg.norm(np.reshape(velocities, (-1, 3)), axis=1)
+    moving = speeds > max(0.3, size(speeds) / 3)
+    if moving.mean() < 0.1:
+        return recording
+    across = np.linalg.norm(np.array(velocities)[moving, 1:], axis=1) / speeds[moving]
+    if (share := float(np.quantile(across, 0.75))) > _SIDEWAYS:
+        return recording
+    reason = f"In a trial run, only {share:.0%} of its speed was sideways or upward."
+    plan.set("motion.no_side_slip", True, reason)
+    plan.set("motion.at_rest", True, "A vehicle on wheels stands still when its IMU is quiet.")
+    return record(load_model(plan.tree()), bag, progress)

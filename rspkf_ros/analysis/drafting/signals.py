@@ -1,0 +1,187 @@
+"""The numbers on each topic that a sensor kind could read."""
+
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from rspkf_ros.bags.reader import Bag
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.messages.decoder import DecodeError, Decoder
+from rspkf_ros.messages.schema import has_header, parse_path
+
+_MOST_MESSAGES = 200_000
+_Fields = dict[str, list[str]]
+
+
+def _members(path: str, names: str = "xyz") -> list[str]:
+    return [f"{path}.{name}".lstrip(".") for name in names]
+
+
+def _diagonal(path: str, side: int = 3, first: int = 0) -> list[str]:
+    return [f"{path}[{i * (side + 1)}]" for i in range(first, first + 3)]
+
+
+def _pair(path: str, covariance: str | None, *names: tuple[str, str]) -> _Fields:
+    fields = {name: _members(f"{path}.{name}", members) for name, members in names}
+    for i, (name, _) in enumerate(names if covariance else ()):
+        fields[f"{name}_variance"] = _diagonal(str(covariance), 6, 3 * i)
+    return fields
+
+
+def _pose(path: str, covariance: str | None = None) -> _Fields:
+    return _pair(path, covariance, ("position", "xyz"), ("orientation", "xyzw"))
+
+
+def _twist(path: str, covariance: str | None = None) -> _Fields:
+    return _pair(path, covariance, ("linear", "xyz"), ("angular", "xyz"))
+
+
+def _vector(name: str, path: str, members: str = "xyz") -> _Fields:
+    return {name: _members(path, members), f"{name}_variance": _diagonal(f"{path}_covariance")}
+
+
+_POSE, _TWIST = _pose("pose.pose", "pose.covariance"), _twist("twist.twist", "twist.covariance")
+FORMS: dict[str, tuple[str, _Fields]] = {
+    "sensor_msgs/msg/Imu": (
+        "imu",
+        _vector("orientation", "orientation", "xyzw")
+        | _vector("angular", "angular_velocity")
+        | _vector("force", "linear_acceleration"),
+    ),
+    "nav_msgs/msg/Odometry": ("odometry", _POSE | _TWIST | {"coupling": ["pose.covariance[1]"]}),
+    "geometry_msgs/msg/TwistWithCovarianceStamped": ("twist", _TWIST),
+    "geometry_msgs/msg/TwistStamped": ("twist", _twist("twist")),
+    "geometry_msgs/msg/Twist": ("twist", _twist("")),
+    "geometry_msgs/msg/PoseWithCovarianceStamped": ("pose", _POSE),
+    "geometry_msgs/msg/PoseStamped": ("pose", _pose("pose")),
+    "geometry_msgs/msg/Pose": ("pose", _pose("")),
+    "geometry_msgs/msg/PointStamped": ("point", {"position": _members("point")}),
+    "geometry_msgs/msg/Point": ("point", {"position": _members("")}),
+    "sensor_msgs/msg/NavSatFix": (
+        "fix",
+        {
+            "position": ["longitude", "latitude", "altitude"],
+            "position_variance": _diagonal("position_covariance"),
+            "status": ["status.status"],
+        },
+    ),
+    "sensor_msgs/msg/Range": ("range", {"range": ["range"], "range_variance": ["variance"]}),
+    "sensor_msgs/msg/MagneticField": ("magnetic_field", _vector("field", "magnetic_field")),
+    "sensor_msgs/msg/FluidPressure": (
+        "pressure",
+        {"pressure": ["fluid_pressure"], "pressure_variance": ["variance"]},
+    ),
+}
+"""The kind of each type, and the fields of each of its quantities."""
+
+
+@dataclass
+class Signal:
+    """One topic. Quantities have a row a message, with NaN where there was no value."""
+
+    topic: str
+    type: str
+    kind: str
+    seconds: Vector
+    """Since the bag's start: by the stamps, or by arrival if they are of no use."""
+    stamped: bool
+    """False if the type has stamps that do not advance."""
+    frames: list[str]
+    """The header's, for each message."""
+    child_frame: str
+    quantities: dict[str, Matrix]
+
+    def __getitem__(self, name: str) -> Matrix:
+        return self.quantities[name]
+
+    @property
+    def frame(self) -> str:
+        """The header's usual frame."""
+        return Counter(self.frames).most_common(1)[0][0]
+
+    @property
+    def rate(self) -> float:
+        """Messages a second."""
+        return (len(self.seconds) - 1) / max(float(np.ptp(self.seconds)), 1e-9)
+
+    def has(self, name: str, axes: slice | int = slice(None)) -> bool:
+        """Whether the driver fills a quantity in: it is not marked absent, and is not all zero."""
+        if name not in self.quantities:
+            return False
+        values = self[name][:, :3] if name == "orientation" else self[name]
+        return bool(np.any(np.abs(values[:, axes]) > 0))
+
+    def reports(self, name: str, axis: int) -> bool:
+        """Whether nearly every message has a variance for this component."""
+        variances = self.quantities.get(f"{name}_variance")
+        return variances is not None and bool(np.mean(variances[:, axis] == 0) < 0.01)
+
+    def angles(self) -> Matrix:
+        """Roll, pitch and yaw, unwrapped."""
+        quaternions = self["orientation"]
+        good = np.abs(np.linalg.norm(quaternions, axis=1) - 1) < 0.5
+        angles = np.full((len(good), 3), np.nan)
+        if good.any():
+            angles[good] = np.unwrap(Rotation.from_quat(quaternions[good]).as_euler("xyz"), axis=0)
+        return angles
+
+
+def _frame(raw: object) -> str:
+    return raw.decode(errors="replace").lstrip("/") if isinstance(raw, bytes) else ""
+
+
+def read_signal(bag: Bag, topic: str) -> Signal | None:
+    """None if fewer than three messages can be read."""
+    type_ = bag.topics[topic].type
+    kind, fields = FORMS[type_]
+    present = {field.name for field in bag.schema[type_]}
+    # Older distributions have no variance in a Range.
+    fields = {k: v for k, v in fields.items() if parse_path(v[0])[0] in present}
+    stamped = has_header(bag.schema, type_)
+    head = ["header.stamp.sec", "header.stamp.nanosec", "header.frame_id"] * stamped
+    head += ["child_frame_id"] * (kind == "odometry")
+    paths = [parse_path(path) for path in (*head, *(p for own in fields.values() for p in own))]
+    decoder, first = Decoder(bag.schema, type_, paths, None, [], bag.ros1), len(head)
+    count = min(bag.topics[topic].count, _MOST_MESSAGES)
+    heads: list[tuple[Any, ...]] = []
+    numbers, arrivals = np.empty((count, len(paths) - first)), []
+    for _, arrival, raw in islice(bag.messages([topic]), count):
+        try:
+            found = decoder(raw)[0]
+        except DecodeError:
+            continue
+        numbers[len(heads)] = found[first:]
+        heads.append((*found[:first], 0, 0, 0, 0)[:4])
+        arrivals.append(arrival)
+    if len(heads) < 3:
+        return None
+    stamps = np.array([head[0] * 10**9 + head[1] for head in heads])
+    advance = len(np.unique(stamps)) > len(stamps) / 10 + 1
+    times = stamps if advance else np.array(arrivals)
+    if abs(np.median(times - np.array(arrivals))) > 5e9:
+        times = times - int(np.median(times - np.array(arrivals)))
+    order = np.argsort(times, kind="stable")
+    numbers = np.where(np.abs(numbers[order]) < 1e15, numbers[order], np.nan)
+    edges = np.cumsum([len(own) for own in fields.values()])
+    quantities = dict(zip(fields, np.split(numbers, edges, axis=1), strict=False))
+    _blank_absent(quantities, kind)
+    frames, child = [_frame(heads[i][2]) for i in order], _frame(heads[0][3])
+    seconds = (times[order] - bag.start) / 1e9
+    return Signal(topic, type_, kind, seconds, advance or not stamped, frames, child, quantities)
+
+
+def _blank_absent(quantities: dict[str, Matrix], kind: str) -> None:
+    """And turn fixes into metres, well enough to measure their noise."""
+    for name, values in quantities.items():
+        if f"{name}_variance" in quantities:
+            values[quantities[f"{name}_variance"][:, 0] < 0] = np.nan
+    if kind == "fix":
+        place = quantities["position"]
+        place[(quantities["status"][:, 0] == -1) | ~place[:, :2].any(axis=1)] = np.nan
+        if len(found := place[np.isfinite(place[:, :2]).all(axis=1)]):
+            place[:, :2] = ((place[:, :2] - found[0, :2] + 180) % 360 - 180) * 111_300
+            place[:, 0] *= np.cos(np.radians(found[0, 1]))

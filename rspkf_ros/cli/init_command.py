@@ -1,0 +1,87 @@
+"""Draft a commented model from what a bag holds, and try it on that bag.
+
+Truth, commands, other filters' outputs and copies are left out.
+
+Example: rspkf init my_bag -o model.yaml
+"""
+
+import argparse
+import os
+import sys
+from pathlib import Path
+
+from rspkf_ros.analysis.drafting.drafter import draft, try_out
+from rspkf_ros.analysis.drafting.plan import FINDINGS, Plan, printable
+from rspkf_ros.bags.reader import Bag
+from rspkf_ros.cli.options import add_bag, add_output, progress_bar, quiet
+from rspkf_ros.cli.run_summary import faults, print_counts
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.files import atomic_output, check_output
+from rspkf_ros.parameters.table_files import read_table
+from rspkf_ros.presets.preset_keys import MOTION
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_bag(parser)
+    add_output(parser, "the model file")
+    parser.add_argument("--preset", choices=MOTION, help="instead of the one that the bag suggests")
+    parser.add_argument(
+        "--anchors", type=Path, metavar="CSV", help="the places of the anchors of a Range topic"
+    )
+    for flag, about in (("--use", "a sensor, whatever it looks like"), ("--ignore", "left out")):
+        parser.add_argument(
+            flag, action="append", default=[], metavar="TOPIC", help=f"is {about}; may be repeated"
+        )
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.output.is_dir():
+        raise RspkfError(f"{args.output} is a folder. Name a file, such as model.yaml.")
+    check_output(args.output, args.force, args.bag, *([args.anchors] if args.anchors else []))
+    anchors = args.anchors and args.anchors.resolve()
+    with Bag(args.bag) as bag:
+        use, ignore = ({bag.require(t) for t in topics} for topics in (args.use, args.ignore))
+        plan = draft(bag, args.preset, anchors, use, ignore)
+        if anchors:
+            _check_anchors(plan, args.anchors)
+        with progress_bar(0, "messages") as bar, quiet():
+            estimator = try_out(plan, bag, bar.update).estimator
+    plan.findings = [finding.text for finding in estimator.health.findings()]
+    if anchors and not args.anchors.is_absolute():
+        plan.set("tables.anchors", os.path.relpath(anchors, args.output.resolve().parent))
+    title = (
+        f"Drafted by 'rspkf init' from {args.bag.resolve().name}. Read it, then 'rspkf tune' it."
+    )
+    with atomic_output(args.output, args.force) as file:
+        file.write_text(plan.text(title), "utf-8")
+    print("\n".join(map(printable, _account(plan))), end="\n\nOn this bag:\n")
+    print_counts(estimator)
+    print(f"Wrote {args.output}.")
+    found = faults(estimator)
+    for fault in found:
+        print(f"error: {fault}", file=sys.stderr)
+    return 1 if found else 0
+
+
+def _check_anchors(plan: Plan, path: Path) -> None:
+    known = {key.lstrip("/") for key in read_table(path, points=True)}
+    heard = {frame for signal, _ in plan.used("range") for frame in signal.frames}
+    if not heard & known:
+        names = ", ".join(sorted(heard)[:12]) or "none"
+        raise RspkfError(f"{path} names no anchor of the bag. Its ranges come from: {names}.")
+    if missing := sorted(heard - known):
+        plan.unknowns.append(f"The places of {', '.join(missing[:12])}. Add them to {path.name}.")
+
+
+def _account(plan: Plan) -> list[str]:
+    lines = [f"{key}: {value}. {plan.reasons[key]}".rstrip() for key, value in plan.values.items()]
+    for signal, entry in plan.used():
+        use = f" for {entry.values['use']}" if "use" in entry.values else ""
+        line = f"{entry.name}: {signal.topic} as {signal.kind}{use}. {entry.reasons.get('use', '')}"
+        lines.append(line.rstrip())
+    left = {s.topic: e.left_out for s, e in plan.sensors if e.left_out} | plan.unused
+    lines += ["", "Left out:"] * bool(left) + [f"- {topic}: {why}" for topic, why in left.items()]
+    lines += ["", "Not known from the bag:"] * bool(plan.unknowns)
+    lines += [f"- {unknown}" for unknown in plan.unknowns]
+    lines += ["", f"{FINDINGS}:"] * bool(plan.findings)
+    return lines + [f"- {finding}" for finding in plan.findings]
