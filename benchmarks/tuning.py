@@ -2,6 +2,7 @@
 
 import logging
 import tempfile
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,11 +16,13 @@ from rspkf_ros.analysis.recording import record
 from rspkf_ros.analysis.scores import Errors, score, wrap
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.analysis.tuning.tuned_file import changes_for
-from rspkf_ros.analysis.tuning.tuner import tune
+from rspkf_ros.analysis.tuning.tuner import Tuner
 from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.bags.playback import with_bag_types
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.parallel import parallel_map
 from rspkf_ros.parameters.parameter_file import format_parameters
 
 POINT = "geometry_msgs/msg/PointStamped"
@@ -94,7 +97,7 @@ CARTS = {
 def tuned(model: Model, path: Path) -> dict[str, Model]:
     """The model before, with each kind of setting tuned alone, and as it would be written."""
     with Bag(path) as bag:
-        tuning = tune(model, record(model, bag).packed, jobs=1)
+        tuning = Tuner(model, record(model, bag).packed).tune(partial(parallel_map, jobs=1))
     positions = tuning.positions | {"after": tuning.chosen}
     return {k: model.changed(changes_for(model, tuning.knobs, at)) for k, at in positions.items()}
 
@@ -126,11 +129,11 @@ def _simulated(folder: Path) -> None:
         print(f"{name:30}{middle[0]:12.2f}{''.join(spans)}", flush=True)
 
 
-def _command(model: Model, bag: str, folder: Path, *options: str) -> tuple[Model, float]:
+def _command(model: Model, bag: str, folder: Path) -> tuple[Model, float]:
     """What the command writes, and its seconds from start to exit on one core."""
     given, written = folder / "given.yaml", folder / "tuned.yaml"
     given.write_text(format_parameters(model.document.tree))
-    command = "tune", given, DATA / bag, "-o", written, "--force", "-j", 1, *options
+    command = "tune", given, DATA / bag, "-o", written, "--force", "-j", 1
     seconds, _ = whole_command(*command)
     return load_model(written), seconds
 
@@ -147,25 +150,26 @@ def _recordings(folder: Path) -> None:
         models = tuned(model, DATA / name) | {"after": written}
         each = (f"{k} {_text(position_errors(one, name))}" for k, one in models.items())
         print(f"{name:10}", "; ".join(each), f"in {seconds:.0f} s", flush=True)
-    print("\nFrom the files in config/: before; after")
-    for name, align in (("husky", True), ("husky_gps", False)):
-        written, seconds = _command(model := model_for(name), "husky.bag", folder)
-        both = (position_errors(one, "husky.bag", "/fix", align).rmse for one in (model, written))
-        print("{:10} RMSE from GPS {:.2f} m; {:.2f} m, in {:.0f} s".format(name, *both, seconds))
-    for name, *options in (("car",), ("car", "--lower"), ("inertial",)):
-        written, seconds = _command(model := model_for(name), "car", folder, *options)
-        each = (
-            f"{np.median(metres):.2f} m, {(sigmas < 3).sum()} of {len(sigmas)} within 3 sigma"
-            for metres, sigmas in map(outage_errors, (model, written))
-        )
-        print(name, *options, "median at an outage's end", "; ".join(each), f"in {seconds:.0f} s")
-    for options in ((), ("--lower",)):
-        written, _ = _command(model := model_for("planar"), "turtlebot_jazzy", folder, *options)
-        runs = [list(run_bag(one, DATA / "turtlebot_dropouts")) for one in (model, written)]
-        refused = [sum(estimate.status != "used" for estimate in run) for run in runs]
-        turned = wrap(runs[1][-1].state["yaw"] - runs[0][-1].state["yaw"])
-        print("planar", *options, "tuned on the gentle TurtleBot, run on the other:", end=" ")
-        print("{}; {} refused; the last heading moves {:.2f} rad".format(*refused, abs(turned)))
+    print("\nFrom a user's first file: before; after")
+    for name in ("plaza1", "euroc", "snapir", "berlin"):
+        with Bag(DATA / name) as bag:
+            model = with_bag_types(load_model(DATA.parent / f"examples/first/{name}.yaml"), bag)
+        written, seconds = _command(model, name, folder)
+        both = (_text(position_errors(one, name)) for one in (model, written))
+        print(f"{name:10}", "; ".join(both), f"in {seconds:.0f} s", flush=True)
+    model = model_for("car").changed({"sensors.imu.delay": 0.0})
+    written, seconds = _command(model, "car", folder)
+    each = (
+        f"{np.median(metres):.2f} m, {(sigmas < 3).sum()} of {len(sigmas)} within 3 sigma"
+        for metres, sigmas in map(outage_errors, (model, written))
+    )
+    print("car with no delay, median at an outage's end:", "; ".join(each), f"in {seconds:.0f} s")
+    written, _ = _command(model := model_for("planar"), "turtlebot_jazzy", folder)
+    runs = [list(run_bag(one, DATA / "turtlebot_dropouts")) for one in (model, written)]
+    refused = [sum(estimate.status != "used" for estimate in run) for run in runs]
+    turned = wrap(runs[1][-1].state["yaw"] - runs[0][-1].state["yaw"])
+    print("planar tuned on the gentle TurtleBot, run on the other:", end=" ")
+    print("{}; {} refused; the last heading moves {:.2f} rad".format(*refused, abs(turned)))
 
 
 def main() -> None:

@@ -18,7 +18,7 @@ from rspkf_ros.analysis.recording import record
 from rspkf_ros.analysis.tuning.account import cautions
 from rspkf_ros.analysis.tuning.knobs import find_knobs, turn
 from rspkf_ros.analysis.tuning.tuned_file import changes_for, write_tuned
-from rspkf_ros.analysis.tuning.tuner import tune
+from rspkf_ros.analysis.tuning.tuner import Tuner
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.main import main
 from rspkf_ros.fusion.packed_readings import pack_readings
@@ -125,7 +125,7 @@ def test_truth_is_used_only_when_asked(capsys):
     assert 0.5 < after.nees < 2 < before.nees
 
 
-def test_noise_under_a_gate_falls_only_when_asked(bag, caplog):
+def test_noise_under_a_hard_gate_falls_only_when_asked(bag, caplog):
     cart = Cart(process=100, variance=100, gate=True)
     assert rspkf_tune(cart, bag) == 0
     assert noise_of("tuned.yaml") == noise_of("model.yaml")
@@ -141,7 +141,7 @@ def walk_tuning(steps, settings, glitch=0.0, **options):
     values += random.standard_normal(len(steps)) + glitch * (np.arange(len(steps)) % 97 == 50)
     filter_ = estimator(settings)
     packed = tape_of(filter_, [("z", point(1 + k, value)) for k, value in enumerate(values)])
-    return tune(filter_.model, packed, jobs=1, **options)
+    return Tuner(filter_.model, packed, **options).tune(lambda trial, tasks: [*map(trial, tasks)])
 
 
 def test_a_fit_that_the_rest_of_the_bag_belies_is_not_written():

@@ -4,7 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from rspkf_ros.analysis.calibration.selection import KEPT
+from rspkf_ros.analysis.calibration.terms import FACTOR
 from rspkf_ros.analysis.tables import Table, figure
+from rspkf_ros.analysis.tuning.improvement import Improvement
 from rspkf_ros.analysis.tuning.knobs import PROCESS, TOLERANCE, Knob, own_tolerance
 from rspkf_ros.analysis.tuning.tuner import AFTER, BEFORE, NOISE_ONLY, TOLERANCE_ONLY, Tuning
 
@@ -13,12 +16,39 @@ _STIFFER = -1.0
 _HONEST = np.log10(3)
 
 
+def calibration_table(improvement: Improvement) -> Table:
+    """Every term that was tried, with its deviation. Those that were kept come first."""
+    calibration, rows = improvement.calibration, []
+    for term, change, deviation, outcome in sorted(
+        calibration.results, key=lambda result: result.outcome != KEPT
+    ):
+        before = calibration.before(term)
+        scale = before if term.key == FACTOR else 1.0
+        digits = (
+            int(np.clip(1 - np.floor(np.log10(abs(deviation * scale) + 1e-9)), 0, 5))
+            if np.isfinite(deviation)
+            else 0
+        )
+        found = (
+            f"{before + change * scale:.{digits}f} ± {abs(deviation * scale):.{digits}f}{term.unit}"
+        )
+        found = found if deviation < 100 * term.step else "-"
+        rows.append([term.label(calibration.model), f"{before + 0.0:.4g}", found, outcome])
+    for wander in improvement.wanders:
+        label = f"{calibration.model.sources[wander.source].name}: wander"
+        rows.insert(0, [label, "0", f"{wander.deviation:g} m for {wander.seconds:g} s", KEPT])
+    mends = [[key, "", str(value), KEPT] for key, value in improvement.mends.items()]
+    rows = mends + rows
+    return Table(["calibration", BEFORE, "found", "outcome"], rows)
+
+
 def settings_table(tuning: Tuning) -> Table:
     """Each knob, before and as written."""
     rows = []
     for knob, position in zip(tuning.knobs, tuning.chosen, strict=True):
         if knob.kind == TOLERANCE:
-            before = f"{own_tolerance(tuning.model, knob.source):g}"
+            given = own_tolerance(tuning.model, knob.source)
+            before = "the preset's" if given is None else f"{given:g}"
             after = before if position == knob.start else f"{knob.value(position):g}"
             rows.append([knob.label, before, after])
         else:
@@ -26,9 +56,12 @@ def settings_table(tuning: Tuning) -> Table:
     return Table(["setting", BEFORE, AFTER], rows)
 
 
-def grades_table(tuning: Tuning) -> Table:
+def grades_table(improvement: Improvement) -> Table:
     """How each setting does on the held-out parts."""
-    grades = list(tuning.grades.values())
+    tuning, named = improvement.tuning, dict(improvement.tuning.grades)
+    if improvement.calibrated:
+        named = {BEFORE: improvement.given, "calibrated": named.pop(BEFORE), **named}
+    grades = list(named.values())
     rows = {"score (lower is better)": [grade.total for grade in grades]}
     if _has_truth(tuning):
         rows["RMSE"] = [grade.rmse for grade in grades]
@@ -38,16 +71,25 @@ def grades_table(tuning: Tuning) -> Table:
             rows[f"{name}: forecast error"] = [grade.misses[i] for grade in grades]
             rows[f"{name}: overconfidence"] = [10 ** grade.excess[i] for grade in grades]
     cells = [[label, *map(figure, values)] for label, values in rows.items()]
-    return Table(["on the held-out parts", *tuning.grades], cells)
+    return Table(["on the held-out parts", *named], cells)
 
 
-def verdict(tuning: Tuning) -> str:
-    """What was gained, and by which kind of knob."""
+def verdict(improvement: Improvement) -> str:
+    """What was gained, and by which kind of change."""
+    tuning, rest = improvement.tuning, "Of the gain in score"
+    if improvement.calibrated:
+        if not tuning.improved:
+            return "The gain is all from calibration: no better noise or tolerance was found."
+        given, start, end = (
+            g.total for g in (improvement.given, *map(tuning.grades.__getitem__, (BEFORE, AFTER)))
+        )
+        share = np.clip((given - start) / max(given - end, 1e-12), 0, 1)
+        rest = f"Calibration gives {share:.0%} of the gain in score. Of the rest"
     if not tuning.improved:
         return "No better setting was found, so the model's values are kept."
     alone, noise = tuning.share(TOLERANCE_ONLY), tuning.share(NOISE_ONLY)
     return (
-        f"Of the gain in score, noise scales give {noise:.0%} and tolerances then add "
+        f"{rest}, noise scales give {noise:.0%} and tolerances then add "
         f"{1 - noise:.0%}. Tolerances alone would give {alone:.0%}."
     )
 
@@ -63,7 +105,7 @@ def cautions(tuning: Tuning) -> Iterator[str]:
     if held and (after if tuning.improved else before).excess.min() < -_HONEST:
         yield (
             "Some noise may be larger than this bag needs. It was not lowered, since that "
-            "narrows the gate. If the bag holds the robot's hardest motion, pass --lower."
+            "narrows a hard gate. If the bag holds the robot's hardest motion, pass --lower."
         )
     if np.array_equal(tuning.positions[BEFORE], tuning.positions[AFTER]):
         return
@@ -91,7 +133,7 @@ def cautions(tuning: Tuning) -> Iterator[str]:
     if stiff := [knob.label for knob, at in moves if knob.kind == PROCESS and at <= _STIFFER]:
         yield (
             f"Lowered tenfold or more: {'; '.join(stiff)}. On harder motion than this bag holds, "
-            "the estimate may lag and the gate may refuse good messages."
+            "the estimate may lag."
         )
     if stuck := [knob.label for knob, at in moves if _at_limit(knob, at)]:
         yield f"At the limit of one run: {'; '.join(stuck)}. A second run could go further."

@@ -9,13 +9,15 @@ import numpy as np
 from rspkf_ros.fusion.runtime import Runtime
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
+from rspkf_ros.parameters.model_keys import SOFT
 
 PROCESS, VARIANCE, TOLERANCE = "process noise", "variance", "tolerance"
 NO_TOLERANCE = -6.0
 """The position at which c is 0."""
 
-_DECADES = (-2.0, 6.0)  # One gentle recording is weak evidence that a noise is small.
+_DECADES = (-3.0, 6.0)  # One gentle recording is weak evidence that a noise is small.
 _LARGEST_TOLERANCE = -1.0
+_USUAL_TOLERANCE = 1.1e-4  # Stands for a preset's own, which follows the sensor's rate.
 
 
 class Knob(NamedTuple):
@@ -50,6 +52,11 @@ def own_tolerance(model: Model, source: int) -> float | None:
     return model.sources[source].prepare.outputs[2].number
 
 
+def _left_to_preset(model: Model, index: int) -> bool:
+    shared = (model.document.tree.get("filter") or {}).get("tolerance")
+    return shared is None and model.sources[index].settings["tolerance"] is None
+
+
 def _kept_standard(model: Model, index: int) -> bool:
     """A kind that sets c to 0 does so to protect a bias, whose drift no forecast would show."""
     source = model.sources[index]
@@ -62,14 +69,18 @@ def find_knobs(model: Model, channels: list[tuple[int, int]], lower: bool) -> li
     """For all process noise that is not zero, and for these (source, channel) pairs.
 
     Axes of one quantity that have the same noise share a knob: a frame's axes are arbitrary.
-    Noise that sets a gate's width falls only with `lower`: what suits a gentle recording would
-    have the gate refuse good messages on harder motion.
+    Noise that sets a hard gate's width falls only with `lower`: what suits a gentle recording
+    would have the gate refuse good messages on harder motion.
     """
-    gated = {source for source, _ in channels if model.sources[source].settings["gate"]}
+    gated = {s for s, _ in channels if model.sources[s].settings["gate"] not in (None, 1, SOFT)}
+    # No forecast shows the noise of a state that is only reckoned, and a wander has its own key.
+    spared = [set(source.spared) for source in model.sources if source.channels]
+    fixed = set.intersection(*spared) if spared and "preset" in model.document.tree else set()
+    fixed |= {i for i, name in enumerate(model.states) if re.search("_wander_[xyz]$", name)}
     alike: dict[tuple[object, ...], list[int]] = {}
-    for place, noise in enumerate(model.process.noise.outputs):
+    for place, noise in enumerate(model.process.noise.outputs[: len(model.states)]):
         silent = noise.number == 0 or (noise.op == "mul" and 0 in [a.number for a in noise.args])
-        if not silent and model.process.noise_scale[place] > 0:
+        if not silent and place not in fixed and model.process.noise_scale[place] > 0:
             stem = re.sub(
                 "([xyz]|roll|pitch|yaw)$", lambda m: "#" * min(len(m[0]), 2), model.states[place]
             )
@@ -91,6 +102,8 @@ def find_knobs(model: Model, channels: list[tuple[int, int]], lower: bool) -> li
         knobs.append(Knob(str(kind), index, tuple(places), label, 0.0, family, may_fall))
     for source in dict.fromkeys(source for source, _ in channels):
         given = own_tolerance(model, source)
+        if given is None and _left_to_preset(model, source):
+            given = _USUAL_TOLERANCE
         if given is not None and not _kept_standard(model, source):
             start = math.log10(given) if given else NO_TOLERANCE
             knobs.append(Knob(TOLERANCE, source, (), f"{model.sources[source].name}: c", start))

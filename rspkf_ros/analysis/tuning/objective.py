@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rspkf_ros.analysis.calibration.terms import FACTOR, by_component
 from rspkf_ros.analysis.forecast import Outages, Replay, Residuals, replay
 from rspkf_ros.analysis.innovations import Subjects, normalised, overconfidence
 from rspkf_ros.analysis.recording import make_track
@@ -109,6 +110,9 @@ class Trial:
                     losses[i], misses[i] = _forecast_loss(tame), np.sqrt(np.mean(tame.miss**2))
             for i, rows in enumerate(self.by_channel(innovations)):
                 used[i], excess[i] = len(rows.miss), self._excess(rows)
+        # In the sensors' own units, or a smaller `factor` would pass for a better forecast.
+        factors = self._factors()
+        losses, misses = losses - np.log(factors), misses / factors
         scored = np.isfinite(losses if self.baseline is None else self.baseline.misses)
         loss = float(np.mean(losses[scored])) if scored.any() else math.nan
         grade = Grade(loss, excess, misses, used, played.failures)
@@ -131,6 +135,11 @@ class Trial:
         sources = self.packed.sources[rows.reading]
         chosen = ((sources == source) & (rows.channel == i) for source, i in self.channels)
         return [rows.where(np.flatnonzero(own)) for own in chosen]
+
+    def _factors(self) -> Vector:
+        model = self._estimator().model
+        names = [(source, model.sources[source].channels[i]) for source, i in self.channels]
+        return np.abs([by_component(model, s, FACTOR).get(name, 1.0) for s, name in names])
 
     def _telling(self, rows: Residuals) -> Residuals:
         stamps, outages = self.packed.stamps, self.outages

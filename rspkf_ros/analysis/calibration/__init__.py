@@ -1,0 +1,1 @@
+"""Find the fixed errors of sensors: biases, scales, delays and mounts."""
