@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from builders import array, array_sensor, estimator, feed, imu, odometry, point, walk
+from builders import array, array_sensor, estimator, feed, fix, imu, odometry, point, walk
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 
@@ -114,11 +114,16 @@ def test_a_long_stop_does_not_teach_that_motion_is_gentle():
 
 
 def test_a_parked_preset_learns_nothing():
-    filter_ = Estimator(
-        load_model(share_path("config/planar.yaml")).changed({"filter.adaptive": True})
-    )
-    times = 1 + np.arange(2000) / 20
-    feed(filter_, [m for t in times for m in (("odom", odometry(t)), ("imu", imu(t)))])
+    sensors = {
+        "wheels": {"kind": "odometry", "topic": "odom"},
+        "gnss": {"kind": "fix", "topic": "fix"},
+    }
+    filter_ = estimator({"preset": "planar", "sensors": sensors, "filter": {"adaptive": True}})
+    places = 0.01 * np.random.default_rng(12).standard_normal((1000, 2))
+    for k, place in enumerate(places):
+        feed(
+            filter_, [("odom", odometry(1 + k / 10)), ("fix", fix(1 + k / 10, *place, variance=1))]
+        )
     process, sensors = filter_.learnt()
     learnt = [*process.values(), *(x for sensor in sensors.values() for x in sensor.values())]
     assert len(learnt) >= 3 and np.allclose(learnt, 1, rtol=0.3)
@@ -133,6 +138,22 @@ def test_dead_reckoning_keeps_the_noise_of_its_pose():
     process, sensors = filter_.learnt()
     assert "x" not in process and sensors["z"]["c0"] >= 1
     assert variance > (slip + 0.9 * VARIANCE * DT) * DT * len(speeds)
+
+
+def test_a_long_cruise_does_not_make_the_filter_miss_the_next_turn():
+    model, times = load_model(share_path("config/planar.yaml")), 1 + np.arange(1300) / 20
+    speeds, turns = 0.003 * np.random.default_rng(11).standard_normal((2, len(times)))
+    turns[1200:] += 1.5
+    drive_ = [
+        message
+        for t, speed, turn in zip(times, 1 + speeds, turns, strict=True)
+        for message in (("odom", odometry(t, speed, turn)), ("imu", imu(t, (0, 0, turn))))
+    ]
+    adaptive, fixed = (
+        feed(Estimator(model.changed({"filter.adaptive": on})), drive_) for on in (True, False)
+    )
+    assert {estimate.status for estimate in adaptive} == {"used"}
+    assert adaptive[-1].mean[:3] == pytest.approx(fixed[-1].mean[:3], abs=0.02)
 
 
 def test_a_constraint_keeps_its_variance():

@@ -11,7 +11,7 @@ from rspkf_ros.core.linalg import product, solve_lower
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion import adaptation_memory as column
-from rspkf_ros.fusion.adaptation_memory import LARGEST_SCALE, SCALE, SMALLEST_SCALE, TREND
+from rspkf_ros.fusion.adaptation_memory import LARGEST_SCALE, SCALE, TREND
 from rspkf_ros.fusion.runtime import RuntimeRecord, SensorRecord
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
@@ -22,6 +22,7 @@ _CLIP = 2.75  # Deviations. An outlier teaches no more than this.
 _FADING = 0.7  # Of the short sums, which hold about three messages.
 
 _SURPRISE, _TOLERANCE_GAIN = 6.0, 0.02  # c grows by this much as z²/v passes that.
+_ALARM, _GENTLE = 16.0, 0.1  # Past the first, a scale that a calm took below the second leaps up.
 
 # A rate has three parts: a steady one, one that starts high and fades with experience, and one
 # that grows while the evidence keeps its sign.
@@ -47,16 +48,18 @@ def _within(value: float, low: float, high: float) -> float:
 
 
 @compiled
-def scale_noise(states: Matrix, noise: Vector, dt: float) -> None:
+def scale_noise(learning: column.ProcessLearning, noise: Vector, dt: float) -> None:
     """Apply the learnt scales to the noise of one process step."""
+    states = learning.states
     for i in range(len(states)):
         noise[i] *= at(states, i, SCALE)
+    for i in range(0 if learning.follows else len(states)):
         put(states, i, column.NEW_NOISE, at(states, i, column.NEW_NOISE) + noise[i])
         put(states, i, column.WAITED, at(states, i, column.WAITED) + dt)
 
 
 @inlined
-def _note_motion(f: SigmaPointFilter, states: Matrix) -> None:
+def _note_motion(f: SigmaPointFilter, states: Matrix, least: Vector) -> None:
     """Let the process noise fall a little further each time that the robot has clearly moved."""
     moved = False
     for i in range(f.n):
@@ -68,7 +71,7 @@ def _note_motion(f: SigmaPointFilter, states: Matrix) -> None:
         moved |= at(states, i, column.FLOOR) == 0
     for i in range(f.n if moved else 0):
         put(states, i, column.ANCHOR, f.scope[i])
-        put(states, i, column.FLOOR, max(at(states, i, SCALE) * (1 / _MOST_FALL), SMALLEST_SCALE))
+        put(states, i, column.FLOOR, max(at(states, i, SCALE) * (1 / _MOST_FALL), least[i]))
 
 
 @inlined
@@ -126,7 +129,10 @@ def _learn_process(rt: RuntimeRecord, s: SensorRecord) -> tuple[float, float, fl
             continue
         recent = _fade(states, i, column.RECENT, _FADING, correction)
         expected = _fade(states, i, column.RECENT_VARIANCE, _FADING**2, removed)
-        surprise = max(surprise, recent * recent / expected)
+        sudden, scale = recent * recent / expected, at(states, i, SCALE)
+        surprise = max(surprise, sudden)
+        if sudden > _ALARM and scale < _GENTLE:
+            put(states, i, SCALE, 10 * scale)
         # The long sums forget as the filter does.
         gain = min(removed / at(f.covariance, i, i), 0.3)
         pace = max(gain, min(at(states, i, column.WAITED) * (1 / _SLOWEST), 0.05))
@@ -219,7 +225,7 @@ def _learn_sensor(
         clipped, white = _within(innovation, -_CLIP, _CLIP), at(channels, i, column.WHITE)
         floor = max(
             min(_smooth_floor(channels, i, subject, clipped) / persistence, white),
-            s.learning.least[i],
+            s.learning.least,
         )
         white = _within(_stepped(white, rate * evidence), floor, LARGEST_SCALE)
 
@@ -235,9 +241,10 @@ def _learn_sensor(
 def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Between `stack` and `update`: learn from the innovation, and add to `rt.tolerance`."""
     f, states, channels = rt.f, rt.learning.states, s.learning.channels
+    if rt.learning.follows:
+        return
     put(channels, 0, column.ADDED_TOLERANCE, 0.0)
-    # A parked robot says nothing of motion, and a wrong guess in a search must stay wrong.
-    if rt.searching or f.scope[f.n] < f.scope[rt.parking.until_at]:
+    if f.scope[f.n] < f.scope[rt.parking.until_at]:  # A parked robot says nothing of motion.
         for i in range(f.n):
             put(states, i, column.NEW_NOISE, 0.0)
         return
@@ -246,12 +253,12 @@ def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
     for row in range(rt.rows):
         persistence += at(channels, rt.row_channel[row], column.PERSISTENCE)
     margin = math.sqrt(persistence / rt.rows)
-    _note_motion(f, states)
+    _note_motion(f, states, rt.learning.least)
     _find_corrections(rt, s, margin)
     surprise, drift, coherence = _learn_process(rt, s)
     if rt.learning.learns_scales:
         _learn_sensor(rt, s, margin, drift, coherence)
-    if rt.learning.raises_tolerance and surprise > _SURPRISE:
+    if rt.learning.raises_tolerance and surprise > _SURPRISE and not rt.searching:
         added = _TOLERANCE_GAIN * (surprise - _SURPRISE)
         put(channels, 0, column.ADDED_TOLERANCE, added)
         rt.tolerance = min(rt.tolerance + added, TOLERANCE)

@@ -1,6 +1,7 @@
 """What `filter.adaptive` remembers. All of it lies in the belief, so a rewind is exact."""
 
 from collections.abc import Iterable, Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,7 +52,9 @@ class ProcessLearning(Record):
 
     states: Matrix  # (n, columns)
     seen: Integers  # The states whose noise some sensor can tell.
+    least: Vector  # (n,) The smallest scale of each.
     steps: Vector  # (n,) Work space.
+    follows: int  # Of a bank of filters, only the leader teaches. The rest use its scales.
     learns_scales: int  # Benchmarks turn off either half.
     raises_tolerance: int
 
@@ -61,7 +64,7 @@ class SensorLearning(Record):
 
     channels: Matrix  # (m, columns)
     measured: Integers  # (m,) 0 for a constraint, whose value is no reading.
-    least: Vector  # (m,) The smallest scale of each channel.
+    least: float  # The smallest scale of its channels.
     seen: Integers  # The states whose noise this sensor can tell.
     keys: Vector  # The landmarks' keys in order, if a field chooses among them,
     key_at: int  # that field's place among the message's values,
@@ -84,23 +87,31 @@ class Adaptation:
         ]
         self._shapes: list[tuple[int, int]] = []
         if self.on:
-            causes = _dependencies(model.process.move.outputs)
-            self._shapes.append((model.space.n, _STATE_COLUMNS))
-            sights = [_dependencies(source.observe.outputs) for source in model.sources]
-            seen = _upstream(set().union(*(states for sight in sights for states in sight)), causes)
-            self.process.seen = np.array(sorted(seen), np.int64)
-            reckoned = _upstream(set(range(model.space.n)) - seen, causes)
-            for source, sensor, sight in zip(model.sources, self.sensors, sights, strict=True):
-                # A speed corrects a position too, but says nothing of that position's own noise.
-                sensor.seen = np.array(sorted(_upstream(set().union(*sight), causes)), np.int64)
-                # Slow errors rule dead reckoning, and the innovations do not show them.
-                sensor.least = np.array(
-                    [1 if reckoned & own else SMALLEST_SCALE for own in sight], float
-                )
-                sensor.measured = np.array(_are_measured(source), np.int64)
-                subjects = _find_subjects(source, sensor)
-                self._shapes.append((len(source.channels), SUBJECTS + 2 * subjects))
+            self._survey()
         self.size = sum(rows * columns for rows, columns in self._shapes)
+
+    def _survey(self) -> None:
+        """Work out from the model's expressions what each sensor can tell."""
+        model, told = self._model, set[int]()
+        n, causes = model.space.n, _dependencies(model.process.move.outputs)
+        self.process.least = np.full(n, SMALLEST_SCALE)
+        self._shapes.append((n, _STATE_COLUMNS))
+        for source, sensor in zip(model.sources, self.sensors, strict=True):
+            sensor.measured = np.array(_are_measured(source), np.int64)
+            sights = compress(_dependencies(source.observe.outputs), sensor.measured)
+            sight = set[int]().union(*sights)
+            # A speed corrects a position too, but says nothing of that position's own noise.
+            seen = _upstream(sight, causes)
+            sensor.seen, told = np.array(sorted(seen), np.int64), told | seen
+            # What is summed from a rate suffers from its slow errors and sudden changes, which
+            # calm innovations do not show. So a sensor of rates lowers no figure.
+            reads_rates = any(causes[i] & seen for i in range(n) if i not in seen)
+            sensor.least = 1.0 if reads_rates else SMALLEST_SCALE
+            if reads_rates:
+                self.process.least[sorted(seen)] = 1.0
+            subjects = _find_subjects(source, sensor)
+            self._shapes.append((len(source.channels), SUBJECTS + 2 * subjects))
+        self.process.seen = np.array(sorted(told), np.int64)
 
     def _split(self, belief: Vector) -> list[Matrix]:
         """The states' table, then each sensor's."""
@@ -159,11 +170,12 @@ class Adaptation:
             return
         noise, variances = (saved["learnt"][key] for key in Learnt._fields)
         for name in self.learnt(self._belief).noise_scale.keys() & noise.keys():
-            self.process.states[self._model.states.index(name), SCALE] = noise[name]
+            i = self._model.states.index(name)
+            self.process.states[i, SCALE] = max(noise[name], self.process.least[i])
         for source, sensor in zip(self._model.sources, self.sensors, strict=True):
-            for i in np.flatnonzero(sensor.measured):
+            for i in np.flatnonzero(sensor.measured).tolist():
                 scale = variances.get(source.name, {}).get(source.channels[i], 1.0)
-                sensor.channels[i, [SCALE, WHITE]] = max(scale, sensor.least[i])
+                sensor.channels[i, [SCALE, WHITE]] = max(scale, sensor.least)
 
 
 def check_saved(saved: Mapping[str, Any]) -> None:

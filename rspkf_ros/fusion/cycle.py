@@ -75,7 +75,7 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
-    scale_noise(rt.learning.states, noise, dt)
+    scale_noise(rt.learning, noise, dt)
 
 
 @compiled
@@ -268,6 +268,7 @@ def process(
                 continue
             copy_belief(b.own, b.filters[k])
             f.scope[b.count_at] = count
+        rt.learning.follows = turn < count - 1
         status = _filter(rt, s, stamp, elements)
         if count and (status < INVALID or rt.clock[STAMP] == stamp):
             copy_belief(b.filters[k], b.own)
