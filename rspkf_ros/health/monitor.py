@@ -147,7 +147,7 @@ class SourceHealth:
         return Report(self.source.name, level, message, values)
 
     def _diagnose(self, fresh: list[int], parts: list[int], age: float) -> tuple[int, str]:
-        if age > self.source.settings["timeout"]:
+        if age > self.source.settings["timeout"] and not self.source.settings["optional"]:
             if self._heard is None:
                 return ERROR, f"no message yet on '{self.source.topic}'. Check the topic's name."
             return ERROR, f"dead: '{self.source.topic}' has gone silent. Check its driver."

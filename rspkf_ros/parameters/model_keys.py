@@ -146,6 +146,7 @@ SOURCE: Section = {
     "read": Named(
         Setting(Type("path or paths", _paths), None, "Binds a name to a field, or to a vector.")
     ),
+    "optional": Setting(BOOLEAN, False, "It may fall silent, and a bag may lack its topic."),
     "each": Setting(TEXT, None, "An array field. Paths then start at each of its elements."),
     "define": Named(Setting(EXPRESSION, None, "A sub-expression for this sensor alone.")),
     "valid": Setting(EXPRESSION, True, "A message for which this is false is refused."),
