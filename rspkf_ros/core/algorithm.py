@@ -58,6 +58,16 @@ def draw(f: SigmaPointFilter) -> None:
 
 
 @compiled
+def _may_pass_pi(images: Matrix, row: int, p: int) -> bool:
+    """False if every image in a row is surely within π of the centre's."""
+    squares = splat(0.0)
+    for j in range(0, p, LANES):
+        apart = between(load(images, row, j) - splat(at(images, row, 0)), 0, p - j)
+        squares += apart * apart
+    return not total(squares) < math.pi**2
+
+
+@compiled
 def centre(f: SigmaPointFilter, first: int, rows: int, may_wrap: bool) -> None:
     """Average some rows of `images`, into the top of `average` and of `spread`.
 
@@ -67,7 +77,7 @@ def centre(f: SigmaPointFilter, first: int, rows: int, may_wrap: bool) -> None:
     stretch = splat(1 / f.shrink)
     for i in range(rows):
         middle = at(images, first + i, 0)
-        if may_wrap and f.angular[first + i]:
+        if may_wrap and f.angular[first + i] and _may_pass_pi(images, first + i, p):
             for j in range(1, p):
                 if abs(images[first + i, j] - middle) > math.pi:
                     images[first + i, j] = middle + wrap(images[first + i, j] - middle)

@@ -6,6 +6,8 @@ R = exp(error) R̂, so the covariance has three degrees of freedom and no gimbal
 
 import math
 
+import numpy as np
+
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix
@@ -21,7 +23,8 @@ def wrap(angle: float) -> float:
     """The same angle within ±π."""
     if abs(angle) <= math.pi:
         return angle
-    return (angle + math.pi) % (2 * math.pi) - math.pi
+    # LLVM would work out a % on every call, and that is a slow call into the C library.
+    return angle - 2 * math.pi * np.rint(angle / (2 * math.pi))
 
 
 @compiled

@@ -320,7 +320,8 @@ class Estimator:
         if self.on_reading is not None:
             self.on_reading(reading)
         name, word = self._names[index], STATUSES[verdict]
-        return Estimate(self._stamp, name, word, nis, theta, values, self._published(), self.layout)
+        fields = self._stamp, name, word, nis, theta, values, self._published(), self.layout
+        return tuple.__new__(Estimate, fields)  # Half the cost of its own constructor.
 
     def _rewind(self, stamp: int) -> list[Reading]:
         """Go back to the belief at a stamp. Returns the readings since, the newest first."""

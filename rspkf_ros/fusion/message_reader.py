@@ -97,7 +97,7 @@ class MessageReader:
         if self._frame_paths:
             values = self._mounts(found[2 : self._first]) + values
         stamp = found[0] * 1_000_000_000 + found[1] if self.stamped else arrival
-        return Reading(stamp - self.delay, self.index, values, elements)
+        return tuple.__new__(Reading, (stamp - self.delay, self.index, values, elements))
 
     def from_object(self, message: Any, arrival: int) -> Reading:
         """Read a message from rclpy or rosbags, or nested dicts of the same shape."""
