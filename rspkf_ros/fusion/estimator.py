@@ -175,6 +175,12 @@ class Estimator:
         )
         return None
 
+    @property
+    def doubts(self) -> dict[int, float]:
+        """The variances that findings now add to an estimate, by their places in its belief."""
+        doubt = self._findings.doubt
+        return {i: getattr(doubt, part) ** 2 for part, own in self._doubted.items() for i in own}
+
     def learnt(self, belief: Vector | None = None) -> Learnt:
         """The factors that `filter.adaptive` has put on the noise: now, or in an earlier belief."""
         return self.runtime.adaptation.learnt(self._belief if belief is None else belief)
