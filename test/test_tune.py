@@ -135,6 +135,13 @@ def test_noise_under_a_hard_gate_falls_only_when_asked(bag, caplog):
     assert "Lowered tenfold" in caplog.text
 
 
+def test_under_the_soft_gate_noise_may_fall_but_for_that_of_turns():
+    model = model_for("planar")
+    for lower, held in ((False, ["process noise of vyaw"]), (True, [])):
+        knobs = find_knobs(model, [(0, 0), (1, 0)], lower)
+        assert [knob.label for knob in knobs if not knob.may_fall] == held
+
+
 def walk_tuning(steps, settings, glitch=0.0, **options):
     random = np.random.default_rng(0)
     values = np.cumsum(steps * random.standard_normal(len(steps)))

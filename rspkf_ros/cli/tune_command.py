@@ -52,7 +52,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--lower",
         action="store_true",
-        help="let noise fall despite a hard gate; for a bag with the robot's hardest motion",
+        help="let any noise fall; for a bag with the robot's hardest motion",
     )
     parser.add_argument(
         "--no-calibration",

@@ -104,8 +104,8 @@ def cautions(tuning: Tuning) -> Iterator[str]:
     held = any(not knob.may_fall and at == knob.start for knob, at in moves)
     if held and (after if tuning.improved else before).excess.min() < -_HONEST:
         yield (
-            "Some noise may be larger than this bag needs. It was not lowered, since that "
-            "narrows a hard gate. If the bag holds the robot's hardest motion, pass --lower."
+            "Some noise may be larger than this bag needs. It was not lowered, since harder "
+            "motion would be refused or lagged. If the bag holds the hardest, pass --lower."
         )
     if np.array_equal(tuning.positions[BEFORE], tuning.positions[AFTER]):
         return

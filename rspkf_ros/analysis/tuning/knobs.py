@@ -10,12 +10,13 @@ from rspkf_ros.fusion.runtime import Runtime
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.model_keys import SOFT
+from rspkf_ros.presets.draft import ANGULAR
 
 PROCESS, VARIANCE, TOLERANCE = "process noise", "variance", "tolerance"
 NO_TOLERANCE = -6.0
 """The position at which c is 0."""
 
-_DECADES = (-3.0, 6.0)  # One gentle recording is weak evidence that a noise is small.
+_DECADES = (-2.0, 6.0)  # One gentle recording is weak evidence that a noise is small.
 _LARGEST_TOLERANCE = -1.0
 _USUAL_TOLERANCE = 1.1e-4  # Stands for a preset's own, which follows the sensor's rate.
 
@@ -70,7 +71,8 @@ def find_knobs(model: Model, channels: list[tuple[int, int]], lower: bool) -> li
 
     Axes of one quantity that have the same noise share a knob: a frame's axes are arbitrary.
     Noise that sets a hard gate's width falls only with `lower`: what suits a gentle recording
-    would have the gate refuse good messages on harder motion.
+    would have the gate refuse good messages on harder motion. So does the noise of a preset's
+    turn rates, since the heading that is lost in a sudden turn may never be found again.
     """
     gated = {s for s, _ in channels if model.sources[s].settings["gate"] not in (None, 1, SOFT)}
     # No forecast shows the noise of a state that is only reckoned, and a wander has its own key.
@@ -99,6 +101,8 @@ def find_knobs(model: Model, channels: list[tuple[int, int]], lower: bool) -> li
             family = owner + sensor.settings["channels"][names[places[0]]]["group"]
         label = f"{owner}{kind} of {', '.join(names[place] for place in places)}"
         may_fall = lower or not (index in gated if kind == VARIANCE else gated)
+        turns = kind == PROCESS and "preset" in model.document.tree and names[places[0]] in ANGULAR
+        may_fall &= lower or not turns
         knobs.append(Knob(str(kind), index, tuple(places), label, 0.0, family, may_fall))
     for source in dict.fromkeys(source for source, _ in channels):
         given = own_tolerance(model, source)
