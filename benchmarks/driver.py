@@ -92,7 +92,9 @@ def cpu_seconds(process: subprocess.Popen) -> float:
     return (int(fields[11]) + int(fields[12])) / os.sysconf("SC_CLK_TCK")
 
 
-def peak_megabytes(process: subprocess.Popen) -> float:
-    """Resident, in millions of bytes."""
+def megabytes(process: subprocess.Popen) -> tuple[float, ...]:
+    """Resident now and at the peak, in millions of bytes."""
     status = Path(f"/proc/{process.pid}/status").read_text()
-    return int(status.partition("VmHWM:")[2].split()[0]) * 1024 / 1e6
+    return tuple(
+        int(status.partition(key)[2].split()[0]) * 1024 / 1e6 for key in ("VmRSS:", "VmHWM:")
+    )

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import rclpy
 
-from benchmarks.driver import Driver, cpu_seconds, peak_megabytes
+from benchmarks.driver import Driver, cpu_seconds, megabytes
 from rspkf_ros.cli.children import child, loopback_environment, node_command
 from rspkf_ros.nodes.clock import CLOCK_TOPIC, CLOCK_TYPE, clock_message
 from rspkf_ros.nodes.dispatcher import Dispatcher
@@ -50,12 +50,12 @@ def start(bench: Bench) -> None:
             driver, began = bench.driver(name), time.time()
             with bench.filter(preset, name, cache) as process:
                 driver.await_first()
-                seconds, size = time.time() - began, peak_megabytes(process)
+                seconds, (held, peak) = time.time() - began, megabytes(process)
             # What follows this line of the log is DDS discovery.
             ready = re.search(r"\[([\d.]+)\] .*Ready", (bench.folder / f"{name}.log").read_text())
             print(
                 f"{preset:9} {label} start: ready at {float(ready[1]) - began:5.2f} s, "
-                f"first estimate at {seconds:5.2f} s, {size:.0f} MB"
+                f"first estimate at {seconds:5.2f} s, holds {held:.0f} MB, peak {peak:.0f}"
             )
 
 

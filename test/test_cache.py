@@ -8,6 +8,7 @@ from types import FunctionType
 
 import pytest
 from builders import estimator, point, walk
+from llvmlite import binding
 
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.fusion.output_encoder import OutputEncoder
@@ -82,10 +83,11 @@ def test_with_no_writable_home_it_caches_elsewhere_and_never_in_the_install(star
     ]
 
 
-def test_generic_code_stands_in_but_never_code_for_a_better_processor(start, tmp_path):
+def test_portable_code_stands_in_but_never_code_for_a_better_processor(start, tmp_path):
     assert output(start(tmp_path / "other")) == "4.0 0"
     assert output(start(tmp_path / "other", NUMBA_CPU_NAME="generic")) == "4.0 0"
-    assert output(start(NUMBA_CPU_NAME="generic")) == "4.0 0"
+    best = processors.runnable(binding.get_host_cpu_features().flatten())[0]
+    assert output(start(NUMBA_CPU_NAME=best, NUMBA_CPU_FEATURES="")) == "4.0 0"
     assert output(start()) == "4.0 1"
     assert processors.runnable("+sse3,-avx2,+avx512f") == ["generic"]
 

@@ -10,8 +10,11 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
 from rspkf_ros.fusion.geography import Geography
+from rspkf_ros.messages.encoder import encode
 
 STATES = "x y z roll pitch yaw vx vy vz vroll vpitch vyaw ax ay az"
 
@@ -139,6 +142,17 @@ def test_a_command_accelerates_within_its_limit_and_brakes_when_it_times_out(imp
     filter_.process("cmd_vel", {"linear": xyz(3.0), "angular": xyz(0)}, EPOCH * 10**9)
     got = feed(filter_, [("imu0", imu(t)) for t in ticks(4)])
     assert_allclose([got[k].state["vx"] for k in (20, 40, 80)], [0.5, 1, 0.5], atol=0.02)
+
+
+def test_a_bag_may_lack_the_commands(imported, tmp_path, caplog):
+    filter_ = imported(ekf(odom0="vx", use_control=True, control_config=[True] * 6))
+    with BagWriter(tmp_path / "bag") as writer:
+        writer.add_topic("/odom0", kind := filter_.model.topics["odom0"])
+        for t in ticks(5):
+            writer.write("/odom0", round(t * 1e9), encode(standard_schema(), kind, odometry(t, 1)))
+    assert main(f"run {tmp_path}/ours.yaml {tmp_path}/bag -o {tmp_path}/out.tum".split()) == 0
+    assert np.loadtxt(tmp_path / "out.tum")[-1, 1] == pytest.approx(5, abs=0.2)
+    assert "no topic 'cmd_vel', which is optional" in caplog.text
 
 
 def test_a_ros_1_file_with_a_gap_in_its_numbers(imported):

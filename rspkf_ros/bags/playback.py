@@ -23,8 +23,12 @@ def with_bag_types(model: Model, bag: Bag) -> Model:
 
 
 def match_topics(model: Model, bag: Bag) -> dict[str, str]:
-    """The model's name for each bag topic that it listens to. It must find them all."""
-    return match_types(model.topics, bag)
+    """The model's name for each bag topic that it listens to. Only optional ones may lack."""
+    needed = {source.topic for source in model.sources if not source.settings["optional"]}
+    types = {
+        topic: kind for topic, kind in model.topics.items() if topic in needed or bag.find(topic)
+    }
+    return match_types(types, bag)
 
 
 def match_types(types: Mapping[str, str], bag: Bag) -> dict[str, str]:
@@ -71,7 +75,9 @@ def play(
     Static transforms are read first, wherever in the bag they lie.
     """
     topics = match_topics(estimator.model, bag)
-    estimator.bind(bag.schema, bag.ros1)
+    for topic in estimator.model.topics.keys() - topics.values():
+        _log.warning("%s has no topic '%s', which is optional.", bag.path, topic)
+    estimator.bind(bag.schema, bag.ros1, list(topics.values()))
     read_static(estimator.frames, bag)
     moving = find_tf(bag, "tf") if estimator.model.settings["outputs"]["tf"]["odom_frame"] else None
     if moving:

@@ -81,8 +81,8 @@ def _model(keys: Keys, navsat: Navsat | None) -> Tree:
         raise RspkfError(f"{keys.path} fuses nothing. Set some flag of a NAME_config to true.")
     rate = keys.take("frequency", number(0, 10_000, strict=True), 30.0)
     timeout = keys.take("sensor_timeout", number(0), 1 / rate)
-    model = merge(motion(keys, body), control(keys, body, timeout))
-    model = merge({**model, "sensors": sources}, _outputs(keys, others, rate, timeout))
+    model = merge(motion(keys, body), _outputs(keys, others, rate, timeout))
+    model = merge({**model, "sensors": sources}, control(keys, body, list(sources), timeout))
     if navsat and gps:
         model = add_fixes(keys, body, model, navsat, gps, others)
     _note_unmeasured(keys, body, {"x", "y", "z"} & set(gps.use) if gps else set(), others)

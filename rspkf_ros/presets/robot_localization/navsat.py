@@ -96,7 +96,7 @@ def add_fixes(
             "orientation": "rpy(0, 0, map_yaw)*base_orientation",
         },
         "sensors": {gps.name: fix},
-        "persist": " ".join([*_ORIGIN, "datum_yaw", "has_datum_yaw"]),
+        "persist": [*model.get("persist", ()), *_ORIGIN, "datum_yaw", "has_datum_yaw"],
         "outputs": {
             "fix": {
                 "position": f"geodetic(position, {_HELD_DATUM})",

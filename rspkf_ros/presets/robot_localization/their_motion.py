@@ -30,6 +30,7 @@ _NOISE = (
 )
 _OPEN = dict(zip(STATES[6:], [1e3] * 3 + [10.0] * 6, strict=True))
 """A prior that the first measurement of a rate replaces."""
+_FRESH = 0.2  # Seconds for which a kept mean stands for the present one.
 _LINEARISED = {"rule": "unscented", "alpha": 0.01, "beta": 0.0}
 """Points this close together linearise the model, as an EKF does."""
 
@@ -135,8 +136,12 @@ def motion(keys: Keys, body: Body) -> Tree:
     }
 
 
-def control(keys: Keys, body: Body, sensor_timeout: float) -> Tree:
-    """The term that pulls each velocity towards the command on `cmd_vel`."""
+def control(keys: Keys, body: Body, sensors: list[str], sensor_timeout: float) -> Tree:
+    """The term that pulls each velocity towards the command on `cmd_vel`.
+
+    Theirs changes means alone: the pull does not shrink a variance, and an acceleration that it
+    overwrites goes on loosening its velocity. So here each sensor keeps those means.
+    """
     six = listed(number(0), 6)
     wanted, stamped = (keys.take(k, BOOLEAN, False) for k in ("use_control", "stamped_control"))
     flags = keys.take("control_config", listed(BOOLEAN, 6), [False] * 6)
@@ -148,7 +153,7 @@ def control(keys: Keys, body: Body, sensor_timeout: float) -> Tree:
     )
     if not wanted:
         return {}
-    define, derivative, read = {}, {}, {}
+    define, derivative, read, means = {}, {}, {}, {}
     pushes = [f"a{axis}" if f"a{axis}" in body.states else "0" for axis in "xyz"]
     for i, name in enumerate(TWIST_VALUES):
         if not flags[i] or name not in body.states:
@@ -158,33 +163,44 @@ def control(keys: Keys, body: Body, sensor_timeout: float) -> Tree:
             continue
         path = f"{'twist.' * stamped}{'linear' if i < 3 else 'angular'}.{'xyz'[i % 3]}"
         read[f"asked_{name}"] = path
-        goal, error = f"goal_{name}", f"(goal_{name} - {name})"
+        goal, error = f"goal_{name}", f"(goal_{name} - now_{name})"
+        means[f"mean_{name}"] = name
+        define[f"now_{name}"] = f"mean_{name} if t < means_until else {name}"
         faster, slower = (
             f"clip({gain[i]}*{error}, -{limit[i]}, {limit[i]})"
             for limit, gain in ((limits, gains), braking)
         )
-        brakes = f"abs({error}) > abs({goal}) + 0.01 or abs({goal}) < abs({name})"
+        brakes = f"abs({error}) > abs({goal}) + 0.01 or abs({goal}) < abs(now_{name})"
         define[goal] = f"command_{name} if t < command_until else 0"
         define[f"push_{name}"] = (
             faster if faster == slower else f"{slower} if {brakes} else {faster}"
         )
         derivative[name] = f"push_{name}"
         if i < 3:
-            pushes[i] = f"push_{name}"
+            state = ACCELERATIONS[i]
+            pushes[i], means[f"mean_{state}"] = f"push_{name}", state
+            derivative[name] += f" + {state} - mean_{state}"
     if not read:
         keys.note("use_control: no velocity is left to control, so there is no control term.")
         return {}
     keys.note(
         "use_control: the command is read from 'cmd_vel'. Change inputs.control.topic if you "
-        "remapped it. It acts on the velocity directly, and not through the acceleration state."
+        "remapped it. A controlled acceleration's state is an offset: read accel/filtered."
     )
+    means["means_until"] = f"t + {_FRESH}"
     keep = {name.replace("asked", "command"): name for name in read}
     source = {
         "topic": "cmd_vel",
         "type": f"geometry_msgs/msg/Twist{'Stamped' * stamped}",
-        "timeout": 1e9,  # A robot that stands gets no commands.
+        "optional": True,  # A robot that stands gets no commands.
         "read": read,
-        "keep": keep | {"command_until": f"t + {timeout}"},
+        "keep": keep | means | {"command_until": f"t + {timeout}"},
     }
     define["acceleration"] = f"vector({', '.join(pushes)})"
-    return {"define": define, "process": {"derivative": derivative}, "inputs": {"control": source}}
+    return {
+        "define": define,
+        "process": {"derivative": derivative},
+        "inputs": {"control": source},
+        "sensors": {name: {"keep": means} for name in sensors},
+        "persist": [name for name in means if name.startswith("mean_a")],
+    }
