@@ -119,8 +119,11 @@ def _add_imu(draft: Draft) -> None:
         "specific_force": _held_ahead(draft, "force", ACCELERATION),
     }
     lift = "rotate(attitude, force)[2] - gravity"
-    _averaged(draft, "lift", lift, f"min(interval/{_SWAY_MEMORY}, 0.1)")
-    definitions["falling"] = f"clip(-{draft.name}_lift - {_GRAVITY_ERROR}, 0, 1)"
+    # Averaged twice, so that bouncing is no fall.
+    for name, value in (("lift", lift), ("mean_lift", "lift")):
+        _averaged(draft, name, value, f"min(interval/{_SWAY_MEMORY}, 0.1)")
+    fall = f"-max({draft.name}_lift, {draft.name}_mean_lift)"
+    definitions["falling"] = f"clip({fall} - {_GRAVITY_ERROR}, 0, 1)"
     robot.add({"define": definitions})
     level = "rpy(atan2(force[1], force[2]), atan2(-force[0], hypot(force[1], force[2])), 0)"
     draft.start(
