@@ -1,0 +1,7 @@
+# Orientation from a raw IMU on `imu` and a magnetometer on `mag`, published on `imu/filtered`.
+/**:
+  ros__parameters:
+    preset: attitude
+    sensors:
+      imu: {kind: imu, topic: imu}
+      compass: {kind: magnetic_field, topic: mag}  # Remove this line if there is none.
