@@ -62,3 +62,9 @@ def quaternions(reads: Iterable[Read]) -> list[list[Read]]:
         if read.path[-1:] == ("w",)
     ]
     return [group for group in groups if all(part in known for part in group)]
+
+
+def directions(source: Source, free: list[Read]) -> list[Read]:
+    """The parts of a magnetic field of which only the direction is measured."""
+    parts = [read for read in free if read.path[:1] == ("magnetic_field",)]
+    return parts if len(parts) == 3 and len(source.channels) == 1 else []

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rspkf_ros.adversary.carriers import Carriers, channel_values, quaternions
+from rspkf_ros.adversary.carriers import Carriers, channel_values, directions, quaternions
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.expressions.graph import Node, reachable
@@ -43,6 +43,8 @@ class Link(Record):
     guarded: int  # Whether `valid` reads a free slot.
     free: Integers  # The slots that a measurement may change.
     quaternions: Integers  # Four slots each.
+    direction: Integers  # The slots of a vector that may turn, but not grow,
+    length: float  # and its length.
     centred: int  # Whether h, R or a channel's `when` reads a free slot.
     chooses: int  # Whether a `when` does. Then channels that are off are filled in too.
     votes: int  # Whether a free slot has a say in parking before the update.
@@ -82,6 +84,7 @@ def make_link(model: Model, source: Source) -> Link:
         guarded=reads_free([checks[VALID], checks[APPLIES]]),
         free=np.array([slots[read] for read in free], np.int64),
         quaternions=np.array([slots[r] for group in quaternions(free) for r in group], np.int64),
+        direction=np.array([slots[read] for read in directions(source, free)], np.int64),
         centred=centred,
         chooses=chooses,
         votes=source.settings["reports"]["device"] == "imu" and reads_free(source.reports.outputs),
@@ -133,7 +136,18 @@ def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
 
 
 @compiled
+def _length(link: Link, row: Vector) -> float:
+    squares = 0.0
+    for k in range(len(link.direction)):
+        squares += row[link.direction[k]] ** 2
+    return math.sqrt(squares)
+
+
+@compiled
 def _normalise(link: Link, row: Vector) -> None:
+    growth = _length(link, row) / link.length
+    for k in range(len(link.direction) if growth > 0 else 0):  # A missing axis makes it NaN.
+        row[link.direction[k]] /= growth
     parts = link.quaternions
     for first in range(0, len(parts), 4):
         squares = 0.0
@@ -179,7 +193,7 @@ def solve_fields(s: SensorRecord, link: Link, scope: Vector, element: int) -> fl
     """
     row, free = s.row, link.free
     load_row(s, s.values, element)
-    squares = _miss(s, link, scope, 0)
+    link.length, squares = _length(link, row), _miss(s, link, scope, 0)
     for _ in range(_MOST_ITERATIONS):
         if not squares > 1e-16:
             break

@@ -26,8 +26,10 @@ PROPOSALS = ("innovations", "feedback", "nominal", *HORIZONS)
 
 METHODS = ("auto", "quadrature", "monte_carlo")
 MOST_QUADRATURE_STATES = 5
-BOUND = 2.0
-"""In nats: no update makes an outcome over e² times as likely. A linear one seldom would."""
+BOUND = 1.0
+"""In nats: no update makes an outcome over e times as likely. At c = 0.01 that is 3 deviations."""
+
+_BOUNDED_POINTS = 128  # A bounded integrand cannot hide its weight in a few points.
 
 
 class Integration(NamedTuple):
@@ -109,8 +111,11 @@ class Target:
                 )
             integral = normaliser.by_quadrature(self.trace, nodes)
         else:
+            cap = (
+                max(given.initial, min(given.cap, _BOUNDED_POINTS)) if given.bounded else given.cap
+            )
             integral = normaliser.by_monte_carlo(
-                self.trace, given.initial, given.cap, given.accuracy, rng
+                self.trace, given.initial, cap, given.accuracy, rng
             )
         integral.always = given.method != "auto"
         return integral
