@@ -27,6 +27,7 @@ _UNSCORED = 3  # One part in so many of a slow source's outage.
 _MOST_VALUES = 8000
 _CAUTION = 0.1  # The cost of doubting too much, beside that of trusting too much.
 _REFUSAL_COST = 50.0  # A filter that is too stiff looks good on the values that it lets in.
+_WORSE = 1.25  # A channel whose forecast error grows more than this has a cost.
 _local = threading.local()
 
 
@@ -121,7 +122,11 @@ class Trial:
         if self.baseline is not None:
             refused = np.maximum(self.baseline.used - used, 0) / np.maximum(self.baseline.used, 1)
             broken = played.failures > self.baseline.failures or not math.isfinite(grade.total)
-            loss = math.inf if broken else grade.loss + _REFUSAL_COST * float(np.mean(refused))
+            # The likelihood forgives a burst of wild forecasts, as from a filter near instability.
+            with np.errstate(all="ignore"):
+                rises = np.log(misses / self.baseline.misses / _WORSE)
+            costs = _REFUSAL_COST * np.mean(refused) + np.sum(rises[rises > 0])
+            loss = math.inf if broken else grade.loss + float(costs)
             grade = grade._replace(loss=loss, excess=np.nan_to_num(grade.excess))
         return grade
 

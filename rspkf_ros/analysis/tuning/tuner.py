@@ -94,7 +94,7 @@ class Tuner:
 
     def grade(self, model: Model, packed: PackedReadings | None = None) -> Grade:
         """Another model of the same sensors, with its own readings, on the held-out parts."""
-        trial = replace(self._held_out, model=pickle.dumps(model), knobs=[])
+        trial = replace(self._held_out, model=pickle.dumps(model), knobs=[], baseline=None)
         if packed is not None:
             count = len(packed.stamps)
             stretches = [range(part.start, min(part.stop, count)) for part in trial.stretches]
