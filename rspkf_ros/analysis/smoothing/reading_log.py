@@ -89,7 +89,7 @@ def read_stretches(
     estimator: Estimator, bag: Bag, size: int, progress: Callable[[int], object] | None = None
 ) -> Iterator[Stretch]:
     """Filter the bag as `rspkf run` does, and keep what was read in blocks of this size."""
-    sorter = _Sorter(estimator, size)
+    sorter, looked = _Sorter(estimator, size), 0
     estimator.on_reading = sorter.add
     sources = {source.name: index for index, source in enumerate(estimator.model.sources)}
     unread = {word: status for status, word in enumerate(STATUSES) if status >= TOO_LARGE}
@@ -97,6 +97,10 @@ def read_stretches(
         if estimate.status in unread:
             row = estimate.stamp, sources[estimate.source], unread[estimate.status]
             sorter.stretch.refused.extend(row)
+        if abs(estimate.stamp - looked) > _DOUBT_EVERY:
+            looked, doubts, known = estimate.stamp, estimator.doubts, sorter.stretch.doubts
+            if (known and known[-1][1] != doubts) or (not known and any(doubts.values())):
+                known.append((looked, doubts))
         while sorter.finished:
             yield sorter.finished.pop(0)
     sorter.finish()
