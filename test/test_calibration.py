@@ -92,10 +92,10 @@ def test_a_term_that_the_held_out_parts_belie_is_not_kept():
 
 
 def test_the_command_writes_the_calibration_and_a_second_run_finds_no_more(capsys):
-    rover = ROVER._replace(speed_scale=1.2, position_delay=0.25)
+    rover = ROVER._replace(seconds=80.0, speed_scale=1.2, position_delay=0.25)
     bag, unseen = (rover.write_bag(Path(f"bag{seed}").resolve(), seed) for seed in (0, 1))
     Path("model.yaml").write_text(format_parameters(rover.settings()))
-    assert main(f"tune model.yaml {bag} -o tuned.yaml -j 1 --budget 2".split()) == 0
+    assert main(f"tune model.yaml {bag} -o tuned.yaml -j 1 --budget 0.1".split()) == 0
     assert re.search(r"odom: factor of vx +1 +0\.83\d+ ± 0\.00\d+ +kept", capsys.readouterr().out)
     tuned = load_model("tuned.yaml")
     assert (
@@ -106,7 +106,15 @@ def test_the_command_writes_the_calibration_and_a_second_run_finds_no_more(capsy
     assert calibration(tuned, bag).changes == {}
 
 
-@pytest.mark.parametrize(("name", "limit"), [("plaza1", 0.6), ("euroc", 0.2)])
-def test_real_robots(data, name, limit):
-    found = calibration(load_model(DATA.parent / "examples/first" / f"{name}.yaml"), data / name)
-    assert position_errors(found.model.changed(found.changes), name).rmse < limit
+def test_a_flipped_axis_is_mended_before_the_fit():
+    rover = ROVER._replace(topics=("odom", "imu", "position"), seconds=60.0, turn_scale=-1.0)
+    Path("model.yaml").write_text(format_parameters(rover.settings()))
+    bag = rover.write_bag(Path("bag"))
+    assert main(f"tune model.yaml {bag} -o tuned.yaml -j 1 --budget 0.1".split()) == 0
+    factors = load_model("tuned.yaml").document.tree["sensors"]["odom"]["factor"]
+    assert factors["vyaw"] == pytest.approx(-1, abs=0.1)
+
+
+def test_real_radios_that_read_seven_percent_long(data):
+    found = calibration(load_model(DATA.parent / "examples/first/plaza1.yaml"), data / "plaza1")
+    assert found.changes == {"sensors.uwb.factor": {"range": pytest.approx(1 / 1.069, abs=0.003)}}

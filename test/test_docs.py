@@ -77,10 +77,11 @@ def test_the_tutorial_runs_on_a_real_robot(data, tmp_path, monkeypatch):
     page = ROOT / "docs/tutorial.md"
     monkeypatch.chdir(tmp_path)
     Path("my_bag").symlink_to(data / "turtlebot_jazzy")
-    Path("model.yaml").write_text(blocks(page, "yaml")[0])
     for words in commands(page, "rspkf"):
         quick = {"tune": ["--budget", "3", "--jobs", "1"], "attack": ["--jobs", "1"]}
         assert main([*words[1:], *quick.get(words[1], [])]) == 0, words
+    Path("shown.yaml").write_text(blocks(page, "yaml")[0])
+    assert load_model("shown.yaml").states == load_model("model.yaml").states
     assert Path("attack/sample_001/metadata.yaml").exists()
 
 

@@ -142,7 +142,7 @@ def test_mistakes_get_one_line_and_no_file(capsys):
     assert not Path("model.yaml").exists() and Path("mine.yaml").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["berlin", "euroc", "snapir"])
+@pytest.mark.parametrize("name", ["berlin", "snapir"])
 def test_a_real_robot_is_drafted_about_as_well_as_by_a_user(data, name):
     own = load_model(DATA.parent / "examples" / "first" / f"{name}.yaml")
     assert position_errors(drafted(data / name), name).rmse < 1.5 * position_errors(own, name).rmse

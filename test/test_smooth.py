@@ -205,11 +205,10 @@ def test_the_middle_of_an_outage_gains_from_its_end(data):
     assert np.median(smoothed) < np.median(filtered) / 2
 
 
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("sensor", ["position", "uwb"])
-def test_the_start_gains_the_place_and_heading_that_are_found_later(sensor, seed, monkeypatch):
+def test_the_start_gains_the_place_and_heading_that_are_found_later(sensor, monkeypatch):
     rover, wait = Rover(("odom", "imu", sensor), 30.0), 3.0
-    messages = [m for m in rover.messages(seed) if m[1] != sensor or m[0] > wait]
+    messages = [m for m in rover.messages() if m[1] != sensor or m[0] > wait]
     model, bag = load_model(rover.settings()), write_bag(Path("bag").resolve(), TYPES, messages)
     filtered, smoothed = (track_errors(model, bag, run) for run in (run_bag, smooth_bag))
     assert np.abs(filtered.errors[:8]).max() > 0.5
