@@ -49,6 +49,7 @@ TEST = [
     "setuptools>=70.1",
     "types-PyYAML",
     "types-tqdm",
+    "vqf",
 ]
 
 setup(

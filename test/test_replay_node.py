@@ -193,9 +193,11 @@ def test_demo(bare_ros_env, tmp_path):
     with Child([sys.executable, "-m", "rspkf_ros", "demo"], bare_ros_env, 280, tmp_path) as demo:
         assert demo.wait() == 0
     folder = Path(tmp_path, "rspkf_demo")
-    robust, standard = (
-        json.loads((folder / f"{name}.json").read_text()) for name in ("robust", "standard")
+    names = "robust", "standard", "adaptive", "fixed"
+    robust, standard, adaptive, fixed = (
+        json.loads((folder / f"{name}.json").read_text()) for name in names
     )
+    assert adaptive["rmse"] < fixed["rmse"] / 3 and 1 / 3 < adaptive["nees"] < 3
     assert robust["rmse"] < 0.95 * standard["rmse"] and robust["nees"] < standard["nees"] / 3
     assert f"{robust['rmse']:.3g}" in demo.output
     assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
