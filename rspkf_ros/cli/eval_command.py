@@ -18,7 +18,15 @@ from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.analysis.truth import Truth, load_truth, read_topic
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
-from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar, quiet
+from rspkf_ros.cli.options import (
+    add_bag,
+    add_model,
+    add_output,
+    model_of,
+    progress_bar,
+    quiet,
+    warn_of_legs,
+)
 from rspkf_ros.cli.run_summary import faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
@@ -50,6 +58,7 @@ def run(args: argparse.Namespace) -> int:
     if args.tolerance is not None:
         model = model.changed({"filter.tolerance": args.tolerance})
     with Bag(args.bag) as bag:
+        warn_of_legs(bag)
         truth = None if args.truth is None else load_truth(bag, args.truth)
         if args.align and truth is None:
             truth = read_topic(bag)

@@ -11,6 +11,7 @@ from tqdm import tqdm
 from rspkf_ros.bags.playback import with_bag_types
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.leg_start import START_IN_BAGS
 from rspkf_ros.model.model import Model, load_model
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
@@ -50,6 +51,16 @@ def model_of(args: argparse.Namespace) -> Model:
         with bag:
             return with_bag_types(model, bag)
     return model
+
+
+def warn_of_legs(bag: Bag) -> None:
+    """For a command that filters a bag's readings again, without the starts of its legs."""
+    if bag.find(START_IN_BAGS) and bag.topics[START_IN_BAGS].count > 1:
+        logging.getLogger("rspkf").warning(
+            "%s is an attack in legs, between which the truth jumps. The filter's own scores allow "
+            "for that, but innovations, smoothing and tuning do not.",
+            bag.path,
+        )
 
 
 def progress_bar(total: int, unit: str, about: str = "") -> tqdm:

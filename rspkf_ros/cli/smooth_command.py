@@ -10,7 +10,14 @@ from rspkf_ros.analysis.smoothing.smoother import smooth
 from rspkf_ros.bags.export import export
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
+from rspkf_ros.cli.options import (
+    add_bag,
+    add_model,
+    add_output,
+    model_of,
+    progress_bar,
+    warn_of_legs,
+)
 from rspkf_ros.cli.run_summary import faults, print_counts
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.estimator import Estimator
@@ -32,6 +39,7 @@ def run(args: argparse.Namespace) -> int:
         # The bag that is written holds no odom frame to hang the base on.
         model = model.changed({"outputs.tf.odom_frame": ""})
     with Bag(args.bag) as bag:
+        warn_of_legs(bag)
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
         estimator = Estimator(model)
         with progress_bar(2 * total, "messages") as bar:

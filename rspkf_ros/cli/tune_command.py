@@ -19,7 +19,15 @@ from rspkf_ros.analysis.tuning.tuned_file import write_tuned
 from rspkf_ros.analysis.tuning.tuner import BUDGET
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
-from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar, quiet
+from rspkf_ros.cli.options import (
+    add_bag,
+    add_model,
+    add_output,
+    model_of,
+    progress_bar,
+    quiet,
+    warn_of_legs,
+)
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.cli.run_summary import faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
@@ -71,6 +79,7 @@ def run(args: argparse.Namespace) -> int:
         raise RspkfError("--align moves the truth, and none is used. Add --truth.")
     model = model_of(args)
     with Bag(args.bag) as bag:
+        warn_of_legs(bag)
         truth = None if args.truth is None else load_truth(bag, args.truth)
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
         with progress_bar(total, "messages") as bar:
