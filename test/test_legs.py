@@ -23,6 +23,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from rspkf_ros import RspkfError, load_model, run_bag
 from rspkf_ros.adversary import leg_draw
 from rspkf_ros.adversary.sampling import draw_samples
+from rspkf_ros.adversary.target import Integration
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.fusion.leg_start import START_TYPE, encode_start, set_start
 from rspkf_ros.messages.encoder import encode
@@ -215,3 +216,48 @@ def test_a_start_goes_by_name_and_a_bad_one_changes_nothing():
         with pytest.raises(RspkfError, match="cannot be used"):
             set_start(giver, bad)
         assert giver.runtime.belief.tobytes() == before.tobytes()
+
+
+def test_a_sensor_on_another_clock_gets_corrected_stamps():
+    settings = walk(filter={"tolerance": 0.001})
+    settings["sensors"]["w"] = {**settings["sensors"]["z"], "topic": "w"}
+    save("walk.yaml", settings)
+    messages = [("/z", POINT, k / 10, {}) for k in range(100)]
+    write_bag("real", messages + [("/w", POINT, k / 10 - 999.95, {}, 1000) for k in range(100)])
+    drawn, _ = assert_bag_gives_the_attacked_estimates("walk.yaml --like real --legs", 1e-9)
+    seconds = np.array(stamps(drawn["/w"])) / 1e9 - EPOCH
+    assert len(seconds) > 70
+    assert_allclose(seconds, np.arange(100 - len(seconds), 100) / 10 + 0.05, atol=1e-6)
+
+
+def test_a_jump_in_time_ends_the_route():
+    save("walk.yaml", walk())
+    again = [("/z", POINT, k / 10, {}, 20) for k in range(100)]
+    write_bag("real", [("/z", POINT, k / 10, {}) for k in range(200)] + again)
+    assert rspkf("attack walk.yaml --like real --nominal -o out") == 0
+    assert report("out")["steps"] == 200
+    assert "after 19.9 s. The route ends there" in report("out")["diagnostics"]["warnings"][0]
+
+
+def test_a_density_that_does_not_exist_is_bounded_in_legs():
+    """The sigma points see little of this h's growth."""
+    process = {"period": 1.0, "next": {"x": "0.5*x"}, "noise": 1.0}
+    sensors = {"z": array_sensor(["x**3"], 0.01)}
+    save(
+        "m.yaml",
+        walk(sensors=sensors, process=process, filter={"tolerance": 0.01, "rule": "cubature"}),
+    )
+    write_bag("real", [("/z", ARRAY, k, {"position": [0.0]}) for k in range(6)])
+    assert rspkf("attack m.yaml --like real -o whole") == 1
+    assert rspkf("attack m.yaml --like real --legs --require-mixed -j 1 -o out") == 0
+    diagnostics = report("out")["diagnostics"]
+    assert diagnostics["bounded"] and "was bounded" in diagnostics["warnings"][0]
+
+    data = draw_samples(load_model("m.yaml"), 1, 3000, integration=Integration(bounded=True))
+    x, noise = np.random.default_rng(0).standard_normal((2, 400_000))
+    # Cubature's points at ±1 see h(x) = x, so the gain is 1/1.01, and P is 0.01 of that.
+    errors = x - (x**3 + 0.1 * noise) / 1.01
+    ratio = oracle.find_theta(np.eye(1), 0.01)
+    weights = np.exp(np.minimum(0.5 * ratio * errors**2 / (0.01 / 1.01), 1))
+    wanted, nominal = np.average(abs(errors) > 0.3, weights=weights), np.mean(abs(errors) > 0.3)
+    assert abs(np.mean(abs(data.states - data.estimates) > 0.3) - wanted) < 0.035 < wanted - nominal

@@ -149,6 +149,8 @@ def draw_leg(stretch: Stretch) -> tuple[Leg, Samples] | list[Stretch]:
     bounded = [] if stretch.bounded else [stretch._replace(bounded=True)]
     if attacked and bounded and not density_exists(target):
         return bounded
+    if job.plan.thin or job.plan.max_iterations:
+        bounded = []  # Chains that the user has cut short say nothing against the density.
     if attacked:
         budget = job.plan.max_iterations or (
             None if halves or bounded else _LAST_BUDGET + 50 * job.samples
