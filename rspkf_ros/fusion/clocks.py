@@ -105,9 +105,11 @@ class Clocks:
         if self.offsets[best] and not shared:
             return  # Only corrected sensors are left, and they stay as they are.
         target = min(levels[best], 0) if shared else levels[best]
+        # If even the best is ahead of arrival, that is the recorder's clock, and proves nothing.
+        lead = AHEAD if shared and levels[best] >= -AHEAD else self._history
         for other, level in levels.items():
             offset, known = level - target, self.offsets[other]
-            wrong = not -(AHEAD if shared else self._history) <= offset <= self._history
+            wrong = not -lead <= offset <= self._history
             if other == best or abs(offset) < _JITTER:
                 self.offsets[other], self.confirmed[other] = 0, False
             elif wrong or known:

@@ -254,8 +254,8 @@ def process(
     """
     f, b, status, before = rt.f, rt.search.bank, SKIPPED, rt.clock[STAMP]
     searches = rt.search.enabled != 0 and rt.gated != 0
-    fresh = searches and (s.locates != 0 or not rt.clock[BEGUN]) and not bank.running(b, f)
-    if fresh:
+    due = searches and (s.locates != 0 or not rt.clock[BEGUN])
+    if due and (not bank.running(b, f) or search_triggers.is_too_coarse(rt.search, f)):
         search_triggers.search_if_lost(b, f)
     count = rt.searching = bank.running(b, f) if searches else 0
     f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE) if count else rt.max_angle
@@ -274,7 +274,9 @@ def process(
             copy_belief(b.filters[k], b.own)
             bank.seal(b)
             reversing = rt.search.drives_forwards and speed_of(rt) > 0.2 and rt.motion[0] < 0
-            b.weights[k] += rt.score - search_triggers.REVERSING_COST * seconds * reversing
+            # A challenge widens the rivals' rates, for which a sensor of rates must not fine them.
+            b.weights[k] += rt.score if s.locates or not b.header[bank.INCUMBENT] else 0.0
+            b.weights[k] -= search_triggers.REVERSING_COST * seconds * reversing
     if count:
         rt.events |= SEARCHING | (TURNED if bank.publish(b, f, count) else 0)
     if searches:

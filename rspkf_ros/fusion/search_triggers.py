@@ -21,7 +21,7 @@ REVERSING_COST = 2.0
 """Nats a second against a filter that has the robot reversing."""
 
 _LOST = 0.35**2  # A heading with more variance than this is too much for one filter.
-_RIVAL = -6.0  # The log weight with which each rival of a doubted heading starts.
+_RIVAL = -9.0  # The log weight with which each rival of a doubted heading starts.
 _PATIENCE = 3.0  # Seconds to wait for ranges that agree on one place.
 
 
@@ -48,6 +48,14 @@ def search_if_lost(b: Bank, f: SigmaPointFilter) -> None:
     spread = f.covariance[b.heading, b.heading]
     if spread > _LOST:
         _begin(b, f, bank.add_headings(b, f, 0, 0.0, spread), 0)
+
+
+@compiled
+def is_too_coarse(s: Search, f: SigmaPointFilter) -> bool:
+    """Whether the leader of a search for a heading has itself lost its heading."""
+    b = s.bank
+    at = b.covariance_at + b.heading * (f.covariance.shape[1] + 1)
+    return bool(b.filters[int(b.header[LEADER]), at] > 4 * _LOST and not s.memory[RANGES])
 
 
 @compiled

@@ -55,7 +55,9 @@ def relate(a: Series, b: Series, floor: float) -> Relation | None:
     if misfit > 60 + 2 * len(x) and (lag := _lag(a, times, y, noise, misfit)):
         return Relation(LAG, lag, times, shown)
     if count < _ENOUGH:
-        stirred = np.count_nonzero(size > 2 * floor) >= 2 * _ENOUGH and count == 0
+        # Agreement counts only where the motion is large enough to have shown a difference.
+        telling = size > np.maximum(2 * floor, 6 * np.sqrt(noise))
+        stirred = np.count_nonzero(telling) >= 2 * _ENOUGH and count == 0
         return Relation(AGREES, 0.0, times, shown) if stirred else None
     p, q = x[apart], y[apart]
     factor, offset = float(np.median(q / (p + 1e-12))), float(np.median(q - p))

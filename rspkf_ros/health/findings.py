@@ -39,6 +39,11 @@ def _has_parted(finding: Finding, track: str) -> Finding:
     return replace(finding, sensors=names, text=text) if len(names) > 1 else finding
 
 
+def _decides(finding: Finding, other: Finding) -> bool:
+    """Whether it names the one at fault, of the two that the other names."""
+    return finding.cause == other.cause and set(finding.sensors) < set(other.sensors)
+
+
 class Findings:
     """It hears messages in order of arrival, so a bag gives the same findings as a live run.
 
@@ -150,7 +155,8 @@ class Findings:
         for path in paths:
             yield from path.findings(turns)
         for witness in (witness for witness in heard if not witness.repeats):
-            witness.was_noisy = witness.window["vyaw" if witness.device == "imu" else "vx"].is_noisy
+            telling = ("vyaw", "az") if witness.device == "imu" else ("vx",)
+            witness.was_noisy = any(witness.window[name].is_noisy for name in telling)
         for witness in (witness for witness in heard if witness.device == "imu"):
             if witness.uses("az"):
                 yield ("gravity", witness.name), lone_checks.check_gravity(witness, self._rolls)
@@ -160,6 +166,8 @@ class Findings:
                 yield ("spin", witness.name), lone_checks.check_spin(witness)
         # A known fault makes the sound sensors look wrong too.
         explained = any(key[0] != "surprise" for key in (*self.active, *self._suspected))
+        for witness in (witness for witness in heard if witness.reports("range")):
+            yield ("unplaced", witness.name), lone_checks.check_placed(witness)
         for witness in heard:
             yield (
                 ("surprise", witness.name),
@@ -183,10 +191,13 @@ class Findings:
                 self._suspected[key] = finding.cause
                 known = self.active.get(key)
                 # A window that holds only part of the evidence must not blur a cause once found.
-                if known and finding.cause == "disagrees":
+                if known and (finding.cause == "disagrees" or _decides(known, finding)):
                     known.errors = finding.errors
                 elif before.get(key) == finding.cause:
                     self._make(key, finding, stamp)
+                    if known and _decides(finding, known):
+                        finding.stamp = min(finding.stamp, known.stamp)
+                        self.made.pop((known.sensors, known.cause), None)
 
     def _make(self, key: Any, finding: Finding, stamp: int) -> None:
         subject = finding.sensors, finding.cause

@@ -99,3 +99,16 @@ def check_surprise(witness: Witness) -> Finding | None:
         f"{as_yaml(mend)}."
     )
     return Finding((witness.name,), "surprise", text, mend)
+
+
+def check_placed(witness: Witness) -> Finding | None:
+    """Ranges that are only remembered, and never fused, have not placed the robot."""
+    if len(witness.window["range"].times) < 10:
+        return None
+    if len(witness.window["surprise"].times):
+        return CLEARED
+    text = (
+        f"{witness.name}: its ranges cannot tell where the robot is, since too few anchors answer. "
+        "Give the start as initial.mean, with x and y."
+    )
+    return Finding((witness.name,), "unplaced", text)

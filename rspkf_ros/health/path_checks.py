@@ -108,6 +108,8 @@ class Path:
             rolls = self._rolls and sideways
             if plain.is_good and abs(plain.factor - 1) < SHARE and (plain.beats(fit) or rolls):
                 mend = {f"{witness.key}.axes": "world"}
+                if "use" in witness.options and "vy" not in witness.source.channels:
+                    mend[f"{witness.key}.use"] = " ".join(["vy", *witness.source.channels])
                 what = f"its velocity is along the world's axes, not the robot's, as {name} shows"
                 errors = Errors(speed=(whole.times, np.abs(whole.values)), heading=1.0)
                 return blame(witness, "axes", what, mend, errors)
@@ -116,11 +118,13 @@ class Path:
             what = f"its stamps lag those of {early.name} by {abs(lag):.1f} s"
             errors = Errors(speed=(whole.times[-1:], np.abs(whole.values[-1:]) * lag / BIN))
             return blame(late, "lag", what, late.shift("delay", abs(lag)), errors)
-        size = abs(fit.factor)
-        if (
-            not fit.is_good
-            or abs(size - 1) < 6 * fit.deviation
-            or abs(math.log(size)) < 0.75 * SHARE
+        size, window = abs(fit.factor), witness.window
+        # Turning about a lever arm, and climbing at a tilt, also lengthen or shorten a level track.
+        climb, turning = (np.abs(window[part].values).sum() for part in ("vz", "vyaw"))
+        slack = (0.35 * climb + witness.arm * turning) / np.abs(whole.values).sum()
+        if not (
+            fit.is_good
+            and abs(math.log(size)) > max(0.75 * SHARE + slack, 6 * fit.deviation / size)
         ):
             return CLEARED if fit.is_good and abs(size - 1) < SHARE / 3 else None
         what = f"its speed has a wrong scale: {1 / size:.3g} times what {name} shows"

@@ -41,7 +41,7 @@ def turn_accounts(witnesses: list[Witness]) -> list[Account]:
 
 def speed_accounts(witnesses: list[Witness]) -> list[Account]:
     """Those that are fused, and claim to be of some use."""
-    found = [Account(w, "vx", w.window["vx"]) for w in witnesses if w.uses("vx")]
+    found = [Account(w, "vx", w.speed()) for w in witnesses if w.uses("vx")]
     return [a for a in found if len(a.series.times) > 2 and np.median(a.series.claimed) < 1]
 
 

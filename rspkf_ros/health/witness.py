@@ -125,15 +125,31 @@ class Witness:
         words = given.replace(",", " ").split() if isinstance(given, str) else given
         return {f"{self.key}.units": " ".join(dict.fromkeys([*words, unit]))}
 
+    def _mount(self) -> tuple[geometry.Vector, geometry.Rotation]:
+        if "mount" in self.source.transforms and self.values:
+            pose = geometry.vector(*self.values[:7])
+            return pose[:3], geometry.Rotation(pose[3:6], pose[6])
+        pose = geometry.vector(*self.source.settings["mount"] or [0] * 6)
+        return pose[:3], geometry.rpy(*pose[3:])
+
+    def speed(self) -> Series:
+        """Its forward speed. What turning adds through a lever arm counts as noise."""
+        speed, turn, arm = self.window["vx"], self.window["vyaw"], self.arm
+        if not arm or len(turn.times) != len(speed.times):
+            return speed
+        return speed._replace(noise=speed.noise + (arm * turn.values / 3) ** 2)
+
+    @property
+    def arm(self) -> float:
+        """Its level distance from the base."""
+        given = self.values if "mount" in self.source.transforms else self.source.settings["mount"]
+        return math.hypot(*given[:2]) if given else 0.0
+
     def remount(self, roll: float, pitch: float, yaw: float) -> dict[str, Any]:
         """The setting that turns its mount further, about the base's axes."""
-        given = self.source.settings["mount"]
-        pose = geometry.vector(
-            *(self.values[:7] if "mount" in self.source.transforms else given or [0] * 6)
-        )
-        turn = geometry.Rotation(pose[3:6], pose[6]) if len(pose) == 7 else geometry.rpy(*pose[3:])
+        pose, turn = self._mount()
         turned = geometry.compose(geometry.rpy(*geometry.vector(roll, pitch, yaw)), turn)
-        parts = (*pose[:3], *geometry.euler(turned))
+        parts = (*pose, *geometry.euler(turned))
         return {f"{self.key}.mount": [round(part.value, 4) + 0.0 for part in parts]}
 
 

@@ -85,8 +85,9 @@ def inertial(motion: Tree) -> Tree:
     """A body carried along by its IMU, which defines `spin`, `imu_acceleration` and `imu_lever`.
 
     The velocity state is the IMU's own, in the world, so that a lever arm needs no angular
-    acceleration.
+    acceleration. While the IMU is silent, the heading may change much more than the tilt.
     """
+    turning = f"0 if parked else {motion['gyro_noise']} if imu_live else {{}} if imu_until else 0"
     return {
         "states": [*"xyz", "attitude", *_per_axis("world_v", 0)],
         "rotations": ["attitude"],
@@ -110,8 +111,8 @@ def inertial(motion: Tree) -> Tree:
             },
             "max_angle": _MAX_ANGLE,
             "noise": {
-                "attitude": f"0 if parked else {motion['gyro_noise']} if imu_live "
-                "else 0.01 if imu_until else 0",
+                **_per_axis("attitude_", turning.format(0.01)),
+                "attitude_z": turning.format(0.2),
                 **_per_axis("world_v", f"{motion['accel_noise']} if imu_live else 1"),
             },
         },

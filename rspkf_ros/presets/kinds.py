@@ -69,6 +69,7 @@ def _twist(draft: Draft) -> None:
             along = f"unrotate({turn if is_linear else 'mount'}, {AXES[axis]})"
             row = f"vector({along}, {ZERO})" if is_linear else f"vector({ZERO}, {along})"
             variance = draft.variance(name, covariance, row)
+            variance += _swing(draft, axis) if is_linear else ""
             model = f"{'point_velocity' if is_linear else 'spin'}[{axis}]"
             more = {"group": "linear" if is_linear else "angular"}
             more |= {"when": _beside_gyro(draft, value)} if name == "vyaw" else {}
@@ -76,6 +77,25 @@ def _twist(draft: Draft) -> None:
         if not in_world:
             draft.report(name, value, variance)  # Even an unused one may say that the robot moves.
     draft.reports["device"] = "odometer"
+    if draft.robot.preset == "inertial" and "vx" in draft.use and not in_world:
+        _start_moving(draft)
+
+
+def _start_moving(draft: Draft) -> None:
+    """Linearised at rest, a first speed would not tie the velocity's error to the attitude's."""
+    along = ", ".join(f"travel_read[{i}]" if v in draft.use else "0" for i, v in enumerate(LINEAR))
+    mean = {f"world_v{a}": f"rotate(attitude, vector({along}))[{i}]" for i, a in enumerate("xyz")}
+    draft.start("moving", mean, dict.fromkeys(mean, 25.0), "imu_live")
+
+
+def _swing(draft: Draft, axis: int) -> str:
+    """Under `inertial`, the variance that the gyro's noise adds through the arm from the IMU."""
+    if draft.robot.preset != "inertial":
+        return ""
+    draft.define(arm="lever - imu_lever")
+    variance = f"{LINEAR[axis]}_variance"
+    swing = f"{draft.robot.driver}_rate_noise*(dot(arm, arm) - arm[{axis}]**2)"
+    return f" + ({swing} if {variance} > 0 else 0)"
 
 
 def _beside_gyro(draft: Draft, rate: str) -> str:
