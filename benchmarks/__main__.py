@@ -4,7 +4,10 @@ import os
 import subprocess
 import sys
 
-NAMES = ("step", "scaling", "batch", "offline", "live", "recordings", "soak", "adversary", "tuning")
+NAMES = (
+    *("step", "scaling", "batch", "offline", "live", "recordings", "drives", "soak"),
+    *("adaptation", "attitude", "smoothing", "adversary", "tuning"),
+)
 
 
 def main() -> int:

@@ -16,12 +16,17 @@ from rspkf_ros.share import share_path
 
 DATA = Path(os.environ.get("RSPKF_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 CAR_ANTENNA = (0.0, 0.05, 0.65)
+FIRST_FILES = ("euroc", "plaza1", "snapir", "berlin")
+"""Each has a model as a new user would write it, with no tuning."""
+JACKAL_END = (2.34, 2.70)
 
 
 def model_for(name: str) -> Model:
     """The model of this name, from config/ or from the examples."""
     if name in ("woods", "labyrinth"):
         return load_model(DATA.parent / "examples" / f"{name}.yaml")
+    if name in (*FIRST_FILES, "jackal"):
+        return load_model(DATA.parent / "examples" / "first" / f"{name}.yaml")
     document = read_document([share_path(f"config/{name}.yaml")])
     map_ = {"tables.landmark": str(DATA / "mrclam_map.csv")} if name == "mrclam" else {}
     return Model(document.changed(map_))
@@ -59,6 +64,12 @@ def outage_errors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     return np.linalg.norm(errors, axis=1), np.linalg.norm(whitened[..., 0], axis=1)
 
 
+def jackal_miss() -> float:
+    """How far the skid-steered Jackal's dead reckoning ends from where it should."""
+    *_, last = run_bag(model_for("jackal"), DATA / "jackal.bag")
+    return float(np.linalg.norm(last.mean[:2] - JACKAL_END))
+
+
 def fastest_move(bag: str) -> tuple[float, float, int]:
     """Under the default model: the highest speed and turn rate between stamps, and gated spikes."""
     model = model_for("planar")
@@ -83,12 +94,16 @@ def main() -> None:
         ("mrclam", "mrclam"),
         ("husky", "husky.bag", "/fix", True),
         ("husky_gps", "husky.bag", "/fix"),
+        *((name, name) for name in FIRST_FILES),
     ):
         both = [
             position_errors(model, *where)
             for model in (model_for(name), model_for(name).standard())
         ]
         print(f"{name:10}", "; ".join(f"{errors.rmse:.3f} ({errors.nees:.1f})" for errors in both))
+    errors = position_errors(model_for("berlin").changed({"sensors.gnss.wander": 30.0}), "berlin")
+    print(f"berlin with wander: {errors.rmse:.1f} ({errors.nees:.1f})")
+    print(f"jackal ends {jackal_miss():.2f} m off")
     for name in ("car", "inertial"):
         metres, sigmas = outage_errors(model_for(name))
         print(

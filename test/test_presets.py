@@ -343,7 +343,7 @@ def test_a_kind_works_in_a_model_of_ones_own():
         (robot("planar", range={"variance": 1}), "needs one of 'anchor'"),
         (robot("planar", pose={"type": "sensor_msgs/Imu"}), "is not a pose"),
         (robot("planar", pose={"relative": True, "differential": True}), "Keep one"),
-        (robot("inertial", fix={}), "driven by an IMU"),
+        (robot("inertial", fix={}), "needs an IMU"),
         (robot("planer", odom={}), "Did you mean 'planar'"),
     ],
     ids=range(8),
@@ -390,3 +390,72 @@ def test_after_set_pose_a_relative_sensor_takes_a_new_anchor():
         (got,) = filter_.process("pose", {"header": stamp(1 + k / 5), "pose": pose((9, 9, 0))})
         assert got.status != "gated"
     assert_allclose(got.mean[:2], [5, -3], atol=1e-3)
+
+
+def test_messages_with_nothing_to_fuse_are_skipped():
+    echo = {"header": stamp(1), "range": np.inf, "min_range": 0, "max_range": 9}
+    filter_ = estimator(robot("kinematic", range={"ground": 0, "variance": 1}, imu={"use": "yaw"}))
+    estimates = feed(filter_, [("range", echo), ("imu", imu(1))])
+    assert [estimate.status for estimate in estimates] == ["skipped", "skipped"]
+
+
+@pytest.mark.parametrize("options", [{}, {"use": "mx my mz", "reference": [0, 2e-5, -4e-5]}])
+def test_a_magnetometer_with_two_axes_gives_the_heading(options):
+    filter_ = estimator(robot("planar", magnetic_field=options))
+    message = {
+        "header": stamp(1),
+        "magnetic_field": xyz(2e-5 * np.sin(1), 2e-5 * np.cos(1), np.nan),
+    }
+    message["magnetic_field_covariance"] = diagonal(1e-14, 3)
+    (got,) = filter_.process("magnetic_field", message)
+    assert (got.status, got.state["yaw"]) == ("used", pytest.approx(1, abs=1e-3))
+
+
+def test_frames_under_a_prefix_are_met_with_the_two_frame_keys(caplog):
+    message = odometry(1) | {"child_frame_id": "robot1/base_link"}
+    assert estimator(robot("planar", odom={})).process("odom", message)[0].status == "no_transform"
+    assert "outputs.odometry.child_frame and outputs.odometry.frame" in caplog.text
+
+
+def test_a_kind_takes_the_type_that_its_topic_has_unless_one_is_written():
+    types = {"twist": "geometry_msgs/msg/TwistStamped"}
+    free = estimator(robot("planar", twist={"default_variance": 1})).model
+    assert free.with_types(types).topics == types
+    assert free.with_types({"twist": "sensor_msgs/msg/Imu"}) is free
+    written = free.changed({"sensors.twist.type": "geometry_msgs/msg/Twist"})
+    assert written.with_types(types) is written
+
+
+def test_offset_factor_and_units_calibrate_a_reading():
+    options = {"units": "degrees", "offset": 0.1, "factor": {"vyaw": -2}, "bias": ""}
+    (got,) = estimator(robot("planar", imu=options)).process("imu", imu(1, (0, 0, 18.0)))
+    assert got.state["vyaw"] == pytest.approx(-2 * (np.pi / 10 - 0.1), abs=1e-5)
+
+
+def test_a_velocity_along_the_worlds_axes_is_turned_by_the_heading():
+    settings = robot("planar", twist={"axes": "world", "use": "vx vy"})
+    twist = {
+        "twist": {"linear": xyz(0.0, 2.0), "angular": xyz(0.0)},
+        "covariance": diagonal(1e-4, 6),
+    }
+    messages = [("twist", {"header": stamp(1 + k / 10, "map"), "twist": twist}) for k in range(40)]
+    got = feed(estimator(settings), messages)[-1].state
+    assert (got["yaw"], got["vx"]) == pytest.approx((np.pi / 2, 2), abs=0.02)
+
+
+@pytest.mark.parametrize(
+    ("options", "pascals", "height"),
+    [
+        ({"medium": "water"}, [101_325 + 1025 * 9.80665 * 30] * 2, -30),
+        ({"medium": "water", "surface_pressure": 0, "density": 1000}, [98_066.5] * 2, -10),
+        ({"surface_pressure": 101_325}, [89_874.6] * 2, 1000),
+        ({}, [89_874.6, 89_765.6], 10),
+    ],
+    ids=["sea", "gauge", "standard atmosphere", "from the start"],
+)
+def test_pressure_gives_depth_and_height(options, pascals, height):
+    filter_ = estimator(robot("kinematic", pressure=options))
+    for t, value in zip((1, 4), pascals, strict=True):
+        message = {"header": stamp(t), "fluid_pressure": value, "variance": 1.0}
+        (got,) = filter_.process("pressure", message)
+    assert got.state["z"] == pytest.approx(height, abs=0.05)

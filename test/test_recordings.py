@@ -1,19 +1,45 @@
 """Accuracy on real robots."""
 
+import re
+
 import numpy as np
 import pytest
 from builders import estimator, feed, point
 
-from benchmarks.recordings import fastest_move, model_for, outage_errors, position_errors
+from benchmarks.recordings import (
+    fastest_move,
+    jackal_miss,
+    model_for,
+    outage_errors,
+    position_errors,
+)
 
 pytestmark = pytest.mark.usefixtures("data")
 
 
 @pytest.mark.parametrize(
-    ("name", "limit"), [("woods", 0.030), ("labyrinth", 0.135), ("mrclam", 0.095)]
+    ("name", "limit"),
+    [
+        ("woods", 0.030),
+        ("labyrinth", 0.135),
+        ("mrclam", 0.095),
+        ("euroc", 0.45),
+        ("plaza1", 4.5),
+        ("snapir", 4),
+    ],
 )
 def test_position_rmse(name, limit):
     assert position_errors(model_for(name), name).rmse < limit
+
+
+def test_skidding_wheels_do_not_bend_the_jackals_path():
+    assert jackal_miss() < 1
+
+
+def test_in_a_city_the_advice_makes_the_covariance_honest(caplog):
+    position_errors(model := model_for("berlin"), "berlin")
+    (advice,) = set(re.findall(r"`(sensors.gnss.wander): (.*?)`", caplog.text))
+    assert position_errors(model.changed({advice[0]: float(advice[1])}), "berlin").nees < 3
 
 
 def test_the_mass_spring_example_runs_unchanged(data):

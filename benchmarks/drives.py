@@ -1,0 +1,173 @@
+"""Whole random drives through the presets: is the covariance honest, and is all quiet?"""
+
+import gc
+import logging
+import sys
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, Record
+from rspkf_ros import Estimator, load_model
+
+PRESETS = ("planar", "inertial", "kinematic")
+_SCORED_FROM = 5.0  # Seconds.
+
+
+class Run(NamedTuple):
+    """A drive through a filter, scored four times a second."""
+
+    estimator: Estimator
+    times: Any
+    errors: Any
+    """(N, 6): position, then a rotation about the world's axes."""
+    covariances: Any
+    warnings: list[str]
+
+    def nees(self, axes: list[int], since: float = _SCORED_FROM) -> Any:
+        """Per degree of freedom, at each time."""
+        rows = self.times >= since
+        errors, covariances = (
+            self.errors[rows][:, axes],
+            self.covariances[rows][:, axes][:, :, axes],
+        )
+        solved = np.linalg.solve(covariances, errors[..., None])[..., 0]
+        return np.sum(errors * solved, axis=1) / len(axes)
+
+    def worst(self, since: float) -> tuple[float, float]:
+        """The largest errors in the plane: metres, and radians of yaw."""
+        errors = self.errors[self.times >= since]
+        return np.hypot(*errors[:, :2].T).max(), np.abs(errors[:, 5]).max()
+
+
+class _Warnings(logging.Handler):
+    def __init__(self) -> None:
+        super().__init__(logging.WARNING)
+        self.texts: list[str] = []
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self.texts.append(record.getMessage())
+
+
+def run(drive: Drive, model: dict[str, Any] | Estimator, records: Iterable[Record]) -> Run:
+    """Filter the messages in order of arrival."""
+    estimator = model if isinstance(model, Estimator) else Estimator(load_model(model))
+    heard, rows, due = _Warnings(), [], 0.25
+    logging.getLogger("rspkf").addHandler(heard)
+    try:
+        for arrival, topic, message in sorted(records, key=lambda record: record[0]):
+            estimator.process(topic, message, EPOCH * 10**9 + round(arrival * 1e9))
+            if arrival >= due:
+                rows.append([estimator.estimate.time - EPOCH, *estimator.outputs()[:43]])
+                due += 0.25
+    finally:
+        logging.getLogger("rspkf").removeHandler(heard)
+    table = np.array(rows)
+    table = table[(table[:, 0] >= 0) & (table[:, 0] <= drive.seconds)]
+    ticks = np.round(table[:, 0] / STEP).astype(int)
+    turns = (Rotation.from_quat(table[:, 4:8]) * drive.attitude[ticks].inv()).as_rotvec()
+    errors = np.hstack([table[:, 1:4] - drive.position[ticks], turns])
+    return Run(estimator, table[:, 0], errors, table[:, 8:].reshape(-1, 6, 6), heard.texts)
+
+
+def _covariance(random: Any, deviations: Any) -> Any:
+    """Unequal and correlated, about these deviations."""
+    sizes = np.asarray(deviations) * random.uniform(0.5, 2, len(deviations))
+    loading = random.uniform(-0.6, 0.6, len(sizes))
+    return np.outer(sizes, sizes) * (np.outer(loading, loading) + np.diag(1 - loading**2))
+
+
+def random_case(preset: str, seed: int) -> tuple[Drive, dict[str, Any], list[Record]]:
+    """A drive, a model whose noise figures are right for it, and its messages."""
+    random = np.random.default_rng([seed, PRESETS.index(preset)])
+    is_flat = preset == "planar"
+
+    def between(low: float, high: float) -> float:
+        return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+    def lever() -> list[float]:
+        return random.uniform(-0.5, 0.5, 3).tolist()
+
+    placed_by = random.choice(["fix", "fix", "pose", *(["range", "nothing"] * is_flat)])
+    anywhere = placed_by != "nothing"
+    has_wheels = preset != "inertial" or random.random() < 0.5
+    noise = {"turn_noise": between(0.005, 0.05)}
+    noise |= {"speed_noise": between(0.02, 0.2)} if is_flat else {"jerk_noise": between(0.05, 0.5)}
+    stops = [(0.0, random.uniform(1, 4))] * int(random.random() < 0.7)
+    stops += [(at, at + random.uniform(1, 5)) for at in random.uniform(8, 35, random.integers(3))]
+    start = random.uniform(-1, 1, 3) * between(1, 3000) * anywhere * [1, 1, 0 if is_flat else 0.01]
+    drive = Drive(
+        seed,
+        speed=between(0.5, 2) * random.choice([1, 1, 1, -1]),
+        stops=tuple(stops),
+        heading=random.uniform(-np.pi, np.pi) * anywhere,
+        start=tuple(start),
+        **noise,
+    )
+    model: dict[str, Any] = {"preset": preset, "datum": DATUM, "sensors": {}}
+    model["motion"] = noise | {"slip": 0.0} | ({"turn_slip": 0.0} if is_flat else {})
+    records: list[Record] = []
+
+    def add(name: str, kind: str, messages: list[Record], **options: Any) -> None:
+        model["sensors"][name] = {"kind": kind, "topic": name, **options}
+        records.extend(messages)
+
+    if has_wheels:
+        arm, hz = lever(), random.choice([1, 5, 10, 20, 50] if anywhere else [10, 20, 50])
+        deviations = [between(0.01, 0.05) for _ in range(6)]
+        add("wheels", "twist", drive.wheels("wheels", hz, deviations, arm), mount=[*arm, 0, 0, 0])
+    mount, hz = [*lever(), *random.uniform(-3, 3, 3).tolist()], random.choice([20, 50, 100])
+    if preset == "inertial":
+        gyro, push = between(1e-6, 1e-4), between(1e-4, 1e-2)
+        model["motion"] = {"gyro_noise": gyro, "accel_noise": push}
+        biases = random.normal(0, [0.01] * 3 + [0.2] * 3)
+        deviations = np.sqrt([gyro * hz, push * hz, 1])
+        add("imu", "imu", drive.imu("imu", hz, deviations, mount, biases, True), mount=mount)
+    elif not is_flat or random.random() < 0.8:
+        use = "vyaw" if is_flat else "roll pitch vroll vpitch vyaw"
+        use += " yaw" * int(anywhere and random.random() < 0.3)
+        biases = [0, 0, random.normal(0, 0.01) * is_flat, 0, 0, 0]
+        deviations = [[between(0.002, 0.02) for _ in range(3)], [1] * 3, [0.02, 0.01, 0.05]]
+        add("imu", "imu", drive.imu("imu", hz, deviations, mount, biases), mount=mount, use=use)
+    arm, hz, size = lever(), random.choice([1, 2, 5, 10]), between(0.03, 1.5)
+    options: dict[str, Any] = {"mount": [*arm, 0, 0, 0]}
+    if placed_by == "fix":
+        add("gnss", "fix", drive.fixes("gnss", hz, _covariance(random, [size] * 3), arm), **options)
+    elif placed_by == "pose":
+        covariance = _covariance(random, [size] * 3 + [0.03] * 3)
+        add("slam", "pose", drive.poses("slam", hz, covariance, arm), **options)
+    elif placed_by == "range":
+        places = start[:2] + random.uniform(-40, 40, (random.integers(3, 7), 2))
+        anchors = {f"anchor_{k}": place for k, place in enumerate(places.tolist())}
+        model["tables"] = {"radios": anchors}
+        messages = drive.ranges("uwb", max(hz, 5), min(size, 0.3), anchors, arm)
+        add("uwb", "range", messages, anchors="radios", **options)
+    return drive, model, records
+
+
+def score(preset: str, seed: int) -> tuple[float, float, list[str]]:
+    """One drive's mean NEES in position and in attitude, and its warnings."""
+    result = run(*random_case(preset, seed))
+    axes = ([0, 1], [5]) if preset == "planar" else ([0, 1, 2], [3, 4, 5])
+    return result.nees(axes[0]).mean(), result.nees(axes[1]).mean(), result.warnings
+
+
+def main(count: int = 1000) -> None:
+    score(PRESETS[0], count)
+    gc.freeze()  # The collector would otherwise walk all of Numba for each batch of messages.
+    print("NEES per degree of freedom, as mean, median and worst of the drives' means")
+    for index, preset in enumerate(PRESETS):
+        seeds = range(index, count, len(PRESETS))
+        *nees, warnings = zip(*(score(preset, seed) for seed in seeds), strict=True)
+        figures = (f"{np.mean(one):.2f}, {np.median(one):.2f}, {np.max(one):.1f}" for one in nees)
+        warned = {seed: texts[0] for seed, texts in zip(seeds, warnings, strict=True) if texts}
+        print("{:10} position {}; attitude {}".format(preset, *figures), end="; ")
+        print(f"{len(warned)} of {len(seeds)} warn", flush=True)
+        for seed, text in warned.items():
+            print(f"  seed {seed}: {text}")
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

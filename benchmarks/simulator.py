@@ -1,0 +1,196 @@
+"""Random drives and their sensors' messages. It shares no code with the package."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy.signal import lfilter
+from scipy.spatial.transform import Rotation
+
+STEP, EPOCH, GRAVITY = 0.005, 1_700_000_000, np.array([0.0, 0.0, 9.80665])
+DATUM = [47.0, 8.0, 400.0]
+
+Message = dict[str, Any]
+Record = tuple[float, str, Message]
+"""The time of arrival in seconds from the start, the topic, and the message."""
+
+
+def header(seconds: float, frame: str = "") -> Message:
+    sec, nanosec = divmod(round(seconds * 1e9), 10**9)
+    return {"stamp": {"sec": EPOCH + sec, "nanosec": nanosec}, "frame_id": frame}
+
+
+def _named(values: Any) -> Message:
+    return dict(zip("xyzw", values.tolist(), strict=False))
+
+
+def _degrees(east: float, north: float, up: float) -> tuple[float, float, float]:
+    """Through Earth-centred coordinates, with Bowring's formula on the way back."""
+    axis, squared = 6378137.0, 0.00669437999014
+    latitude, longitude = np.radians(DATUM[:2])
+    sin, cos, minor = np.sin(latitude), np.cos(latitude), axis * np.sqrt(1 - squared)
+    radius = axis / np.sqrt(1 - squared * sin**2)
+    out = (radius + DATUM[2] + up) * cos - north * sin
+    z = (radius * (1 - squared) + DATUM[2] + up) * sin + north * cos
+    across = np.hypot(out, east)
+    angle = np.arctan2(z * axis, across * minor)
+    found = np.arctan2(
+        z + squared / (1 - squared) * minor * np.sin(angle) ** 3,
+        across - squared * axis * np.cos(angle) ** 3,
+    )
+    height = across / np.cos(found) - axis / np.sqrt(1 - squared * np.sin(found) ** 2)
+    return np.degrees(found), np.degrees(longitude + np.arctan2(east, out)), height
+
+
+class Drive:
+    """The truth, every `STEP` seconds: rates that wander about a cruise, and stops.
+
+    The speed and the turn rates gain `speed_noise` and `turn_noise` of variance a second. With
+    `jerk_noise`, the acceleration wanders instead, and the robot leaves the plane.
+    """
+
+    def __init__(
+        self,
+        seed: int,
+        seconds: float = 40.0,
+        speed: float = 1.0,
+        stops: tuple[tuple[float, float], ...] = ((0.0, 3.0),),
+        heading: float = 0.0,
+        start: tuple[float, float, float] = (0.0, 0.0, 0.0),
+        speed_noise: float = 0.02,
+        turn_noise: float = 0.02,
+        jerk_noise: float = 0.0,
+    ) -> None:
+        self.random = np.random.default_rng(seed)
+        self.times = t = np.arange(0, seconds + 1.5, STEP)
+        self.seconds, going = seconds, np.ones(len(t))
+        for begin, end in stops:
+            going *= (1 - np.cos(np.pi * np.clip(np.maximum(begin - t, t - end) / 2, 0, 1))) / 2
+        velocity, angles = np.zeros((2, len(t), 3))
+        velocity[:, 0] = speed + (0 if jerk_noise else self._wander(speed_noise, 8))
+        angles[:, 2] = heading + np.cumsum(going * self._wander(turn_noise, 5)) * STEP
+        for axis in range(3 if jerk_noise else 0):
+            velocity[:, axis] += self._fade(self._wander(jerk_noise, 2) * STEP, 3)
+        for axis in range(2 if jerk_noise else 0):
+            angles[:, axis] = self._fade(going * self._wander(turn_noise, 1) * STEP, 1)
+        self.velocity, self.attitude = going[:, None] * velocity, Rotation.from_euler("xyz", angles)
+        turns = (self.attitude[:-1].inv() * self.attitude[1:]).as_rotvec() / STEP
+        self.spin = np.vstack([turns, turns[-1:]]) * (going > 0)[:, None]
+        travel = self.attitude.apply(self.velocity)
+        self.position = start + (np.cumsum(travel, axis=0) - (travel + travel[0]) / 2) * STEP
+        self.yaw = angles[:, 2]
+
+    @staticmethod
+    def _fade(steps: Any, seconds: float) -> Any:
+        return lfilter([1], [1, STEP / seconds - 1], steps)
+
+    def _wander(self, noise: float, seconds: float) -> Any:
+        return self._fade(self.random.normal(0, np.sqrt(noise * STEP), len(self.times)), seconds)
+
+    def _ticks(self, hz: float) -> Any:
+        stride = round(1 / (hz * STEP))
+        return np.arange(self.random.integers(min(stride, 4)), self.seconds / STEP, stride, int)
+
+    def _noise(self, covariance: Any, count: int) -> Any:
+        return self.random.normal(size=(count, len(covariance))) @ np.linalg.cholesky(covariance).T
+
+    def _records(self, topic: str, ticks: Any, build: Callable[[int], Message]) -> list[Record]:
+        times = self.times[ticks].tolist()
+        return [(t, topic, {"header": header(t), **build(k)}) for k, t in enumerate(times)]
+
+    def _place(self, ticks: Any, lever: Any) -> Any:
+        return self.position[ticks] + self.attitude[ticks].apply(np.array(lever, float))
+
+    def wheels(
+        self, topic: str, hz: float, deviations: Any, lever: Any = (0, 0, 0)
+    ) -> list[Record]:
+        """TwistWithCovarianceStamped, which is exactly zero at rest."""
+        ticks, covariance = self._ticks(hz), np.diag(np.broadcast_to(deviations, 6) ** 2.0)
+        spin = self.spin[ticks]
+        twist = np.hstack([self.velocity[ticks] + np.cross(spin, lever), spin])
+        twist += self._noise(covariance, len(ticks)) * twist.any(axis=1)[:, None]
+        flat = covariance.ravel().tolist()
+
+        def build(k: int) -> Message:
+            inner = {"linear": _named(twist[k, :3]), "angular": _named(twist[k, 3:])}
+            return {"twist": {"twist": inner, "covariance": flat}}
+
+        return self._records(topic, ticks, build)
+
+    def imu(
+        self,
+        topic: str,
+        hz: float,
+        deviations: Any,
+        mount: Any = (0,) * 6,
+        biases: Any = (0,) * 6,
+        integrates: bool = False,
+    ) -> list[Record]:
+        """Imu. `deviations` are of its rates, forces and angles, and `biases` along the base.
+
+        One that `integrates` gives the means over the interval that its message will drive.
+        """
+        ticks, turn = self._ticks(hz), Rotation.from_euler("xyz", mount[3:])
+        later = ticks + (ticks[1] - ticks[0] if integrates else 1)
+        gap, lever = (later - ticks)[:, None] * STEP, np.array(mount[:3], float)
+        travel = self.attitude.apply(self.velocity + np.cross(self.spin, lever))
+        push = (travel[later] - travel[ticks]) / gap + GRAVITY
+        rates = (self.attitude[ticks].inv() * self.attitude[later]).as_rotvec() / gap
+        forces = self.attitude[(ticks + later) // 2].inv().apply(push)
+        sizes = np.broadcast_to(np.reshape(deviations, (3, -1)), (3, 3))
+        noises = [size * self.random.normal(size=(len(ticks), 3)) for size in sizes]
+        rates = turn.inv().apply(rates + biases[:3]) + noises[0]
+        forces = turn.inv().apply(forces + biases[3:]) + noises[1]
+        facing = (Rotation.from_rotvec(noises[2]) * self.attitude[ticks] * turn).as_quat()
+        parts = {"angular_velocity": rates, "linear_acceleration": forces, "orientation": facing}
+        claims = {
+            f"{name}_covariance": np.diag(size**2).ravel().tolist()
+            for name, size in zip(parts, sizes, strict=True)
+        }
+        return self._records(
+            topic, ticks, lambda k: {name: _named(rows[k]) for name, rows in parts.items()} | claims
+        )
+
+    def fixes(self, topic: str, hz: float, covariance: Any, lever: Any = (0, 0, 0)) -> list[Record]:
+        """NavSatFix about `DATUM`."""
+        ticks = self._ticks(hz)
+        places = np.transpose(
+            _degrees(*(self._place(ticks, lever) + self._noise(covariance, len(ticks))).T)
+        )
+        rest = {"status": {"status": 0}, "position_covariance": np.ravel(covariance).tolist()}
+        names = "latitude", "longitude", "altitude"
+        return self._records(
+            topic, ticks, lambda k: dict(zip(names, places[k].tolist(), strict=True)) | rest
+        )
+
+    def poses(self, topic: str, hz: float, covariance: Any, lever: Any = (0, 0, 0)) -> list[Record]:
+        """PoseWithCovarianceStamped."""
+        ticks = self._ticks(hz)
+        noise, flat = self._noise(covariance, len(ticks)), np.ravel(covariance).tolist()
+        places = self._place(ticks, lever) + noise[:, :3]
+        facing = (Rotation.from_rotvec(noise[:, 3:]) * self.attitude[ticks]).as_quat()
+
+        def build(k: int) -> Message:
+            inner = {"position": _named(places[k]), "orientation": _named(facing[k])}
+            return {"pose": {"pose": inner, "covariance": flat}}
+
+        return self._records(topic, ticks, build)
+
+    def ranges(
+        self,
+        topic: str,
+        hz: float,
+        deviation: float,
+        anchors: dict[str, Any],
+        lever: Any = (0, 0, 0),
+    ) -> list[Record]:
+        """Range, to one anchor after another, in the plane."""
+        ticks, names = self._ticks(hz), list(anchors)
+        targets = np.array([anchors[names[k % len(names)]] for k in range(len(ticks))])
+        distances = np.linalg.norm(self._place(ticks, lever)[:, :2] - targets, axis=1)
+        distances = np.abs(distances + self.random.normal(0, deviation, len(ticks))).tolist()
+        rest = {"min_range": 0.0, "max_range": 1e4, "variance": deviation**2}
+        records = self._records(topic, ticks, lambda k: {"range": distances[k], **rest})
+        for k, (_, _, message) in enumerate(records):
+            message["header"]["frame_id"] = names[k % len(names)]
+        return records
