@@ -59,7 +59,9 @@ class Clocks:
             self.offsets[source], self.confirmed[source] = 0, False  # Its clock has been set.
         elif is_new and abs(latency) < AHEAD:
             self._trust(source)
-        self._compare(source)
+        # As a rule all share the clock of arrival, and comparing them would cost a filter step.
+        if any(self.offsets) or max([abs(run.level) for run in self._runs.values()]) >= AHEAD:
+            self._compare(source)
         self._expect(arrival)
         return self.offsets != before
 
