@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> None:
     if is_new:
         folder.chmod(0o755)  # The robot may run as another user.
     for cpu in dict.fromkeys(args.cpu):
-        print(f"Compiling for {cpu}. It takes up to a minute.", flush=True)
+        print(f"Compiling for {cpu}. It takes a minute or two.", flush=True)
         # Numba settles on a processor as it is imported, so each needs a process.
         env = {key: value for key, value in os.environ.items() if not key.startswith("NUMBA_CPU_")}
         if cpu != _NATIVE:
