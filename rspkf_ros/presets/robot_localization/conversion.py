@@ -9,9 +9,10 @@ from rspkf_ros.parameters.declare import BOOLEAN, TEXT, number
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.presets.robot_localization.navsat import Navsat, add_fixes, read_navsat, reads_navsat
+from rspkf_ros.presets.robot_localization.sensor_keys import Sensor, read_sensors
 from rspkf_ros.presets.robot_localization.their_file import Keys, find_nodes
 from rspkf_ros.presets.robot_localization.their_motion import Body, control, motion
-from rspkf_ros.presets.robot_localization.their_sensors import Sensor, read_sensors, write_sensor
+from rspkf_ros.presets.robot_localization.their_sensors import write_sensor
 
 _PREDICT_FOR = 10.0
 _SAME_HERE = (

@@ -10,9 +10,10 @@ from dataclasses import dataclass
 from rspkf_ros.parameters.declare import BOOLEAN, Type, listed, number
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.presets.preset_keys import KINDS
+from rspkf_ros.presets.robot_localization.sensor_keys import Sensor, gate
 from rspkf_ros.presets.robot_localization.their_file import Keys
 from rspkf_ros.presets.robot_localization.their_motion import Body
-from rspkf_ros.presets.robot_localization.their_sensors import SEEN, Sensor, gate
+from rspkf_ros.presets.robot_localization.their_sensors import SEEN
 
 _DATUM = Type(
     "datum",

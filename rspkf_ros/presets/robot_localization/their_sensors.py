@@ -7,88 +7,14 @@ or an acceleration are along the sensor's own axes.
 from dataclasses import dataclass, field
 from typing import Any
 
-from scipy.special import gammainc
-
-from rspkf_ros.parameters.declare import BOOLEAN, TEXT, integer, listed, number
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.parameters.model_keys import SUBSCRIPTION
-from rspkf_ros.presets.robot_localization.their_file import SENSOR, Keys
+from rspkf_ros.presets.robot_localization.sensor_keys import PARTS, TYPES, Sensor, gate
+from rspkf_ros.presets.robot_localization.their_file import Keys
 from rspkf_ros.presets.robot_localization.their_motion import STATES, Body
 
 SEEN = "quaternion(seen_parts) if norm(seen_parts) > 0.5 else rpy(0, 0, 0)"
 """A message's orientation. As in theirs, one that was never filled in is no turn."""
-
-_TYPES = {
-    "odom": ("nav_msgs/msg/Odometry", STATES[:12]),
-    "twist": ("geometry_msgs/msg/TwistWithCovarianceStamped", STATES[6:12]),
-    "pose": ("geometry_msgs/msg/PoseWithCovarianceStamped", STATES[:6]),
-    "imu": ("sensor_msgs/msg/Imu", STATES[3:6] + STATES[9:]),
-}
-_PARTS = {"pose": STATES[:6], "twist": STATES[6:12], "linear_acceleration": STATES[12:]}
-_WIDEST_GATE = 1 - 1e-15
-
-
-@dataclass
-class Sensor:
-    """One of their sensors, as its keys describe it."""
-
-    name: str
-    topic: str
-    use: list[str]
-    mode: str
-    """`differential`, `relative` or nothing."""
-    in_child_frame: bool
-    has_gravity: bool
-    depth: int
-    thresholds: dict[str, float | None]
-
-    @property
-    def kind(self) -> str:
-        """`odom`, `pose`, `twist` or `imu`."""
-        return self.name.rstrip("0123456789")
-
-
-def read_sensors(keys: Keys) -> list[Sensor]:
-    """Those that robot_localization would subscribe to."""
-    sensors = []
-    for kind in _TYPES:
-        count = 0
-        while f"{kind}{count}" in keys.left:
-            sensors.append(_read_sensor(keys, f"{kind}{count}", kind))
-            count += 1
-        for name in [k for k in keys.left if SENSOR.fullmatch(k) and k.startswith(kind)]:
-            keys.drop(name, *(key for key in keys.left if key.startswith(f"{name}_")))
-            keys.note(
-                f"{name}: left out, as robot_localization stops at the missing {kind}{count}."
-            )
-    for sensor in (sensor for sensor in sensors if not sensor.use):
-        keys.note(f"{sensor.name}: left out, since none of its components is fused.")
-    return [sensor for sensor in sensors if sensor.use]
-
-
-def _read_sensor(keys: Keys, name: str, kind: str) -> Sensor:
-    flags = keys.take(f"{name}_config", listed(BOOLEAN), [False] * 15)
-    if len(flags) != 15:
-        keys.note(f"{name}_config: has {len(flags)} flags, not 15. Check the result.")
-    wanted = [state for state, flag in zip(STATES, flags, strict=False) if flag]
-    if absent := [state for state in wanted if state not in _TYPES[kind][1]]:
-        keys.note(f"{name}_config: {' '.join(absent)} left out, as the message has none.")
-    modes = [m for m in ("differential", "relative") if keys.take(f"{name}_{m}", BOOLEAN, False)]
-    keys.drop(f"{name}_nodelay")
-    prefixes = {kind: name} if kind in _PARTS else {part: f"{name}_{part}" for part in _PARTS}
-    return Sensor(
-        name=name,
-        topic=keys.take(name, TEXT),
-        use=[state for state in wanted if state not in absent],
-        mode=modes[0] if modes else "",
-        in_child_frame=keys.take(f"{name}_pose_use_child_frame", BOOLEAN, False),
-        has_gravity=keys.take(f"{name}_remove_gravitational_acceleration", BOOLEAN, False),
-        depth=keys.take(f"{name}_queue_size", integer(0, 100_000), 0),
-        thresholds={
-            part: keys.take(f"{prefix}_rejection_threshold", number(0))
-            for part, prefix in prefixes.items()
-        },
-    )
 
 
 @dataclass
@@ -240,28 +166,11 @@ def _acceleration(part: _Part) -> None:
     )
 
 
-def gate(keys: Keys, name: str, threshold: float | None, size: int) -> float | None:
-    """A threshold is a Mahalanobis distance, which means another share for each size."""
-    if threshold is None or threshold > 100:
-        return None
-    share = float(gammainc(max(size, 1) / 2, threshold**2 / 2))
-    if share > _WIDEST_GATE:
-        keys.note(
-            f"{name}: a threshold of {threshold:g} became the widest gate, 8 to 9 deviations."
-        )
-    if share < 0.95:
-        keys.note(
-            f"{name}: a threshold of {threshold:g} refuses {1 - share:.0%} of good data, so chance "
-            "may part this filter's path from theirs. Try gate: 0.999."
-        )
-    return min(max(float(f"{share:.15g}"), 1e-9), _WIDEST_GATE)
-
-
 def write_sensor(keys: Keys, body: Body, sensor: Sensor) -> Tree:
     """Sources by name: one, and one more for each further part that has a threshold."""
     groups: dict[str, list[_Part]] = {}
     gates: dict[str, float | None] = {}
-    for (title, states), write in zip(_PARTS.items(), (_pose, _twist, _acceleration), strict=True):
+    for (title, states), write in zip(PARTS.items(), (_pose, _twist, _acceleration), strict=True):
         if not set(states) & set(sensor.use):
             continue
         write(part := _Part(sensor, body))
@@ -284,7 +193,7 @@ def write_sensor(keys: Keys, body: Body, sensor: Sensor) -> Tree:
 
 
 def _source(sensor: Sensor, parts: list[_Part], share: float | None) -> Tree:
-    source: Tree = {"topic": sensor.topic, "type": _TYPES[sensor.kind][0]}
+    source: Tree = {"topic": sensor.topic, "type": TYPES[sensor.kind][0]}
     if sensor.kind == "odom":
         source["mount_frame"] = "child_frame_id"
     if sensor.depth > SUBSCRIPTION["depth"].default:
