@@ -21,7 +21,8 @@ from rspkf_ros.parameters.limits import TOLERANCE
 _CLIP = 2.75  # Deviations. An outlier teaches no more than this.
 _FADING = 0.7  # Of the short sums, which hold about three messages.
 
-_SURPRISE, _TOLERANCE_GAIN = 6.0, 0.02  # c grows by this much as z²/v passes that.
+# c grows by the second as z²/v passes the first. A slow filter loses much by each false alarm.
+_SURPRISE, _TOLERANCE_GAIN = 11.0, 0.04
 _ALARM, _GENTLE = 16.0, 0.1  # Past the first, a scale that a calm took below the second leaps up.
 
 # A rate has three parts: a steady one, one that starts high and fades with experience, and one
@@ -32,7 +33,7 @@ _SLOWEST = 10.0  # Seconds. A filter with far too little noise hardly corrects, 
 _SHARED = 0.3  # Of a state's step, since figures are often wrong together.
 _MOVED, _MOST_FALL = 4.0, 3.0  # Until a state moves by these deviations, noise falls by no more.
 
-_PERSISTENCE_RATE, _PERSISTENCE_ALLOWED, _MOST_PERSISTENCE = 0.004, 1.2, 8.0
+_PERSISTENCE_RATE, _PERSISTENCE_ALLOWED, _MOST_PERSISTENCE = 0.004, 1.1, 8.0
 _SMOOTH_SHARE = 0.15  # Of a smooth error's weight: small enough not to hold up a white one.
 
 
@@ -217,11 +218,13 @@ def _learn_sensor(
 
         evidence = min((margin * innovation) ** 2 * persistence, _CLIP**2) - 1
         evidence *= blame if evidence > 0 else 1.0
+        before = min(at(channels, i, TREND), 1.0)
         trend = min(_fade(channels, i, TREND, 0.9, 0.1 * evidence), 1.0)
         experience = _fade(channels, i, column.EXPERIENCE, 1.0, look)
         rate = look * (steady + early / (10 + experience) + urgent * trend**4)
-        # A variance that is far too small has no share, and must still be able to grow.
-        rate += 0.02 * (1 - look) * max(trend, 0.0) ** 2
+        # A variance that is far too small has no share. It must still be able to grow, and return.
+        if before > 0 or at(channels, i, column.WHITE) > 1:
+            rate += 0.02 * (1 - look) * before**2
         clipped, white = _within(innovation, -_CLIP, _CLIP), at(channels, i, column.WHITE)
         floor = max(
             min(_smooth_floor(channels, i, subject, clipped) / persistence, white),
