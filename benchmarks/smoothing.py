@@ -2,6 +2,7 @@
 
 import logging
 import resource
+import struct
 import subprocess
 import sys
 import tempfile
@@ -12,13 +13,14 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from benchmarks.recordings import CAR_ANTENNA, DATA, model_for
+from benchmarks.rover import TYPES
 from rspkf_ros import Estimate, Model, run_bag, smooth_bag
 from rspkf_ros.analysis.scores import Errors, Track, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
-from rspkf_ros.messages.encoder import encode, header
+from rspkf_ros.messages.encoder import encode
 from rspkf_ros.share import share_path
 
 Run = Callable[[Model, Path], Iterator[Estimate]]
@@ -50,27 +52,25 @@ def mid_outage_errors(model: Model, run: Run) -> np.ndarray:
     return np.linalg.norm((antenna - truth.positions[middle])[:, :2], axis=1)
 
 
-def _write_standstill(path: Path, messages: int) -> None:
-    """An IMU at 200 Hz, and a fix after every 200th sample."""
-    kinds = {"imu": "sensor_msgs/msg/Imu", "fix": "sensor_msgs/msg/NavSatFix"}
-    fields = {
-        "imu": {"linear_acceleration": {"z": 9.80665}},
-        "fix": {"latitude": 47.0, "position_covariance": np.eye(3).ravel().tolist()},
-    }
+def _write_circles(path: Path, messages: int) -> None:
+    """Wheels and a gyro in turn, each at 100 Hz."""
+    twist = {"linear": {"x": 1.0}, "angular": {"z": 0.1}}
+    fields = {"odom": {"twist": {"twist": twist}}, "imu": {"angular_velocity": {"z": 0.1}}}
+    raws = {topic: encode(standard_schema(), TYPES[topic], own) for topic, own in fields.items()}
     with BagWriter(path) as writer:
-        for topic, kind in kinds.items():
-            writer.add_topic(topic, kind)
+        for topic in raws:
+            writer.add_topic(topic, TYPES[topic])
         for k in range(messages):
-            topic, stamp = "imu" if k % 200 else "fix", 10**9 + k * 5_000_000
-            message = {"header": header(stamp, ""), **fields[topic]}
-            writer.write(topic, stamp, encode(standard_schema(), kinds[topic], message))
+            topic, stamp = ("odom", "imu")[k % 2], 10**9 + k * 5_000_000
+            stamped = struct.pack("<iI", *divmod(stamp, 10**9))
+            writer.write(topic, stamp, raws[topic][:4] + stamped + raws[topic][12:])
 
 
 def cost(messages: int) -> tuple[float, float]:
-    """Processor seconds of `rspkf smooth` under `inertial`, and the most megabytes so far."""
+    """Processor seconds of `rspkf smooth` under `planar`, and the most megabytes so far."""
     with tempfile.TemporaryDirectory() as folder:
-        _write_standstill(bag := Path(folder, "bag"), messages)
-        words = ["smooth", share_path("config/inertial.yaml"), bag, "-o", Path(folder, "out.tum")]
+        _write_circles(bag := Path(folder, "bag"), messages)
+        words = ["smooth", share_path("config/planar.yaml"), bag, "-o", Path(folder, "out.tum")]
         before = resource.getrusage(resource.RUSAGE_CHILDREN).ru_utime
         subprocess.run([sys.executable, "-m", "rspkf_ros", *words], check=True, capture_output=True)
     usage = resource.getrusage(resource.RUSAGE_CHILDREN)

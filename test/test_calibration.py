@@ -107,7 +107,7 @@ def test_the_command_writes_the_calibration_and_a_second_run_finds_no_more(capsy
 
 
 def test_a_flipped_axis_is_mended_before_the_fit():
-    rover = ROVER._replace(topics=("odom", "imu", "position"), seconds=60.0, turn_scale=-1.0)
+    rover = ROVER._replace(seconds=60.0, turn_scale=-1.0)
     Path("model.yaml").write_text(format_parameters(rover.settings()))
     bag = rover.write_bag(Path("bag"))
     assert main(f"tune model.yaml {bag} -o tuned.yaml -j 1 --budget 0.1".split()) == 0

@@ -13,6 +13,7 @@ from rspkf_ros.analysis.evaluation.verdict import Remark, extent, position_devia
 from rspkf_ros.analysis.scores import Track, nearest
 from rspkf_ros.jit.records import Matrix
 from rspkf_ros.model.model import Model
+from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 
 _MARKS = ("#555555", "#9a6700", "#b3261e")
 _MOST_LABELS = 24
@@ -95,7 +96,14 @@ def timeline_figure(own: Assessment, remarks: Sequence[Remark]) -> Figure:
     """On a logarithmic scale, where a runaway and the rest of the run can both be read."""
     figure, axes = panels(1, height=2.4)
     panel, band = axes[0, 0], 3 * position_deviation(own.track)
-    panel.plot(seconds_of(own, own.track.stamps), band, color="#0072b2", zorder=4, label="3σ")
+    placed = int(np.argmax(band**2 < UNKNOWN_VARIANCE / 100))  # The prior would flatten the rest.
+    panel.plot(
+        seconds_of(own, own.track.stamps[placed:]),
+        band[placed:],
+        color="#0072b2",
+        zorder=4,
+        label="3σ",
+    )
     low = np.quantile(band, 0.1) / 10
     if errors := own.errors.get("position"):
         lengths = np.linalg.norm(errors.errors, axis=1)

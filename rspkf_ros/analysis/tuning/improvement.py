@@ -50,7 +50,9 @@ def _mend(tuner: Tuner, recording: Recording, bag: Bag) -> tuple[Recording, Chan
     mends: Changes = {}
     refused: list[Changes] = []
     for _ in range(_MOST_MENDS):
-        advice = (finding.mend for finding in recording.estimator.health.findings())
+        # Of two sensors that no third can judge, mending the wrong one would fit just as well.
+        findings = recording.estimator.health.findings()
+        advice = (finding.mend for finding in findings if len(finding.sensors) == 1)
         gross = (m for m in advice if m and all(_is_gross(*setting) for setting in m.items()))
         if (mend := next((mend for mend in gross if mend not in refused), None)) is None:
             break
