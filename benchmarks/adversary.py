@@ -2,6 +2,7 @@
 
 import json
 import logging
+import os
 import tempfile
 import time
 from collections import Counter
@@ -32,9 +33,11 @@ def _papers_example() -> None:
 
 
 def _legs(name: str, model: Path, bag: Path, output: Path, *options: object) -> float:
-    """Attack a route, and filter the bag that comes of it. Returns the seconds that it took."""
+    """Attack a route, and filter the bag that comes of it. Returns the attack's CPU seconds."""
     options += ("--legs", "--jobs", 1, "--force")
-    seconds, megabytes = whole_command("attack", model, "--like", bag, "-o", output, *options)
+    before = sum(os.times()[2:4])
+    _, megabytes = whole_command("attack", model, "--like", bag, "-o", output, *options)
+    seconds = sum(os.times()[2:4]) - before
     legs = json.loads((output / "attack.json").read_text())["legs"]
     statuses = Counter(e.status for e in run_bag(output / "model.yaml", output / "sample_000"))
     print(

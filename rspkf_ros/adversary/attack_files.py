@@ -129,5 +129,5 @@ def _unsent(model: Model, samples: Samples) -> Iterator[str]:
         if not sent.all():
             yield (
                 f"{1 - sent.mean():.1%} of the messages of '{source.name}' are left out, since "
-                "the sensor could not report what was drawn, such as a range past its limits."
+                "the filter would refuse what was drawn, such as a range past its limits."
             )

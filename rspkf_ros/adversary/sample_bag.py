@@ -89,6 +89,8 @@ def check_replay(template: Template, samples: Samples) -> Iterator[str]:
     """Filter the first sample's own bytes, and compare with the filter that was attacked."""
     if template.model.settings["filter"]["adaptive"]:
         return  # It goes on learning, and the attacked one does not.
+    if samples.diagnostics.bounded and not samples.sent[0].all():
+        return  # The attacked filter took messages that the bag lacks.
     estimator, space = Estimator(template.model, gated=False), template.model.space
     estimator.bind(template.schema)
     if template.static:

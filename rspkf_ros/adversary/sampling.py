@@ -16,6 +16,7 @@ from rspkf_ros.adversary.checks import (
 from rspkf_ros.adversary.faults import Fault, distort, make_fault
 from rspkf_ros.adversary.field_faults import spoil
 from rspkf_ros.adversary.metropolis import Problem
+from rspkf_ros.adversary.real_run import real_run
 from rspkf_ros.adversary.samples import RunCollector, Samples, check_size, widths
 from rspkf_ros.adversary.schedule import select
 from rspkf_ros.adversary.start_up import regular_run
@@ -23,9 +24,11 @@ from rspkf_ros.adversary.target import Integration, Target
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.leg_start import encode_start
 from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.health.statuses import GATED
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import workers
+from rspkf_ros.parameters.model_keys import SOFT
 
 WORTH_WORKERS = 5_000_000
 """Noises to draw. Less is done before a worker has started."""
@@ -129,6 +132,21 @@ def draw_by_chains(target: Target, out: RunCollector, ensemble: Ensemble) -> Non
     for index, z in enumerate(drawn):
         target.draw(ensemble.report.proposal, z, weigh=False)
         out.take(index)
+        if ensemble.report.bounded:
+            _withhold_absurd(target, out.samples, index)
+
+
+def _withhold_absurd(target: Target, samples: Samples, index: int) -> None:
+    """Do not send what even a soft gate refuses. Only an overconfident filter meets such values."""
+    soft = [source.settings["gate"] == SOFT for source in target.model.sources]
+    drawn, sent = target.packed._replace(values=samples.fields[index]), samples.sent[index]
+    while True:
+        places = np.flatnonzero(sent)
+        run = zip(places, real_run(target.model, select(drawn, places), target.start), strict=True)
+        refused = (at for at, (status, _) in run if status == GATED and soft[drawn.sources[at]])
+        if (first := next(refused, None)) is None:
+            return
+        sent[first] = False
 
 
 def draw_directly(
