@@ -42,6 +42,11 @@ FAULTS = {
         "degrees",
         lambda s: Case("imu gnss", seed=s, sigma=0.1, speed=2).scale("imu", RATE, 57.3),
     ),
+    "degrees, of wheels": (
+        "wheels",
+        "degrees",
+        lambda s: Case("wheels gnss", seed=s, speed=2).scale("wheels", ANGULAR, 57.3),
+    ),
     "g": ("imu", "g", lambda s: Case("imu gnss", "inertial", s).scale("imu", FORCE, 1 / 9.80665)),
     "flipped": ("imu", "flipped", lambda s: Case("wheels imu", seed=s).scale("imu", RATE, -1)),
     "flipped wheels": (
@@ -191,3 +196,9 @@ def test_fixes_that_wander_are_named_and_the_option_makes_the_covariance_honest(
     assert any("`sensors.gnss.wander: " in warning for warning in result.warnings)
     mended = case.run(**{"sensors.gnss.wander": 15})
     assert mended.nees([0, 1]).mean() < 3 < result.nees([0, 1]).mean()
+
+
+@pytest.mark.parametrize("preset", ["planar", "inertial"])
+def test_a_speedometer_that_never_reports_a_turn_does_not_bend_the_heading(preset):
+    result = Case("wheels imu gnss", preset, heading=1).scale("wheels", ANGULAR, 0).run()
+    assert result.worst(15)[1] < 0.1

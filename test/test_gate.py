@@ -70,3 +70,9 @@ def test_a_state_that_is_spared_twice_is_spared_once():
     filter_ = estimator(settings | {"sensors": {"z": sensor}})
     assert filter_.model.sources[0].spared == (0, 1, 2)
     assert not filter_.process("z", array(1, [0.3]))[0].mean.any()
+
+
+def test_a_step_that_the_filter_follows_by_degrees_is_not_silent():
+    case = Case("imu gnss", "inertial", 3, heading=1.0)
+    result = case.change("gnss", "latitude", lambda degrees: degrees + 8 / 111_200, 12).run()
+    assert result.warnings[0].startswith("gnss")

@@ -15,6 +15,7 @@ from rspkf_ros.fusion import cycle, output_values
 from rspkf_ros.fusion.adaptation_memory import Learnt
 from rspkf_ros.fusion.clocks import Clocks
 from rspkf_ros.fusion.estimate import Estimate, Layout
+from rspkf_ros.fusion.event_notes import NOTEWORTHY, note_events
 from rspkf_ros.fusion.frames import Frames
 from rspkf_ros.fusion.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.runtime import BEGUN, ORIGIN, STAMP, Runtime
@@ -22,7 +23,7 @@ from rspkf_ros.fusion.timeline import Jump, Timeline, Verdict
 from rspkf_ros.health import statuses
 from rspkf_ros.health.findings import Findings
 from rspkf_ros.health.monitor import ERROR, WARN, Health
-from rspkf_ros.health.statuses import INVALID, OK, STATUSES, USED
+from rspkf_ros.health.statuses import INVALID, STATUSES, USED
 from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.schema import Schema
@@ -35,7 +36,6 @@ MOST_HISTORY = 20_000
 
 _LONG_AGO = -(2**62)
 _BANK_CHANGED = statuses.SEARCHING | statuses.RESET
-_NOTEWORTHY = ~(statuses.SEARCHING | statuses.RESET | statuses.DOUBTED | statuses.REPORTED)
 
 
 def _doubted_variances(model: Model, layout: Layout) -> dict[str, list[int]]:
@@ -314,8 +314,8 @@ class Estimator:
             health.nis += nis
             health.freedom += values
             health.theta = theta
-        if events & _NOTEWORTHY:
-            self._note(events, index)
+        if events & NOTEWORTHY:
+            note_events(self.health, self.runtime, events, index, bool(self._findings.active))
         while later:
             self._step(later.pop())
         horizon = self._timeline.horizon
@@ -388,40 +388,6 @@ class Estimator:
         for part, places in self._doubted.items():
             belief[places] += getattr(doubt, part) ** 2
         return belief
-
-    def _note(self, events: int, index: int) -> None:
-        health, name = self.health, self._names[index]
-        if events & statuses.DROPPED:
-            for verdict, count in enumerate(self.runtime.sensors[index].dropped.tolist()):
-                health.sources[index].dropped[verdict] += count
-        if events & statuses.SOFTENED:
-            health.sources[index].softened += 1
-        if events & statuses.TURNED:
-            message = "The heading did not fit the way the robot moved, and was replaced."
-            health.note("new_headings", WARN, message)
-        if events & statuses.RELOCATED:
-            health.note("relocations", WARN, f"{name}: the ranges placed the robot elsewhere.")
-        if events & statuses.RECOVERED:
-            health.sources[index].recoveries += 1
-            message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
-            # While a fault is known, this would only name its victim.
-            health.note("recoveries", OK if self._findings.active else WARN, message)
-        if events & statuses.REPAIRED:
-            health.note("repairs", WARN, "A covariance was not positive, and was repaired.")
-        if events & statuses.PREDICTION_FAILED:
-            message = "The process gave no finite result, so the last good state was kept."
-            health.note("rollbacks", ERROR, f"{message} Check its expressions, noise and inputs.")
-        if events & statuses.RUNAWAY:
-            variances = self.runtime.filter.covariance.diagonal()[: len(self.layout.states)]
-            variances = np.where(variances < limits.UNKNOWN_VARIANCE / 100, variances, 1e9)
-            state = self.layout.states[int(np.argmax(variances / self.runtime.record.ceiling))]
-            cause = "no sensor holds it. Add one that measures it, or check those that should."
-            if self.model.weights is not None:
-                cause = (
-                    "the tolerance inflates it faster than sensors shrink it. Set filter.weighting "
-                    "to 'measured', or lower c."
-                )
-            health.note("runaways", ERROR, f"The variance of '{state}' is running away: {cause}")
 
     def _assume_mount(self, index: int, missing: str) -> bool:
         if not self._has_tf:

@@ -54,7 +54,7 @@ def check_spin(witness: Witness) -> Finding | None:
     if len(last) < 6 or not ((last > _SPINNING).all() or (last < -_SPINNING).all()):
         return None
     what = f"it reads {last[-1]:.0f} rad/s. Unless the robot spins that fast, its rates are degrees"
-    return blame(witness, "degrees", what, witness.add_unit("degrees"), Errors(turn=rate[:2]))
+    return blame(witness, "degrees", what, witness.add_unit("degrees"), Errors(heading=math.pi))
 
 
 def check_pushes(witness: Witness, speed: Account, turn: Account | None) -> Finding | None:
@@ -82,7 +82,7 @@ def check_surprise(witness: Witness) -> Finding | None:
             "it keeps straying from the other sensors by more than it claims, as fixes do in a city"
         )
         mend = {f"{witness.key}.wander": float(f"{size:.2g}")}
-        return blame(witness, "wander", what, mend, Errors(position=size))
+        return blame(witness, "wander", what, mend, Errors(heading=0.2, position=size))
     if len(surprise) < 8:
         return None
     usual = float(np.median(surprise))
@@ -98,7 +98,9 @@ def check_surprise(witness: Witness) -> Finding | None:
         f"allows, so it or another sensor claims too much. Run 'rspkf tune', or set "
         f"{as_yaml(mend)}."
     )
-    return Finding((witness.name,), "surprise", text, mend)
+    # A filter that follows a noisy position too closely reads a heading into the noise.
+    bent = 0.05 * math.sqrt(usual) if witness.reports("x", "y") else 0.0
+    return Finding((witness.name,), "surprise", text, mend, Errors(heading=bent))
 
 
 def check_placed(witness: Witness) -> Finding | None:

@@ -130,7 +130,9 @@ class Path:
         what = f"its speed has a wrong scale: {1 / size:.3g} times what {name} shows"
         unsure = self.witness.options.get("kind") != "fix"
         what += f", unless {name} has the wrong scale" * unsure
-        errors = Errors(speed=(whole.times, np.abs(whole.values) * (size - 1)))
+        # The filter bends its heading to make up for the wrong speed.
+        gaps, bent = np.abs(whole.values) * (size - 1), abs(math.log(size)) / 2
+        errors = Errors(speed=(whole.times, gaps), heading=bent)
         finding = blame(witness, "scale", what, witness.rescale("vx", size), errors)
         finding.sensors += (name,) * unsure
         return finding
@@ -150,7 +152,10 @@ class Path:
             ),
         ):
             other, none = self._fit(speed, turn, factor), self._fit(speed, None)
-            if other and none and other.beats(fit) and other.beats(none):
+            if not (other and none and other.beats(fit)):
+                continue
+            # Rates in degrees are so large that gentle turns betray them.
+            if other.beats(none) or (factor > 0 and other.misfit < none.misfit):
                 errors = Errors(turn=(turn.series.times, turn.series.values * (factor - 1)))
                 return blame(witness, cause, f"{what}, as {self.witness.name} shows", mend, errors)
         return None

@@ -111,7 +111,9 @@ def _beside_gyro(draft: Draft, rate: str) -> str:
     recent = draft.keep("turning", "turning")
     draft.define(turning=f"{recent} + (min(3*interval, 1) or 1)*({rate} - {recent})")
     straight = f"abs({recent}) < {_STRAIGHT} and abs({rate}) < {5 * _STRAIGHT}"
-    draft.define(straight=f"{straight} and abs(velocity[0]) > {_DRIVING}")
+    # A speedometer leaves the yaw rate at zero for good, which is no straight.
+    draft.define(tells_turns=f"{draft.keep('has_turned', 'tells_turns')} or {rate} != 0")
+    draft.define(straight=f"tells_turns and {straight} and abs(velocity[0]) > {_DRIVING}")
     since = draft.keep("turned_at", f"{draft.name}_turned_at if straight else t")
     return f"t >= gyro_until or (straight and t - {since} > {_SETTLED})"
 
