@@ -14,6 +14,7 @@ from rspkf_ros import Estimator, load_model
 
 PRESETS = ("planar", "inertial", "kinematic")
 _SCORED_FROM = 5.0  # Seconds.
+_DISHONEST = 10.0
 
 
 class Run(NamedTuple):
@@ -165,6 +166,9 @@ def main(count: int = 1000) -> None:
         warned = {seed: texts[0] for seed, texts in zip(seeds, warnings, strict=True) if texts}
         print("{:10} position {}; attitude {}".format(preset, *figures), end="; ")
         print(f"{len(warned)} of {len(seeds)} warn", flush=True)
+        for seed, *pair in zip(seeds, *nees, strict=True):
+            if max(pair) > _DISHONEST:
+                warned.setdefault(seed, "NEES {:.0f} and {:.0f}, with no warning".format(*pair))
         for seed, text in warned.items():
             print(f"  seed {seed}: {text}")
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from builders import array, array_sensor, estimator, feed, odometry, point, walk
+from drive_cases import Case
 from oracle import gamma
 
 from rspkf_ros.share import share_path

@@ -42,25 +42,29 @@ class Clocks:
         self._history = max(history, _SHARED)
         self._runs: dict[int, _Run] = {}
         self._least = [0] * count
-        self._due = [0] * count
+        self._closed = [-(2**62)] * count  # When each source's last bucket ended.
+        self._is_calm = False
 
     def hear(self, source: int, stamp: int, arrival: int) -> bool:
         """Note a message. True if that changed an offset."""
         latency = arrival - stamp
         if latency < self._least[source]:
             self._least[source] = latency
-        if self._due[source] - _BUCKET <= arrival < self._due[source]:
+        # Closing a bucket costs as much as a filter step, so they are long while all is well.
+        span = _STEADY if self._is_calm and -AHEAD < latency < AHEAD else _BUCKET
+        if 0 <= arrival - self._closed[source] < span:
             return False
         before, is_new = self.offsets.copy(), source not in self._runs
         level = latency if is_new else min(self._least[source], latency)
-        self._least[source], self._due[source] = 2**63, arrival + _BUCKET
+        self._least[source], self._closed[source] = 2**63, arrival
         self._extend(source, level, arrival)
         if abs(latency) < AHEAD and abs(self.offsets[source]) > 2 * AHEAD:
             self.offsets[source], self.confirmed[source] = 0, False  # Its clock has been set.
         elif is_new and abs(latency) < AHEAD:
             self._trust(source)
-        # As a rule all share the clock of arrival, and comparing them would cost a filter step.
-        if any(self.offsets) or max([abs(run.level) for run in self._runs.values()]) >= AHEAD:
+        on_time = not any(self.offsets) and all(abs(r.level) < AHEAD for r in self._runs.values())
+        self._is_calm = on_time and self._runs[source].is_steady
+        if not on_time:
             self._compare(source)
         self._expect(arrival)
         return self.offsets != before
