@@ -17,7 +17,7 @@ from rspkf_ros.adversary.true_state import (
     note_truth,
     tilt_truth,
 )
-from rspkf_ros.core.algorithm import _couple_noise, predict, settle
+from rspkf_ros.core.algorithm import couple_noise, predict, settle
 from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
 from rspkf_ros.core.manifold import compose, transport
 from rspkf_ros.fusion.cycle import (
@@ -72,7 +72,7 @@ def _record_coupled_noise(t: Trace, op: int) -> None:
     for i in range(n):
         for j in range(n):
             put(f.covariance, i, j, t.rt.step_noise[i] if i == j else 0.0)
-    _couple_noise(f, t.rt.step_noise)
+    couple_noise(f, t.rt.step_noise)
     cholesky(t.push[t.first[op] :], t.scratch, f.covariance, n)
     copy(f.covariance, t.square, n, n)
 

@@ -110,7 +110,7 @@ def _keep_positive(f: SigmaPointFilter, covariance: Matrix, rows: int) -> None:
 
 
 @compiled
-def _couple_noise(f: SigmaPointFilter, noise: Vector) -> None:
+def couple_noise(f: SigmaPointFilter, noise: Vector) -> None:
     """Noise that enters a rate evenly over a step also moves what the rate drives."""
     pairs, covariance, n = f.couplings, f.covariance, f.n
     for a in range(len(pairs) // 2):
@@ -137,7 +137,7 @@ def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
         put(f.covariance, i, i, at(f.covariance, i, i) + noise[i])
         if f.follows_centre:
             put(f.average, 0, i, at(f.images, i, 0))
-    _couple_noise(f, noise)
+    couple_noise(f, noise)
     _keep_positive(f, f.covariance, f.n)
     move(f)
     cap_angles(f)
