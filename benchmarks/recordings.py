@@ -71,7 +71,7 @@ def jackal_miss() -> float:
 
 
 def fastest_move(bag: str) -> tuple[float, float, int]:
-    """Under the default model: the highest speed and turn rate between stamps, and gated spikes."""
+    """Under the default model: the highest speed and turn rate between stamps, and refusals."""
     model = model_for("planar")
     estimates = list(run_bag(model, DATA / bag))
     track = _track(model, estimates)
