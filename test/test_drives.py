@@ -65,3 +65,7 @@ def test_inertials_published_turn_rate_allows_for_the_gyros_noise():
     hz = round(sum(topic == "imu" for _, topic, _ in records) / drive.seconds)
     published = filter_.outputs()[[70, 77, 84]]
     assert published == pytest.approx([model["motion"]["gyro_noise"] * hz] * 3, rel=0.1)
+
+
+def test_lever_arms_in_a_turn_are_not_taken_for_a_wrong_compass():
+    assert not score("kinematic", 671)[2]

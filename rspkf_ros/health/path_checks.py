@@ -170,7 +170,10 @@ class Path:
         angle = cmath.phase(fit.factor)
         if not fit.is_good or (speed is None and abs(angle) > 2.5):  # It may just be reversing.
             return None
-        if not clockwise and abs(angle) < max(_WRONG_YAW, 5 * fit.deviation):
+        # In a turn, a sensor on a lever arm moves at an angle to the base.
+        arms = self.witness.arm + (speed.witness.arm if speed else 0.0)
+        swing = arms * np.abs(turn.series.values).mean() / np.abs(self._velocities(speed)).mean()
+        if not clockwise and abs(angle) < max(_WRONG_YAW, 5 * fit.deviation) + min(swing, 0.5):
             return CLEARED if abs(angle) < _WRONG_YAW / 2 else None
         quarter = round(angle / (math.pi / 2)) * math.pi / 2
         angle = quarter if abs(angle - quarter) < 0.1 else angle
