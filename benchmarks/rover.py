@@ -39,6 +39,8 @@ class Rover(NamedTuple):
     range_scale: float = 1.0
     anchor_bias: float = 0.0
     """Of the anchor `b`."""
+    compass_error: float = 0.0
+    """Unless it is zero, the IMU's yaw is fused too."""
 
     def settings(self) -> dict[str, Any]:
         """A model with the right noise, which knows of no fault."""
@@ -50,6 +52,8 @@ class Rover(NamedTuple):
             "position": {"kind": "point", "default_variance": variances["position"]},
             "uwb": {"kind": "range", "anchors": "map", "default_variance": variances["range"]},
         }
+        if self.compass_error:
+            sensors["imu"]["use"] = "yaw vyaw"
         chosen = {topic: sensors[topic] | {"topic": topic} for topic in self.topics}
         tables = {"tables": {"map": ANCHORS}} if "uwb" in chosen else {}
         return {"preset": "planar", **tables, "sensors": chosen}
@@ -72,7 +76,11 @@ class Rover(NamedTuple):
             yield t[k], "odom", {"child_frame_id": "base_link", "twist": {"twist": twist}}
             force = {"x": 0.0, "y": speed[k] * turn[k], "z": 9.81}
             rates = {"z": turn[k] + noise["gyro"]}
-            yield t[k], "imu", {"angular_velocity": rates, "linear_acceleration": force}
+            imu = {"angular_velocity": rates, "linear_acceleration": force}
+            if self.compass_error:
+                half = (np.angle(facing[k]) + self.compass_error + noise["gyro"]) / 2
+                imu["orientation"] = {"z": np.sin(half), "w": np.cos(half)}
+            yield t[k], "imu", imu
             if k % 25 == 0:
                 yield t[k], "ground_truth", {"point": {"x": place[k].real, "y": place[k].imag}}
                 at = k - round(self.position_delay / _STEP)

@@ -53,6 +53,10 @@ def results(rover, seed=0):
             {"topics": ("odom", "imu", "uwb"), "range_scale": 1.05, "anchor_bias": 0.5},
             {"uwb: factor of range": 1 / 1.05 - 1, "uwb: anchor_bias of b": 0.5 / 1.05},
         ),
+        (
+            {"topics": ("odom", "imu", "position"), "compass_error": 0.15},
+            {"imu: yaw_offset": -0.15},
+        ),
     ],
 )
 def test_just_the_faults_are_found_within_their_deviations(faults, expected):

@@ -97,7 +97,7 @@ class Adaptation:
         self.process.least = np.full(n, SMALLEST_SCALE)
         self._shapes.append((n, _STATE_COLUMNS))
         for source, sensor in zip(model.sources, self.sensors, strict=True):
-            sensor.measured = np.array(_are_measured(source), np.int64)
+            sensor.measured = np.array(are_measured(source), np.int64)
             sights = compress(_dependencies(source.observe.outputs), sensor.measured)
             sight = set[int]().union(*sights)
             # A speed corrects a position too, but says nothing of that position's own noise.
@@ -202,7 +202,7 @@ def _upstream(states: set[int], causes: list[frozenset[int]]) -> set[int]:
     return states if more == states else _upstream(more, causes)
 
 
-def _are_measured(source: Source) -> list[bool]:
+def are_measured(source: Source) -> list[bool]:
     """Whether a message has a say in each channel, as it has none in "no side slip"."""
     m = len(source.channels)
     values = source.prepare.outputs[-m - (m * m if source.correlated else m) :][:m]

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.tables import figure
+from rspkf_ros.fusion.adaptation_memory import are_measured
 from rspkf_ros.health.monitor import ERROR, OK, WARN, SourceHealth
 from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY, USED
 
@@ -52,12 +53,19 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     for source in health.sources:
         found += _refusals(source)
     found += _accuracy(own, standard)
+    # A constraint's variance is a setting of the preset, and no claim about a reading.
+    constraints = {
+        (source.name, channel)
+        for source in own.recording.estimator.model.sources
+        for channel, is_measured in zip(source.channels, are_measured(source), strict=True)
+        if not is_measured
+    }
     found += _innovations(
         {
             f"{name}.{channel}": figures
             for name, sensor in own.figures["sensors"].items()
             for channel, figures in sensor["channels"].items()
-            if figures["values"] >= _ENOUGH
+            if figures["values"] >= _ENOUGH and (name, channel) not in constraints
         }
     )
     notes = []
