@@ -27,7 +27,7 @@ from rspkf_ros.cli.options import (
     quiet,
     warn_of_legs,
 )
-from rspkf_ros.cli.run_summary import faults
+from rspkf_ros.cli.run_summary import report_faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
@@ -101,10 +101,7 @@ def run(args: argparse.Namespace) -> int:
         print(f"Verdict: {WORDS[verdict.level]}. {verdict.summary}")
         print("".join(f"- {line}\n" for line in advice))
         _print(filters, about["truth"], list(files))
-    found = faults(own.recording.estimator)
-    for fault in found:
-        print(f"error: {fault}", file=sys.stderr)
-    return 1 if found else 0
+    return report_faults(own.recording.estimator)
 
 
 def _text(name: object) -> str:

@@ -7,14 +7,13 @@ Example: rspkf init my_bag -o model.yaml
 
 import argparse
 import os
-import sys
 from pathlib import Path
 
 from rspkf_ros.analysis.drafting.drafter import draft, try_out
 from rspkf_ros.analysis.drafting.plan import FINDINGS, Plan, printable
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_output, progress_bar, quiet
-from rspkf_ros.cli.run_summary import faults, print_counts
+from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
 from rspkf_ros.parameters.table_files import read_table
@@ -57,10 +56,7 @@ def run(args: argparse.Namespace) -> int:
     print("\n".join(map(printable, _account(plan))), end="\n\nOn this bag:\n")
     print_counts(estimator)
     print(f"Wrote {args.output}.")
-    found = faults(estimator)
-    for fault in found:
-        print(f"error: {fault}", file=sys.stderr)
-    return 1 if found else 0
+    return report_faults(estimator)
 
 
 def _check_anchors(plan: Plan, path: Path) -> None:

@@ -4,13 +4,12 @@ Example: rspkf run model.yaml my_bag -o estimates.csv
 """
 
 import argparse
-import sys
 
 from rspkf_ros.bags.export import export
 from rspkf_ros.bags.playback import match_topics, play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
-from rspkf_ros.cli.run_summary import faults, print_counts
+from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.estimator import Estimator
 
@@ -34,7 +33,4 @@ def run(args: argparse.Namespace) -> int:
             rows = export(estimator, play(estimator, bag, bar.update), args.output, args.force)
     print_counts(estimator)
     print(f"Wrote {rows:,} estimates to {args.output}.")
-    found = faults(estimator)
-    for fault in found:
-        print(f"error: {fault}", file=sys.stderr)
-    return 1 if found else 0
+    return report_faults(estimator)

@@ -1,5 +1,7 @@
 """What became of a bag's messages, in words."""
 
+import sys
+
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.health.statuses import ADVICE, STATUSES, USED
 
@@ -33,3 +35,11 @@ def faults(estimator: Estimator) -> list[str]:
         if health.counts[worst] and not health.counts[USED]:
             found.append(f"{health.source.name}: no message was used. {health.explain(worst)}")
     return found
+
+
+def report_faults(estimator: Estimator) -> int:
+    """Print the `faults` as errors, and return the command's exit code."""
+    found = faults(estimator)
+    for fault in found:
+        print(f"error: {fault}", file=sys.stderr)
+    return 1 if found else 0

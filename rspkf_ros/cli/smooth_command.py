@@ -4,7 +4,6 @@ Example: rspkf smooth model.yaml my_bag -o smoothed.csv
 """
 
 import argparse
-import sys
 
 from rspkf_ros.analysis.smoothing.smoother import smooth
 from rspkf_ros.bags.export import export
@@ -18,7 +17,7 @@ from rspkf_ros.cli.options import (
     progress_bar,
     warn_of_legs,
 )
-from rspkf_ros.cli.run_summary import faults, print_counts
+from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.estimator import Estimator
 
@@ -46,7 +45,4 @@ def run(args: argparse.Namespace) -> int:
             rows = export(estimator, smooth(estimator, bag, bar.update), args.output, args.force)
     print_counts(estimator)
     print(f"Wrote {rows:,} smoothed estimates to {args.output}.")
-    found = faults(estimator)
-    for fault in found:
-        print(f"error: {fault}", file=sys.stderr)
-    return 1 if found else 0
+    return report_faults(estimator)

@@ -14,14 +14,9 @@ from rspkf_ros.analysis.evaluation.panels import Filters
 from rspkf_ros.analysis.evaluation.plots import figures
 from rspkf_ros.analysis.evaluation.summary import tables
 from rspkf_ros.analysis.evaluation.verdict import WORDS, Verdict, dated, position_deviation
+from rspkf_ros.analysis.page import PAGE_START
 
-_HEAD = """<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
+_HEAD = """<style>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
   max-width: 60rem; margin: 2rem auto; padding: 0 1rem; }
 h1, p, li, dd { overflow-wrap: anywhere; }
@@ -68,7 +63,12 @@ def report(filters: Filters, about: Mapping[str, str], verdict: Verdict) -> str:
         f'<li class="{WORDS[remark.level]}"><span>{escape(dated(remark, own))}</span></li>'
         for remark in verdict.remarks
     )
-    parts = [_HEAD, f"<title>{title}</title>", f'<header class="{word}"><h1>Verdict: {word}</h1>']
+    parts = [
+        PAGE_START,
+        _HEAD,
+        f"<title>{title}</title>",
+        f'<header class="{word}"><h1>Verdict: {word}</h1>',
+    ]
     parts += [f"<p>{escape(verdict.summary)}</p><ol>{items}</ol></header>", f"<dl>{facts}</dl>"]
     parts += [_section(*made) for made in _overview(filters, own, verdict)]
     for heading, table in tables({label: one.figures for label, one in filters.items()}).items():

@@ -10,18 +10,13 @@ from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from rspkf_ros.adversary.leg_figures import MOTION, Leg, Scored
+from rspkf_ros.analysis.page import PAGE_START
 from rspkf_ros.analysis.tables import Table, figure
 
 WORST = 10
 """How many legs the page lists, and numbers on the route."""
 
-_HEAD = """<!DOCTYPE html>
-<html lang="en">
-<meta charset="utf-8">
-<meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy"
-  content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
-<style>
+_HEAD = """<style>
 body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
   max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h2 { font-size: 1.2rem; margin: 2rem 0 0.4rem; }
@@ -85,7 +80,12 @@ class WeakSpots:
 
     def page(self, about: str, warnings: Sequence[str]) -> str:
         """HTML that needs no other file, no script and no network."""
-        parts = [_HEAD, f"<p>{escape(about)}</p>", f"<p><b>{escape(self.headline())}</b></p>"]
+        parts = [
+            PAGE_START,
+            _HEAD,
+            f"<p>{escape(about)}</p>",
+            f"<p><b>{escape(self.headline())}</b></p>",
+        ]
         parts += [f"<p>Warning: {escape(warning)}</p>" for warning in warnings]
         if self._has_map:
             parts.append(_picture("The route, by the error under attack", self._route()))
