@@ -11,8 +11,8 @@ from pathlib import Path
 from benchmarks.recordings import DATA
 from benchmarks.timing import whole_command
 from rspkf_ros import load_model, run_bag
-from rspkf_ros.adversary.chains import SAMPLERS
-from rspkf_ros.adversary.sampling import draw_samples
+from rspkf_ros.adversary.samplers.chains import SAMPLERS
+from rspkf_ros.adversary.samplers.sampling import draw_samples
 from rspkf_ros.share import share_path
 
 

@@ -12,9 +12,9 @@ from benchmarks.timing import interleaved
 from rspkf_ros import Estimator, Model, load_model
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.core import linalg
-from rspkf_ros.fusion import cycle
-from rspkf_ros.fusion.runtime import Runtime
-from rspkf_ros.health.statuses import USED
+from rspkf_ros.fusion.engine import cycle
+from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.statuses import USED
 from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.vectors import matrix
 from rspkf_ros.messages.encoder import encode, header

@@ -99,7 +99,9 @@ def tuned(model: Model, path: Path) -> dict[str, Model]:
     with Bag(path) as bag:
         tuning = Tuner(model, record(model, bag).packed).tune(partial(parallel_map, jobs=1))
     positions = tuning.positions | {"after": tuning.chosen}
-    return {k: model.changed(changes_for(model, tuning.knobs, at)) for k, at in positions.items()}
+    return {
+        k: model.changed(changes_for(model, tuning.tunables, at)) for k, at in positions.items()
+    }
 
 
 def errors_of(model: Model, path: Path) -> Errors:

@@ -13,8 +13,8 @@ from numpy.testing import assert_allclose
 import rspkf_ros
 from rspkf_ros.analysis.replay.replay_keys import REPLAY
 from rspkf_ros.cli.main import build_parser
-from rspkf_ros.fusion.overrides import restore_state
-from rspkf_ros.health.statuses import STATUSES
+from rspkf_ros.fusion.state.overrides import restore_state
+from rspkf_ros.fusion.statuses import STATUSES
 from rspkf_ros.parameters.declare import each_setting
 from rspkf_ros.parameters.model_keys import MODEL
 from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, KINDS, MOTION, PRESET

@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.core.manifold import wrap
-from rspkf_ros.fusion.bank import copy_belief, running
-from rspkf_ros.fusion.cycle import process
-from rspkf_ros.fusion.packed_readings import PackedReadings, load_reading, make_room
-from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord, SensorRecord
-from rspkf_ros.health.statuses import NUMERICAL, PREDICTION_FAILED, RUNAWAY
+from rspkf_ros.fusion.engine.cycle import process
+from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.hypotheses.bank import copy_belief, running
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading, make_room
+from rspkf_ros.fusion.statuses import NUMERICAL, PREDICTION_FAILED, RUNAWAY
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 

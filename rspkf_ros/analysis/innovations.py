@@ -7,7 +7,7 @@ from scipy.special import chdtrc
 
 from rspkf_ros.analysis.forecast import Residuals
 from rspkf_ros.expressions.graph import reachable
-from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model

@@ -12,10 +12,10 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.frames import Pose
-from rspkf_ros.fusion.message_reader import Reading
-from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
-from rspkf_ros.health.statuses import STATUSES
+from rspkf_ros.fusion.inputs.frames import Pose
+from rspkf_ros.fusion.inputs.message_reader import Reading
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.fusion.statuses import STATUSES
 from rspkf_ros.jit.records import Integers, Matrix
 from rspkf_ros.model.model import Model
 

@@ -14,9 +14,9 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output
-from rspkf_ros.fusion import output_encoder
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.outputs import output_encoder
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
 _BATCH = 256

@@ -7,8 +7,8 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.frames import TF_TYPE, Frames
-from rspkf_ros.fusion.leg_start import START_IN_BAGS, set_start
+from rspkf_ros.fusion.inputs.frames import TF_TYPE, Frames
+from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, set_start
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.model.model import Model
 

@@ -14,27 +14,32 @@ import math
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.adversary.attack_files import PAGE_FILE, check_writable, write_arrays, write_bags
-from rspkf_ros.adversary.carriers import Carriers
-from rspkf_ros.adversary.chains import SAMPLERS, Plan
-from rspkf_ros.adversary.faults import FAULTS, REAL_FAULTS, Fault, make_fault
-from rspkf_ros.adversary.leg_figures import Leg, scored_states
-from rspkf_ros.adversary.legs import draw_legs
-from rspkf_ros.adversary.mixing import Diagnostics
-from rspkf_ros.adversary.recorded_template import recorded_template
-from rspkf_ros.adversary.samples import Samples
-from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import counted_sources, step_stamps
-from rspkf_ros.adversary.start_up import regular_run
-from rspkf_ros.adversary.target import METHODS, Integration
-from rspkf_ros.adversary.template import Template, blank_template
+from rspkf_ros.adversary.bags.attack_files import (
+    PAGE_FILE,
+    check_writable,
+    write_arrays,
+    write_bags,
+)
+from rspkf_ros.adversary.bags.template import Template, blank_template
+from rspkf_ros.adversary.density.measurement_fields import MeasurementFields
+from rspkf_ros.adversary.density.target import METHODS, Integration
+from rspkf_ros.adversary.faults.noise_faults import FAULTS, REAL_FAULTS, Fault, make_fault
+from rspkf_ros.adversary.routes.leg_figures import Leg, scored_states
+from rspkf_ros.adversary.routes.legs import draw_legs
+from rspkf_ros.adversary.routes.recorded_template import recorded_template
+from rspkf_ros.adversary.routes.schedule import counted_sources, step_stamps
+from rspkf_ros.adversary.routes.start_up import regular_run
+from rspkf_ros.adversary.samplers.chains import SAMPLERS, Plan
+from rspkf_ros.adversary.samplers.mixing import Diagnostics
+from rspkf_ros.adversary.samplers.samples import Samples
+from rspkf_ros.adversary.samplers.sampling import draw_samples
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import STORAGES
 from rspkf_ros.cli.options import add_model, add_output, model_of, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
-from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
@@ -182,7 +187,7 @@ def _notes(model: Model, template: Template | None, fault: Fault | None, origin:
             f"The first {seconds:.3g} s of the recording start the filter, and are left out."
         )
     for source in model.sources:
-        given = itertools.compress(source.channels, Carriers(model, source).given)
+        given = itertools.compress(source.channels, MeasurementFields(model, source).given)
         if names := ", ".join(given):
             notes.append(f"No field of '{source.name}' carries {names}: they shape the truth.")
     if fault:

@@ -16,7 +16,7 @@ from rspkf_ros.jit.cache import cache_folder, chosen_folder
 from rspkf_ros.jit.processors import GENERIC, PORTABLE
 
 _NATIVE = "native"
-_FILL = "from rspkf_ros.fusion.warm_up import fill_cache; fill_cache()"
+_FILL = "from rspkf_ros.fusion.engine.warm_up import fill_cache; fill_cache()"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -14,10 +14,10 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.adversary.attack_files import write_bags
-from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.schedule import regular_readings
-from rspkf_ros.adversary.template import blank_template
+from rspkf_ros.adversary.bags.attack_files import write_bags
+from rspkf_ros.adversary.bags.template import blank_template
+from rspkf_ros.adversary.routes.schedule import regular_readings
+from rspkf_ros.adversary.samplers.sampling import draw_samples
 from rspkf_ros.analysis.replay.picture import Contest, draw
 from rspkf_ros.analysis.tables import Table, figure
 from rspkf_ros.bags.layout import find_bags

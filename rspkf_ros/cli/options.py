@@ -11,7 +11,7 @@ from tqdm import tqdm
 from rspkf_ros.bags.playback import with_bag_types
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.leg_start import START_IN_BAGS
+from rspkf_ros.fusion.state.leg_start import START_IN_BAGS
 from rspkf_ros.model.model import Model, load_model
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 

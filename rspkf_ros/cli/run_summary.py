@@ -3,7 +3,7 @@
 import sys
 
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.health.statuses import ADVICE, STATUSES, USED
+from rspkf_ros.fusion.statuses import ADVICE, STATUSES, USED
 
 
 def print_counts(estimator: Estimator) -> None:

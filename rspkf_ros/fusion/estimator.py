@@ -11,19 +11,20 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.fusion import cycle, output_values
-from rspkf_ros.fusion.adaptation_memory import Learnt
-from rspkf_ros.fusion.clocks import Clocks
+from rspkf_ros.fusion import statuses
+from rspkf_ros.fusion.checks.findings import Findings
+from rspkf_ros.fusion.engine import cycle
+from rspkf_ros.fusion.engine.runtime import BEGUN, ORIGIN, STAMP, Runtime
+from rspkf_ros.fusion.errors.adaptation_memory import Learnt
 from rspkf_ros.fusion.estimate import Estimate, Layout
-from rspkf_ros.fusion.event_notes import NOTEWORTHY, note_events
-from rspkf_ros.fusion.frames import Frames
-from rspkf_ros.fusion.message_reader import MessageReader, Reading, Refusal
-from rspkf_ros.fusion.runtime import BEGUN, ORIGIN, STAMP, Runtime
-from rspkf_ros.fusion.timeline import Jump, Timeline, Verdict
-from rspkf_ros.health import statuses
-from rspkf_ros.health.findings import Findings
+from rspkf_ros.fusion.inputs.frames import Frames
+from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
+from rspkf_ros.fusion.outputs import output_values
+from rspkf_ros.fusion.statuses import INVALID, STATUSES, USED
+from rspkf_ros.fusion.timing.clocks import Clocks
+from rspkf_ros.fusion.timing.timeline import Jump, Timeline, Verdict
+from rspkf_ros.health.event_notes import NOTEWORTHY, note_events
 from rspkf_ros.health.monitor import ERROR, WARN, Health
-from rspkf_ros.health.statuses import INVALID, STATUSES, USED
 from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.schema import Schema
@@ -57,7 +58,7 @@ class Estimator:
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self._findings = Findings(model, [s.report for s in runtime.sensors], runtime.filter.scope)
-        self._witnesses = self._findings.witnesses if gated else {}
+        self._histories = self._findings.histories if gated else {}
         self.health = Health(model, self._findings, lambda: self.parked)
         self.health.learnt = runtime.adaptation.values
         self.layout = Layout(model.states, runtime.covariance_at)
@@ -294,8 +295,8 @@ class Estimator:
             return self._refuse(index, statuses.TOO_LARGE)
         if stamp < self._floor:
             return self._refuse(index, statuses.TOO_LATE)
-        is_witness = index in self._witnesses
-        if is_witness and not self._findings.admits(index, stamp, reading[2]):
+        is_checked = index in self._histories
+        if is_checked and not self._findings.admits(index, stamp, reading[2]):
             self._retract(reading)
             return self._refuse(index, statuses.STUCK)
         past, health = self._past, self.health.sources[index]
@@ -304,7 +305,7 @@ class Estimator:
             later = self._rewind(stamp)
             health.rewinds += 1
         verdict, events, nis, theta, values, _ = self._step(reading)
-        if is_witness and events & statuses.REPORTED:
+        if is_checked and events & statuses.REPORTED:
             self._findings.hear(index, nis / (values or 1), events & statuses.DOUBTED != 0)
         if verdict == USED:
             health.counts[USED] += 1

@@ -5,8 +5,9 @@ from collections import Counter
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from rspkf_ros.health.findings import Findings
-from rspkf_ros.health.statuses import (
+from rspkf_ros.fusion.checks.findings import Findings
+from rspkf_ros.fusion.checks.sensor_history import Finding
+from rspkf_ros.fusion.statuses import (
     ADVICE,
     ERROR,
     GATED,
@@ -18,7 +19,6 @@ from rspkf_ros.health.statuses import (
     USED,
     WARN,
 )
-from rspkf_ros.health.witness import Finding
 from rspkf_ros.model.model import Model
 
 _ROUTINE = (SKIPPED, UNKNOWN_KEY, GATED)  # These are a fault only when little else happens.

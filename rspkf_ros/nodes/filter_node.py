@@ -10,7 +10,7 @@ from rspkf_ros.nodes.lifetime import BAD_INPUT, run_process, start_ros
 
 def _work() -> int:
     # Imported late, so that BLAS threads are off and signals are handled by then.
-    from rspkf_ros.fusion.warm_up import start_warm_up
+    from rspkf_ros.fusion.engine.warm_up import start_warm_up
     from rspkf_ros.jit.footprint import shed_compiler
     from rspkf_ros.jit.libraries import keep_libraries
     from rspkf_ros.nodes.filter.managed_filter import ManagedFilter

@@ -2,7 +2,7 @@
 
 Each defines what the sensor kinds measure: `position` and `orientation` in the world, and
 `velocity` and `spin` along the base's axes. A model of one's own that defines those can use the
-kinds too. The filter decides `parked` (see `fusion/parking.py`); here it only stops the pose.
+kinds too. The filter decides `parked`; here it only stops the pose.
 """
 
 import math

@@ -12,10 +12,10 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from rspkf_ros.fusion.cycle import begin_step, copy_belief, process
-from rspkf_ros.fusion.runtime import Runtime, RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.stacking import noise_entry, prepare
-from rspkf_ros.health.statuses import PREDICTION_FAILED, RUNAWAY, USED
+from rspkf_ros.fusion.engine.cycle import begin_step, copy_belief, process
+from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
+from rspkf_ros.fusion.statuses import PREDICTION_FAILED, RUNAWAY, USED
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model, load_model

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.faults import FAULTS, apply_fault
+from rspkf_ros.adversary.faults.noise_faults import FAULTS, apply_fault
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import parallel_map
 from rspkf_ros.studies import paper, plant

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.mixing import Diagnostics
-from rspkf_ros.adversary.sampling import draw_samples
-from rspkf_ros.adversary.target import Integration
+from rspkf_ros.adversary.density.target import Integration
+from rspkf_ros.adversary.samplers.mixing import Diagnostics
+from rspkf_ros.adversary.samplers.sampling import draw_samples
 from rspkf_ros.parallel import parallel_map
 from rspkf_ros.studies.batch import RULES, STANDARD, Array, sigma_point_filter, study_model
 from rspkf_ros.studies.trial_scores import squared_errors

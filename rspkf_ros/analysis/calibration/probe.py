@@ -26,9 +26,9 @@ from rspkf_ros.analysis.calibration.terms import (
 from rspkf_ros.analysis.forecast import NO_OUTAGES, replay
 from rspkf_ros.analysis.recording import Recording, gather, record
 from rspkf_ros.bags.reader import Bag
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimate import Layout
-from rspkf_ros.fusion.packed_readings import PackedReadings
-from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
@@ -60,8 +60,8 @@ def _replaced(tree: Any, old: str, new: str) -> Any:
 
 def _opened(model: Model, terms: list[Term]) -> Model:
     """The model written out, with a field added wherever a kind put one of the terms' numbers."""
-    carriers = {_carrier(term) for term in terms if term.key not in (DELAY, MOUNT)}
-    marks = {term: _MARK * (1 + i) for i, term in enumerate(sorted(carriers))}
+    measurement_fields = {_carrier(term) for term in terms if term.key not in (DELAY, MOUNT)}
+    marks = {term: _MARK * (1 + i) for i, term in enumerate(sorted(measurement_fields))}
     settings = settings_for(model, {}, marks)
     tree = copy.deepcopy(model.changed(settings).expanded)
     for term in marks:

@@ -11,8 +11,8 @@ import numpy as np
 from rspkf_ros.analysis.calibration.terms import written
 from rspkf_ros.analysis.forecast import NO_OUTAGES, replay
 from rspkf_ros.analysis.tuning.parts import HELD_OUT, PARTS, affordable
-from rspkf_ros.fusion.packed_readings import PackedReadings
-from rspkf_ros.fusion.runtime import Runtime
+from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import Mapper

@@ -13,7 +13,7 @@ from rspkf_ros.analysis.drafting.measures import (
     size,
     white_variance,
 )
-from rspkf_ros.analysis.drafting.mounts import Body
+from rspkf_ros.analysis.drafting.mounts import BaseFrame
 from rspkf_ros.analysis.drafting.plan import Entry, Plan
 from rspkf_ros.analysis.drafting.signals import Signal
 from rspkf_ros.jit.records import Matrix
@@ -39,12 +39,14 @@ def two_digits(value: float) -> float:
     return float(f"{value:.2g}")
 
 
-def along_base(signal: Signal, entry: Entry, body: Body, name: str) -> Matrix:
+def along_base(signal: Signal, entry: Entry, base_frame: BaseFrame, name: str) -> Matrix:
     """A vector quantity in the base's axes."""
-    return body.rotation(signal, entry).apply(signal[name])
+    return base_frame.rotation(signal, entry).apply(signal[name])
 
 
-def _use(signal: Signal, entry: Entry, body: Body, names: Sequence[str], reason: str = "") -> None:
+def _use(
+    signal: Signal, entry: Entry, base_frame: BaseFrame, names: Sequence[str], reason: str = ""
+) -> None:
     """Set `use`, and measure the variances that the driver leaves at zero."""
     entry.set("use", " ".join(names), reason)
     variances = {}
@@ -54,7 +56,7 @@ def _use(signal: Signal, entry: Entry, body: Body, names: Sequence[str], reason:
             if name not in names:
                 continue
             own = np.eye(3)[axis]
-            own = own if absolute else body.rotation(signal, entry).inv().apply(own)
+            own = own if absolute else base_frame.rotation(signal, entry).inv().apply(own)
             if signal.reports(quantity, int(np.abs(own).argmax())):
                 continue
             values = (signal.angles() if quantity == "orientation" else signal[quantity]) @ own
@@ -68,10 +70,10 @@ def _use(signal: Signal, entry: Entry, body: Body, names: Sequence[str], reason:
         entry.set("default_variance", variances, reason)
 
 
-def _gyro(plan: Plan, body: Body) -> tuple[Signal, Series] | None:
+def _gyro(plan: Plan, base_frame: BaseFrame) -> tuple[Signal, Series] | None:
     for signal, entry in plan.used("imu"):
         if signal.has("angular"):
-            turns = along_base(signal, entry, body, "angular")[:, 2]
+            turns = along_base(signal, entry, base_frame, "angular")[:, 2]
             return signal, Series(signal.seconds, turns * _degrees(signal))
     return None
 
@@ -87,9 +89,9 @@ def _degrees(signal: Signal) -> float:
     return math.pi / 180 if size(rates) > 35 else 1.0  # The range of most gyros.
 
 
-def _turn_doubt(signal: Signal, turns: Series, plan: Plan, body: Body) -> str:
+def _turn_doubt(signal: Signal, turns: Series, plan: Plan, base_frame: BaseFrame) -> str:
     """Why the turn rate of wheels should not be used beside a gyro."""
-    if not (found := _gyro(plan, body)):
+    if not (found := _gyro(plan, base_frame)):
         return ""
     imu, gyro = found
     if signal.has("orientation") and imu.has("orientation"):
@@ -121,14 +123,14 @@ def _world_axes(signal: Signal) -> bool:
     return bool(np.nansum(np.abs(steps - moves)) < 0.3 * np.nansum(np.abs(steps - turned)))
 
 
-def _speeds(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _speeds(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     preset = plan.values["preset"]
     flat, moves = preset == "planar", signal.has("linear") or not signal.has("angular")
     if signal.kind == "odometry" and signal.has("position") and not signal.has("linear"):
-        _pose(signal, entry, plan, body)
+        _pose(signal, entry, plan, base_frame)
         return
     names = ["vx"] if flat else ["vx", "vy", "vz"]
-    linear = along_base(signal, entry, body, "linear")
+    linear = along_base(signal, entry, base_frame, "linear")
     if signal.kind == "odometry" and _world_axes(signal):
         entry.set("axes", "world", "Its twist lies along the axes of its pose's frame.")
     elif flat and size(linear[:, 1]) > max(0.2 * size(linear[:, 0]), 0.05):
@@ -136,16 +138,16 @@ def _speeds(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         names.append("vy")
     names, reason = names if moves else [], ""
     if preset != "inertial" and (signal.has("angular") or not signal.has("linear")):
-        turns = Series(signal.seconds, along_base(signal, entry, body, "angular")[:, 2])
-        reason = _turn_doubt(signal, turns, plan, body)
+        turns = Series(signal.seconds, along_base(signal, entry, base_frame, "angular")[:, 2])
+        reason = _turn_doubt(signal, turns, plan, base_frame)
         spatial = not flat and signal.has("angular", slice(2))
         names += [] if reason else ["vroll", "vpitch"] * spatial + ["vyaw"]
     if not names:
         entry.left_out = reason or "it has no speed."
-    _use(signal, entry, body, names or ["vyaw"], reason)
+    _use(signal, entry, base_frame, names or ["vyaw"], reason)
 
 
-def _pose(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _pose(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     flat = plan.values["preset"] == "planar"
     names, reason = (
         ["x", "y"] if signal.has("position", slice(2)) or signal.kind == "fix" else [],
@@ -160,7 +162,7 @@ def _pose(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         )
     if not names:
         entry.left_out = "it holds a height alone, which 'planar' lacks."
-    _use(signal, entry, body, names or ["z"], reason)
+    _use(signal, entry, base_frame, names or ["z"], reason)
     if signal.kind != "fix" and drifts(signal):
         entry.set("differential", True, f"A pose in {signal.frame} drifts, so its change is fused.")
 
@@ -170,7 +172,7 @@ def drifts(signal: Signal) -> bool:
     return "odom" in signal.frame.rpartition("/")[2]
 
 
-def _imu(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _imu(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     preset, names, reason = plan.values["preset"], list[str](), ""
     first = plan.used("imu")[0][1] is entry
     units = {}
@@ -203,19 +205,19 @@ def _imu(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         names += _QUANTITIES["force"]
     if not names:
         entry.left_out = f"'{preset}' has no use for what it holds."
-    _use(signal, entry, body, names or ["vyaw"], reason)
+    _use(signal, entry, base_frame, names or ["vyaw"], reason)
     given = entry.values.get("default_variance", {})
     for components, factor in units.values():
         given |= {k: two_digits(v * factor**2) for k, v in given.items() if k in components}
 
 
-def _range(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _range(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     anchors, frames = sorted(set(signal.frames)), np.array(signal.frames)
     if not ("range_variance" in signal.quantities and signal.reports("range", 0)):
         noises = [white_variance(signal["range"][frames == name, 0], True) for name in anchors[:99]]
         variance = two_digits(max(float(np.median(noises)), 0.05**2))
         entry.set("default_variance", variance, "From the data's scatter.")
-    if len(anchors) == 1 and body.is_placed(anchors[0]):
+    if len(anchors) == 1 and base_frame.is_placed(anchors[0]):
         entry.left_out = "it looks like a rangefinder. If it points at level ground, put it back."
         entry.set("ground", 0.0, "The height of that ground.")
         return
@@ -228,7 +230,7 @@ def _range(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         )
 
 
-def _compass(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _compass(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     if plan.values["preset"] == "attitude":
         plan.unknowns.append(
             f"The magnetic declination. Until sensors.{entry.name}.declination is set, north is "
@@ -240,7 +242,7 @@ def _compass(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         entry.set("default_variance", 0.01, "Of the heading.")
 
 
-def _pressure(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
+def _pressure(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     pascals = signal["pressure"][:, 0]
     if np.nanmax(pascals) > 1.1e5:
         entry.set("medium", "water", "The pressure is too high for air.")
@@ -251,7 +253,7 @@ def _pressure(signal: Signal, entry: Entry, plan: Plan, body: Body) -> None:
         entry.left_out = f"'{plan.values['preset']}' has no height."
 
 
-CHOOSERS: dict[str, Callable[[Signal, Entry, Plan, Body], None]] = {
+CHOOSERS: dict[str, Callable[[Signal, Entry, Plan, BaseFrame], None]] = {
     "odometry": _speeds,
     "twist": _speeds,
     "pose": _pose,

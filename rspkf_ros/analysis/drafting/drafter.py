@@ -7,7 +7,7 @@ import numpy as np
 
 from rspkf_ros.analysis.drafting.components import CHOOSERS, along_base, drifts, two_digits
 from rspkf_ros.analysis.drafting.measures import size
-from rspkf_ros.analysis.drafting.mounts import Body, body_frame
+from rspkf_ros.analysis.drafting.mounts import BaseFrame, body_frame
 from rspkf_ros.analysis.drafting.plan import Plan
 from rspkf_ros.analysis.drafting.roles import find_sensors
 from rspkf_ros.analysis.recording import Recording, record
@@ -31,7 +31,7 @@ def draft(
 ) -> Plan:
     """`use` and `ignore` hold the bag's own names of topics."""
     plan = find_sensors(bag, use, ignore)
-    body = Body(bag, plan)
+    base_frame = BaseFrame(bag, plan)
     for signal, entry in plan.sensors:
         entry.set("kind", signal.kind)
         entry.set("topic", signal.topic[1:], f"{signal.rate:.3g} Hz.")
@@ -41,30 +41,32 @@ def draft(
             entry.set("stamp", "arrival", "Its stamps do not advance.")
         if (gap := float(np.quantile(np.diff(signal.seconds), 0.9))) > 0.6:
             entry.set("timeout", two_digits(4 * gap), "It is slow, so it may be silent for longer.")
-        if body.is_foreign(body_frame(signal)) and signal.topic not in use:
-            entry.left_out = f"its frame is not on {body.base}, so it may be another robot's."
+        if base_frame.is_foreign(body_frame(signal)) and signal.topic not in use:
+            entry.left_out = f"its frame is not on {base_frame.name}, so it may be another robot's."
     for signal, entry in plan.used("imu", "odometry", "twist"):
-        body.place(signal, entry, plan)
-    plan.set("preset", *((preset, "As asked.") if preset else _preset(plan, body, bool(anchors))))
+        base_frame.place(signal, entry, plan)
+    plan.set(
+        "preset", *((preset, "As asked.") if preset else _preset(plan, base_frame, bool(anchors)))
+    )
     if anchors:
         plan.set("tables.anchors", str(anchors))
     for signal, entry in plan.used():
         if plan.values["preset"] == "attitude" and signal.kind not in ("imu", "magnetic_field"):
             entry.left_out = "'attitude' has no position."
-        CHOOSERS[signal.kind](signal, entry, plan, body)
+        CHOOSERS[signal.kind](signal, entry, plan, base_frame)
         if not entry.left_out and signal.kind in ("fix", "magnetic_field", "pressure"):
-            body.place(signal, entry, plan)
+            base_frame.place(signal, entry, plan)
     if not plan.used():
         reasons = [f"{s.topic}: {e.left_out}" for s, e in plan.sensors] + plan.unknowns
         reasons += [f"{topic}: {why}" for topic, why in plan.unused.items()]
         raise RspkfError(f"{bag.path} has no sensor to draft a model from. {' '.join(reasons)}")
-    _frames(plan, body)
+    _frames(plan, base_frame)
     return plan
 
 
-def _preset(plan: Plan, body: Body, has_anchors: bool) -> tuple[str, str]:
+def _preset(plan: Plan, base_frame: BaseFrame, has_anchors: bool) -> tuple[str, str]:
     speeds = [
-        (signal, along_base(signal, entry, body, "linear"))
+        (signal, along_base(signal, entry, base_frame, "linear"))
         for signal, entry in plan.used("odometry", "twist")
         if signal.has("linear") or signal.has("position") or not signal.has("angular")
     ]
@@ -90,28 +92,28 @@ def _preset(plan: Plan, body: Body, has_anchors: bool) -> tuple[str, str]:
     return "planar", "Nothing shows motion in 3-D."
 
 
-def _frames(plan: Plan, body: Body) -> None:
-    if body.base != "base_link":
-        plan.set("outputs.odometry.child_frame", body.base, "The base, as the bag names it.")
+def _frames(plan: Plan, base_frame: BaseFrame) -> None:
+    if base_frame.name != "base_link":
+        plan.set("outputs.odometry.child_frame", base_frame.name, "The base, as the bag names it.")
     odom = next((s.frame for s, _ in plan.used("odometry") if drifts(s)), "odom")
     fixed = [s for s, e in plan.used(*_PLACES, "range") if not e.values.get("differential")]
     named = [s.frame for s in fixed if s.kind in ("pose", "point") and s.frame]
     named += [s.frame for s, e in plan.used("odometry") if "x" in e.values["use"].split()]
-    named = [frame for frame in named if "odom" not in frame and not body.is_placed(frame)]
+    named = [frame for frame in named if "odom" not in frame and not base_frame.is_placed(frame)]
     world = named[0] if named else odom.replace("odom", "map") if fixed else odom
     if world not in ("odom", "map"):
         plan.set("outputs.odometry.frame", world, "The world, as the bag names it.")
     for signal in (s for s in fixed if s.kind in ("pose", "point") and s.frame not in ("", world)):
-        if body.frames.look_up(world, signal.frame) is None:
+        if base_frame.frames.look_up(world, signal.frame) is None:
             entry = next(e for s, e in plan.sensors if s is signal)
             entry.left_out = f"nothing ties its frame, {signal.frame}, to {world}."
-    if body.is_carried_by(odom) and world != odom:
-        reason = f"/tf already has {odom} to {body.base}, so {world} is tied to {odom}."
+    if base_frame.is_carried_by(odom) and world != odom:
+        reason = f"/tf already has {odom} to {base_frame.name}, so {world} is tied to {odom}."
         plan.set("outputs.tf.odom_frame", odom, reason)
-    elif body.is_carried_by(odom):
+    elif base_frame.is_carried_by(odom):
         plan.unknowns.append(
-            f"Who publishes {odom} to {body.base} on /tf. The filter will too, so turn the other "
-            "off, or set outputs.tf.publish to false."
+            f"Who publishes {odom} to {base_frame.name} on /tf. The filter will too, so turn the "
+            "other off, or set outputs.tf.publish to false."
         )
 
 

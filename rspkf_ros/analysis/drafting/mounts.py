@@ -7,7 +7,7 @@ from rspkf_ros.analysis.drafting.plan import Entry, Plan
 from rspkf_ros.analysis.drafting.signals import Signal
 from rspkf_ros.bags.playback import find_tf, read_static
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.fusion.frames import Frames
+from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.messages.decoder import DecodeError
 
 _BASES = ("base_link", "base_footprint")
@@ -22,7 +22,7 @@ def body_frame(signal: Signal) -> str:
     return "" if signal.kind in ("pose", "point") else signal.frame
 
 
-class Body:
+class BaseFrame:
     """The base and its transforms."""
 
     def __init__(self, bag: Bag, plan: Plan) -> None:
@@ -39,26 +39,26 @@ class Body:
         driven = [s.child_frame for s, _ in plan.used("odometry") if "base" in s.child_frame]
         roots = [self.frames.static_root(frame, "odom") for frame in named]
         bases = [frame for frame in (*roots, *named) if frame.rpartition("/")[2] in _BASES]
-        self.base = (*driven, *bases, _BASES[0])[0]
+        self.name = (*driven, *bases, _BASES[0])[0]
 
     def is_placed(self, frame: str) -> bool:
         """Whether /tf_static ties this frame to the base."""
-        return not frame or self.frames.look_up(self.base, frame) is not None
+        return not frame or self.frames.look_up(self.name, frame) is not None
 
     def is_foreign(self, frame: str) -> bool:
         """Whether it belongs to another robot, by its prefix."""
-        own, its = (name.rpartition("/")[0] for name in (self.base, frame))
+        own, its = (name.rpartition("/")[0] for name in (self.name, frame))
         return bool(own and its and own != its and not self.is_placed(frame))
 
     def is_carried_by(self, frame: str) -> bool:
         """Whether the bag's /tf already moves the base in this frame."""
-        return not self.is_placed(frame) and bool(self.frames.look_up(frame, self.base, 0))
+        return not self.is_placed(frame) and bool(self.frames.look_up(frame, self.name, 0))
 
     def rotation(self, signal: Signal, entry: Entry) -> Rotation:
         """From the sensor's axes to the base's."""
         if "mount" in entry.values:
             return Rotation.from_euler("xyz", entry.values["mount"][3:])
-        pose = self.frames.look_up(self.base, body_frame(signal))
+        pose = self.frames.look_up(self.name, body_frame(signal))
         return Rotation.from_quat(pose[3:]) if pose else Rotation.identity()
 
     def place(self, signal: Signal, entry: Entry, plan: Plan) -> None:
@@ -75,7 +75,7 @@ class Body:
         mount = [0.0, 0.0, 0.0, roll, pitch, 0.0]
         entry.set("mount", mount, f"x y z roll pitch yaw. {found}")
         plan.unknowns.append(
-            f"Where {frame} sits on {self.base}: /tf_static does not say. Measure it, and set "
+            f"Where {frame} sits on {self.name}: /tf_static does not say. Measure it, and set "
             f"sensors.{entry.name}.mount."
         )
 

@@ -5,9 +5,9 @@ from collections.abc import Iterator
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.tables import figure
-from rspkf_ros.fusion.adaptation_memory import are_measured
+from rspkf_ros.fusion.errors.adaptation_memory import are_measured
+from rspkf_ros.fusion.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY, USED
 from rspkf_ros.health.monitor import ERROR, OK, WARN, SourceHealth
-from rspkf_ros.health.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY, USED
 
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
 _USELESS = 100.0

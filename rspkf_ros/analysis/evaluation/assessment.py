@@ -18,8 +18,8 @@ from rspkf_ros.analysis.recording import Recording, make_track
 from rspkf_ros.analysis.scores import Errors, Track, score, with_poses
 from rspkf_ros.analysis.smoothing.smoother import Smoother
 from rspkf_ros.analysis.truth import Truth
-from rspkf_ros.fusion.runtime import Runtime
-from rspkf_ros.health.statuses import STATUSES
+from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.statuses import STATUSES
 from rspkf_ros.model.model import Model
 
 Figures = dict[str, Any]

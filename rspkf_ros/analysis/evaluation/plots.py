@@ -20,7 +20,7 @@ from rspkf_ros.analysis.evaluation.panels import (
 from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.innovations import LAGS
 from rspkf_ros.analysis.tables import figure as rounded
-from rspkf_ros.health.statuses import STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, USED
 from rspkf_ros.jit.records import Vector
 
 _MOST_PANELS = 16

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from rspkf_ros.analysis.scores import Track
-from rspkf_ros.fusion.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
+from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
 from rspkf_ros.messages.decoder import Decoder
 from rspkf_ros.messages.schema import Schema, parse_path
 

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from rspkf_ros.adversary.leg_figures import MOTION, Leg, Scored
+from rspkf_ros.adversary.routes.leg_figures import MOTION, Leg, Scored
 from rspkf_ros.analysis.page import PAGE_START
 from rspkf_ros.analysis.tables import Table, figure
 

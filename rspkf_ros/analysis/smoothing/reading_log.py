@@ -10,9 +10,9 @@ from typing import NamedTuple
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.estimator import MOST_HISTORY, Estimator
-from rspkf_ros.fusion.message_reader import Reading
-from rspkf_ros.fusion.packed_readings import PackedReadings, pack_readings
-from rspkf_ros.health.statuses import STATUSES, TOO_LARGE
+from rspkf_ros.fusion.inputs.message_reader import Reading
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.fusion.statuses import STATUSES, TOO_LARGE
 
 _DOUBT_EVERY = 250_000_000
 

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from rspkf_ros.analysis.smoothing.trail import UNKNOWN, Trail, turn_between
+from rspkf_ros.analysis.smoothing.forward_record import UNKNOWN, ForwardRecord, turn_between
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.manifold import (
     detach,
@@ -12,9 +12,9 @@ from rspkf_ros.core.manifold import (
     wrap,
 )
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion import bank
-from rspkf_ros.fusion.bank import copy_belief
-from rspkf_ros.fusion.runtime import RuntimeRecord
+from rspkf_ros.fusion.engine.runtime import RuntimeRecord
+from rspkf_ros.fusion.hypotheses import bank
+from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector
 
@@ -85,7 +85,7 @@ def _reckon_back(
 
 
 @compiled
-def backward(rt: RuntimeRecord, trail: Trail, count: int, last: Vector) -> int:
+def backward(rt: RuntimeRecord, forward: ForwardRecord, count: int, last: Vector) -> int:
     """Smooth `count` readings, given the smoothed belief after the last of them.
 
     Returns how many estimates had to stay as filtered, since rounding spoilt their covariance.
@@ -93,9 +93,9 @@ def backward(rt: RuntimeRecord, trail: Trail, count: int, last: Vector) -> int:
     f, n, spoilt = rt.f, rt.f.n, 0
     side, at = f.covariance.shape[1], len(f.scope)
     filtered, mean = f.weighted, f.innovation_pivots[:n]
-    copy_belief(rt.belief, trail.beliefs[count])
+    copy_belief(rt.belief, forward.beliefs[count])
     for k in range(count, -1, -1):
-        belief = trail.beliefs[k]
+        belief = forward.beliefs[k]
         copy_belief(mean, belief[:n])
         for i in range(n):
             for j in range(n):
@@ -103,10 +103,10 @@ def backward(rt: RuntimeRecord, trail: Trail, count: int, last: Vector) -> int:
         if k == count:
             copy_belief(rt.belief, last)
         elif rt.search.enabled and filtered[rt.search.bank.x, rt.search.bank.x] > UNKNOWN:
-            _reckon_back(rt, trail.predicted[k], trail.priors[k], belief, trail.work)
+            _reckon_back(rt, forward.predicted[k], forward.priors[k], belief, forward.work)
         else:
-            prior, cross = trail.priors[k], trail.crosses[k]
-            _step_back(f, trail.predicted[k], prior, cross, mean, filtered, trail.work)
+            prior, cross = forward.priors[k], forward.crosses[k]
+            _step_back(f, forward.predicted[k], prior, cross, mean, filtered, forward.work)
         sound = True
         for i in range(n):
             if -1e-9 * filtered[i, i] < f.covariance[i, i] < 0:
@@ -119,8 +119,8 @@ def backward(rt: RuntimeRecord, trail: Trail, count: int, last: Vector) -> int:
             belief[i] = f.scope[i]
             for j in range(n):
                 belief[at + i * side + j] = f.covariance[min(i, j), max(i, j)]
-        if k and trail.results[k - 1, 4]:
-            posterior = trail.posteriors[k - 1]
+        if k and forward.results[k - 1, 4]:
+            posterior = forward.posteriors[k - 1]
             copy(f.scratch, posterior, n, n)
-            _step_back(f, mean, filtered, f.scratch, mean, posterior, trail.work)
+            _step_back(f, mean, filtered, f.scratch, mean, posterior, forward.work)
     return spoilt

@@ -11,17 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.analysis.smoothing.forward_record import (
+    forward_pass,
+    keep_winner,
+    make_forward_record,
+    numbers_per_reading,
+)
 from rspkf_ros.analysis.smoothing.reading_log import Block, Stretch, read_stretches
 from rspkf_ros.analysis.smoothing.rts import backward
-from rspkf_ros.analysis.smoothing.trail import forward, keep_winner, make_trail, numbers_per_reading
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.fusion.bank import LEADER
-from rspkf_ros.fusion.cycle import process
+from rspkf_ros.fusion.engine.cycle import process
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimate import Estimate, Layout
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.packed_readings import PackedReadings, make_room
-from rspkf_ros.fusion.runtime import Runtime
-from rspkf_ros.health.statuses import RELOCATED, STATUSES
+from rspkf_ros.fusion.hypotheses.bank import LEADER
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
+from rspkf_ros.fusion.statuses import RELOCATED, STATUSES
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
@@ -43,7 +48,7 @@ class Smoother:
                 sensor.spared = np.zeros(0, np.int64)
         size = BLOCK_NUMBERS // numbers_per_reading(self._runtime)
         self.block_size = min(max(size, _FEWEST_READINGS), _MOST_READINGS)
-        self._trail = make_trail(self._runtime, self.block_size)
+        self._forward = make_forward_record(self._runtime, self.block_size)
         self._blocks: Sequence[Block] | Stretch = []
         self._winners: dict[tuple[int, int], int | None] = {}
         self._layout = Layout(model.states, self._runtime.covariance_at)
@@ -68,7 +73,7 @@ class Smoother:
         ends: list[Vector | None] = [None] * len(blocks)
         for index in range(len(blocks) - 1, 0, -1):
             self._smooth(index, starts[index], ends[index])
-            ends[index - 1] = self._trail.beliefs[0].copy()
+            ends[index - 1] = self._forward.beliefs[0].copy()
         spoilt = 0
         for index in range(len(blocks)):
             spoilt += self._smooth(index, starts[index], ends[index])
@@ -116,7 +121,7 @@ class Smoother:
         runtime, packed, at = self._runtime, self._blocks[index].packed, -1
         make_room(runtime, packed)
         runtime.load(*start)
-        while (at := forward(runtime.record, packed, self._trail, at + 1)) >= 0:
+        while (at := forward_pass(runtime.record, packed, self._forward, at + 1)) >= 0:
             if (index, at) not in self._winners:
                 now = self._checkpoint()
                 self._winners[index, at] = self._look_ahead(index, at + 1)
@@ -143,15 +148,15 @@ class Smoother:
     def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
         count = self._filter(index, start)
         last = self._runtime.belief.copy() if end is None else end
-        return backward(self._runtime.record, self._trail, count, last)
+        return backward(self._runtime.record, self._forward, count, last)
 
     def _estimates(self, block: Block) -> Iterator[Estimate]:
-        trail, names = self._trail, [source.name for source in self.model.sources]
+        forward, names = self._forward, [source.name for source in self.model.sources]
         for source, stamp, (status, nis, theta, values, _), belief in zip(
             block.packed.sources.tolist(),
-            (trail.stamps + block.shift).tolist(),
-            trail.results.tolist(),
-            trail.beliefs[1:],
+            (forward.stamps + block.shift).tolist(),
+            forward.results.tolist(),
+            forward.beliefs[1:],
             strict=False,
         ):
             word, own = STATUSES[int(status)], belief.copy()

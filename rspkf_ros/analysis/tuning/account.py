@@ -8,7 +8,7 @@ from rspkf_ros.analysis.calibration.selection import KEPT
 from rspkf_ros.analysis.calibration.terms import FACTOR
 from rspkf_ros.analysis.tables import Table, figure
 from rspkf_ros.analysis.tuning.improvement import Improvement
-from rspkf_ros.analysis.tuning.knobs import PROCESS, TOLERANCE, Knob, own_tolerance
+from rspkf_ros.analysis.tuning.tunables import PROCESS, TOLERANCE, Tunable, own_tolerance
 from rspkf_ros.analysis.tuning.tuner import AFTER, BEFORE, NOISE_ONLY, TOLERANCE_ONLY, Tuning
 
 _WORSE = 1.1
@@ -43,16 +43,16 @@ def calibration_table(improvement: Improvement) -> Table:
 
 
 def settings_table(tuning: Tuning) -> Table:
-    """Each knob, before and as written."""
+    """Each tunable, before and as written."""
     rows = []
-    for knob, position in zip(tuning.knobs, tuning.chosen, strict=True):
-        if knob.kind == TOLERANCE:
-            given = own_tolerance(tuning.model, knob.source)
+    for tunable, position in zip(tuning.tunables, tuning.chosen, strict=True):
+        if tunable.kind == TOLERANCE:
+            given = own_tolerance(tuning.model, tunable.source)
             before = "the preset's" if given is None else f"{given:g}"
-            after = before if position == knob.start else f"{knob.value(position):g}"
-            rows.append([knob.label, before, after])
+            after = before if position == tunable.start else f"{tunable.value(position):g}"
+            rows.append([tunable.label, before, after])
         else:
-            rows.append([knob.label, "× 1", f"× {knob.value(position):g}"])
+            rows.append([tunable.label, "× 1", f"× {tunable.value(position):g}"])
     return Table(["setting", BEFORE, AFTER], rows)
 
 
@@ -100,8 +100,8 @@ def cautions(tuning: Tuning) -> Iterator[str]:
     used, whole = tuning.seconds
     if used < whole:
         yield f"Fitted within the first {used:.0f} s of {whole:.0f} s. A larger --budget uses more."
-    moves = list(zip(tuning.knobs, tuning.chosen, strict=True))
-    held = any(not knob.may_fall and at == knob.start for knob, at in moves)
+    moves = list(zip(tuning.tunables, tuning.chosen, strict=True))
+    held = any(not tunable.may_fall and at == tunable.start for tunable, at in moves)
     if held and (after if tuning.improved else before).excess.min() < -_HONEST:
         yield (
             "Some noise may be larger than this bag needs. It was not lowered, since harder "
@@ -130,17 +130,19 @@ def cautions(tuning: Tuning) -> Iterator[str]:
         if not _has_truth(tuning) and after.excess[i] > _HONEST:
             times = f"{10 ** after.excess[i]:.2g} times"
             yield f"{name}: the filter is {times} overconfident on the held-out parts."
-    if stiff := [knob.label for knob, at in moves if knob.kind == PROCESS and at <= _STIFFER]:
+    if stiff := [
+        tunable.label for tunable, at in moves if tunable.kind == PROCESS and at <= _STIFFER
+    ]:
         yield (
             f"Lowered tenfold or more: {'; '.join(stiff)}. On harder motion than this bag holds, "
             "the estimate may lag."
         )
-    if stuck := [knob.label for knob, at in moves if _at_limit(knob, at)]:
+    if stuck := [tunable.label for tunable, at in moves if _at_limit(tunable, at)]:
         yield f"At the limit of one run: {'; '.join(stuck)}. A second run could go further."
 
 
-def _at_limit(knob: Knob, position: float) -> bool:
-    return knob.kind != TOLERANCE and position != knob.start and position in knob.limits
+def _at_limit(tunable: Tunable, position: float) -> bool:
+    return tunable.kind != TOLERANCE and position != tunable.start and position in tunable.limits
 
 
 def _has_truth(tuning: Tuning) -> bool:

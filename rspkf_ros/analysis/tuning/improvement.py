@@ -42,7 +42,7 @@ class Improvement:
     def changes(self) -> Changes:
         """All the settings to write."""
         tuning = self.tuning
-        return self.calibrated | changes_for(tuning.model, tuning.knobs, tuning.chosen)
+        return self.calibrated | changes_for(tuning.model, tuning.tunables, tuning.chosen)
 
 
 def _mend(tuner: Tuner, recording: Recording, bag: Bag) -> tuple[Recording, Changes]:

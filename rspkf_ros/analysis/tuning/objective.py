@@ -14,9 +14,9 @@ from rspkf_ros.analysis.innovations import Subjects, normalised, overconfidence
 from rspkf_ros.analysis.recording import make_track
 from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
-from rspkf_ros.analysis.tuning.knobs import Knob, turn
+from rspkf_ros.analysis.tuning.tunables import Tunable, turn
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Vector
 
 FEWEST_VALUES = 20
@@ -80,7 +80,7 @@ class Trial:
     """Pickled, so that a worker builds it once and not for each task."""
     packed: PackedReadings
     subjects: Subjects
-    knobs: list[Knob]
+    tunables: list[Tunable]
     channels: list[tuple[int, int]]
     stretches: list[range]
     """The readings that are scored, in order. The filter runs through those between, too."""
@@ -95,9 +95,9 @@ class Trial:
     """Of the model as given. Refusing more values than it does has a cost; failing more is out."""
 
     def run(self, positions: Vector) -> Replay:
-        """Filter with the knobs at these positions."""
+        """Filter with the tunables at these positions."""
         runtime = self._estimator().runtime
-        turn(runtime, self.knobs, positions)
+        turn(runtime, self.tunables, positions)
         return replay(runtime, self.packed, self.stretches[-1].stop, self.outages, self.marks)
 
     def __call__(self, positions: Vector) -> Grade:
@@ -171,7 +171,7 @@ class Trial:
         return grade._replace(loss=loss, excess=excess, rmse=errors.rmse, nees=errors.nees)
 
     def _estimator(self) -> Estimator:
-        key = (self.model, self.knobs)
+        key = (self.model, self.tunables)
         if getattr(_local, "key", None) != key:
             _local.estimator, _local.key = Estimator(pickle.loads(self.model)), key
         return _local.estimator

@@ -57,7 +57,7 @@ def plan_outages(model: Model, trial: Trial) -> dict[int, Withholding]:
     """From the forecasts of the model as given."""
     sources = dict.fromkeys(source for source, _ in trial.channels)
     trial = replace(trial, outages=_outages(trial, [(s, trial.horizon, 0.0) for s in sources]))
-    forecasts = trial.run(np.array([knob.start for knob in trial.knobs])).forecasts
+    forecasts = trial.run(np.array([tunable.start for tunable in trial.tunables])).forecasts
     seconds, white = dict.fromkeys(sources, 0.0), dict.fromkeys(sources, True)
     for (source, channel), rows in zip(trial.channels, trial.by_channel(forecasts), strict=True):
         if len(rows.miss):

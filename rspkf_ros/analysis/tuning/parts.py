@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.model.model import Model
 

@@ -1,4 +1,4 @@
-"""Look for the best positions of the knobs, in rounds whose trials run side by side."""
+"""Look for the best positions of the tunables, in rounds whose trials run side by side."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -6,8 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from scipy.optimize import minimize
 
-from rspkf_ros.analysis.tuning.knobs import NO_TOLERANCE, PROCESS, TOLERANCE, VARIANCE, Knob
 from rspkf_ros.analysis.tuning.objective import Grade, dishonesty
+from rspkf_ros.analysis.tuning.tunables import NO_TOLERANCE, PROCESS, TOLERANCE, VARIANCE, Tunable
 from rspkf_ros.jit.records import Vector
 
 TOLERANCES = (NO_TOLERANCE, -4.0, -3.0, -2.0, -1.5, -1.0)
@@ -21,17 +21,19 @@ _INFLATING = 0.1  # The cost of a change in √c, to which the inflation is prop
 class Search:
     """Deterministic: what is tried next depends only on the grades so far."""
 
-    def __init__(self, knobs: list[Knob], grade_all: Callable[[list[Vector]], list[Grade]]) -> None:
-        self.knobs, self._grade_all = knobs, grade_all
-        self.start = np.array([knob.start for knob in knobs])
-        self._low, self._high = np.array([knob.limits for knob in knobs]).T
+    def __init__(
+        self, tunables: list[Tunable], grade_all: Callable[[list[Vector]], list[Grade]]
+    ) -> None:
+        self.tunables, self._grade_all = tunables, grade_all
+        self.start = np.array([tunable.start for tunable in tunables])
+        self._low, self._high = np.array([tunable.limits for tunable in tunables]).T
         self._is = {
-            kind: np.array([knob.kind == kind for knob in knobs])
+            kind: np.array([tunable.kind == kind for tunable in tunables])
             for kind in (PROCESS, VARIANCE, TOLERANCE)
         }
         self._families: dict[tuple[str, str], list[int]] = {}
-        for i, knob in enumerate(knobs):
-            self._families.setdefault((knob.kind, knob.family), []).append(i)
+        for i, tunable in enumerate(tunables):
+            self._families.setdefault((tunable.kind, tunable.family), []).append(i)
         self._known: dict[bytes, Grade] = {}
 
     @property
@@ -62,7 +64,7 @@ class Search:
         return self.refine(best, free, rounds, 0.3) if moved.any() else best
 
     def refine(self, best: Vector, free: Vector, rounds: int, step: float) -> Vector:
-        """Probe each free knob both ways, fit a local model, and step to its least."""
+        """Probe each free tunable both ways, fit a local model, and step to its least."""
         places = np.flatnonzero(free)
         for _ in range(rounds):
             if step < 0.1 or not len(places):
@@ -78,7 +80,7 @@ class Search:
             gain = self._cost(best) - self._cost(better)
             if gain < 5 * _GAIN or np.abs(better - best).max() < 0.75 * step:
                 step /= 2
-            # A knob that does nothing and sits at its start need not be probed again.
+            # A tunable that does nothing and sits at its start need not be probed again.
             best, places = better, places[local.matters | (better != self.start)[places]]
         return self._simplest(best)
 
@@ -132,9 +134,9 @@ class Search:
 
 
 class _LocalModel:
-    """A parabola in each knob for the loss, and a plane for each overconfidence.
+    """A parabola in each tunable for the loss, and a plane for each overconfidence.
 
-    Honesty ties the knobs into a narrow valley, which steps along single knobs cannot follow.
+    Honesty ties the tunables into a narrow valley, which steps along single tunables cannot follow.
     """
 
     def __init__(self, centre: Grade, around: list[Grade], step: float) -> None:

@@ -1,4 +1,4 @@
-"""Turn positions of knobs into settings, and those into a copy of the user's file."""
+"""Turn positions of tunables into settings, and those into a copy of the user's file."""
 
 import logging
 import os
@@ -10,7 +10,7 @@ from typing import Any
 
 import yaml
 
-from rspkf_ros.analysis.tuning.knobs import PROCESS, TOLERANCE, Knob
+from rspkf_ros.analysis.tuning.tunables import PROCESS, TOLERANCE, Tunable
 from rspkf_ros.analysis.tuning.yaml_edit import set_value
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, read_text
@@ -26,16 +26,20 @@ Changes = dict[str, Any]
 _log = logging.getLogger("rspkf")
 
 
-def changes_for(model: Model, knobs: Sequence[Knob], positions: Vector) -> Changes:
+def changes_for(model: Model, tunables: Sequence[Tunable], positions: Vector) -> Changes:
     """A plain number is rewritten. Anything else gets a `noise_scale` or a `variance_scale`."""
     factors = {-1: [1.0] * len(model.states)}
     factors |= {i: [1.0] * len(source.channels) for i, source in enumerate(model.sources)}
     changes: Changes = {}
-    for knob, position in zip(knobs, positions, strict=True):
-        if knob.kind == TOLERANCE and position != knob.start:
-            changes[f"{_tolerance_owner(model, knob.source)}.tolerance"] = knob.value(position)
-        for place in knob.places:
-            factors[-1 if knob.kind == PROCESS else knob.source][place] = knob.value(position)
+    for tunable, position in zip(tunables, positions, strict=True):
+        if tunable.kind == TOLERANCE and position != tunable.start:
+            changes[f"{_tolerance_owner(model, tunable.source)}.tolerance"] = tunable.value(
+                position
+            )
+        for place in tunable.places:
+            factors[-1 if tunable.kind == PROCESS else tunable.source][place] = tunable.value(
+                position
+            )
     changes |= _process_changes(model, factors.pop(-1))
     for index, own in factors.items():
         changes |= _sensor_changes(model, index, own)

@@ -10,13 +10,13 @@ from rspkf_ros.analysis.forecast import NO_OUTAGES
 from rspkf_ros.analysis.innovations import Subjects, default_horizon
 from rspkf_ros.analysis.scores import nearest
 from rspkf_ros.analysis.tuning import parts
-from rspkf_ros.analysis.tuning.knobs import Knob, find_knobs
 from rspkf_ros.analysis.tuning.objective import FEWEST_VALUES, Grade, Reference, Trial
 from rspkf_ros.analysis.tuning.outages import Withholding, plan_outages, with_outages
 from rspkf_ros.analysis.tuning.parts import FEWEST_READINGS, PARTS, split
 from rspkf_ros.analysis.tuning.search import Search
+from rspkf_ros.analysis.tuning.tunables import Tunable, find_tunables
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.packed_readings import PackedReadings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import Mapper
@@ -34,11 +34,11 @@ class Tuning:
     """What tuning found."""
 
     model: Model
-    knobs: list[Knob]
+    tunables: list[Tunable]
     channels: list[tuple[int, int]]
     positions: dict[str, Vector]
     grades: dict[str, Grade]
-    """On the held-out part: before, with each kind of knob tuned alone, and after."""
+    """On the held-out part: before, with each kind of tunable tuned alone, and after."""
     horizons: dict[int, float]
     """The seconds for which each source was withheld."""
     seconds: tuple[float, float]
@@ -56,7 +56,7 @@ class Tuning:
         return self.positions[AFTER if self.improved else BEFORE]
 
     def share(self, setting: str) -> float:
-        """The part of the gain that one kind of knob gives when it alone is tuned."""
+        """The part of the gain that one kind of tunable gives when it alone is tuned."""
         before = self.grades[BEFORE].total
         share = (before - self.grades[setting].total) / (before - self.grades[AFTER].total)
         return min(max(share, 0.0), 1.0)
@@ -94,7 +94,7 @@ class Tuner:
 
     def grade(self, model: Model, packed: PackedReadings | None = None) -> Grade:
         """Another model of the same sensors, with its own readings, on the held-out parts."""
-        trial = replace(self._held_out, model=pickle.dumps(model), knobs=[], baseline=None)
+        trial = replace(self._held_out, model=pickle.dumps(model), tunables=[], baseline=None)
         if packed is not None:
             count = len(packed.stamps)
             stretches = [range(part.start, min(part.stop, count)) for part in trial.stretches]
@@ -106,7 +106,7 @@ class Tuner:
     def tune(self, mapper: Mapper) -> Tuning:
         """Choose noise scales and tolerances."""
         fit = self._fit
-        search = Search(fit.knobs, lambda settings: mapper(fit, settings))
+        search = Search(fit.tunables, lambda settings: mapper(fit, settings))
         noise = search.fit_noise(self._rounds)
         positions = {
             BEFORE: search.start,
@@ -118,7 +118,15 @@ class Tuner:
         graded = dict(zip(distinct, mapper(self._held_out, distinct.values()), strict=True))
         grades = {name: graded[at.tobytes()] for name, at in positions.items()}
         withheld = {source: plan.seconds for source, plan in self._plans.items()}
-        found = fit.knobs, fit.channels, positions, grades, withheld, self._seconds, search.trials
+        found = (
+            fit.tunables,
+            fit.channels,
+            positions,
+            grades,
+            withheld,
+            self._seconds,
+            search.trials,
+        )
         return Tuning(self.model, *found)
 
 
@@ -142,14 +150,14 @@ def _plan(model: Model, whole: Trial, budget: float, lower: bool) -> tuple[Trial
                 f"No sensor gave {FEWEST_VALUES} usable values in the parts of the bag to fit. "
                 "Record for longer, or see what was refused with 'rspkf check MODEL BAG'."
             )
-        knobs = find_knobs(model, channels, lower)
-        per_round = 2 * len(knobs) + 3
+        tunables = find_tunables(model, channels, lower)
+        per_round = 2 * len(tunables) + 3
         affordable = int(np.searchsorted(work, 3 * budget / (per_round * (_ROUNDS[0] + 3))))
         if last or max(affordable, FEWEST_READINGS) >= stop:
             break
         stop = max(affordable, FEWEST_READINGS)
     rounds = int(np.clip(budget / (work[stop - 1] * per_round) - 2, *_ROUNDS))
-    return replace(whole, knobs=knobs, channels=channels, stretches=fitted), others, rounds
+    return replace(whole, tunables=tunables, channels=channels, stretches=fitted), others, rounds
 
 
 def _marks(trial: Trial, reference: Reference, name: str) -> Integers:
@@ -179,7 +187,7 @@ def _prepared(
     trial: Trial, plans: dict[int, Withholding], reference: Reference | None, name: str
 ) -> Trial:
     trial = _placed(trial, plans, reference, name)
-    baseline = trial(np.array([knob.start for knob in trial.knobs]))
+    baseline = trial(np.array([tunable.start for tunable in trial.tunables]))
     if not math.isfinite(baseline.loss):
         raise RspkfError(
             f"The {name} parts of the bag hold no measurement that the model can forecast. See "

@@ -10,7 +10,7 @@ from geometry_msgs.msg import Point
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.geography import Geography
+from rspkf_ros.fusion.outputs.geography import Geography
 from rspkf_ros.health.monitor import WARN
 from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.nodes.filter.subscriptions import Switches, apply_pose

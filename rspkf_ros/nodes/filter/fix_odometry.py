@@ -10,8 +10,8 @@ from sensor_msgs.msg import NavSatFix
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.frames import IDENTITY, compose
-from rspkf_ros.fusion.geography import Geography, turn_about_z
+from rspkf_ros.fusion.inputs.frames import IDENTITY, compose
+from rspkf_ros.fusion.outputs.geography import Geography, turn_about_z
 
 FIX_ODOMETRY, FIX_TYPE = "odometry/gps", "sensor_msgs/msg/NavSatFix"
 

@@ -15,10 +15,10 @@ from std_srvs.srv import Trigger
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.frames import TF_TYPE
-from rspkf_ros.fusion.handover import hand_over
-from rspkf_ros.fusion.output_encoder import TYPES, OutputEncoder
-from rspkf_ros.fusion.overrides import restore_state, save_state
+from rspkf_ros.fusion.inputs.frames import TF_TYPE
+from rspkf_ros.fusion.outputs.output_encoder import TYPES, OutputEncoder
+from rspkf_ros.fusion.state.overrides import restore_state, save_state
+from rspkf_ros.fusion.state.transfer import transfer_state
 from rspkf_ros.health.monitor import ERROR
 from rspkf_ros.jit.footprint import shed_compiler
 from rspkf_ros.model.model import Model
@@ -140,7 +140,7 @@ class ManagedFilter(LifecycleNode):
         except RspkfError as error:
             old.health.note("unusable_types", ERROR, f"A topic's type cannot be taken. {error}")
             return
-        hand_over(old, self._estimator)
+        transfer_state(old, self._estimator)
         self._diagnostics.follow(self._estimator)
         self._model_parameters.follow(self._estimator)
         self._drop_ins.follow(self._estimator, self._encoder.geography)

@@ -4,7 +4,7 @@ from typing import Any
 
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.output_encoder import COVARIANCE, STATE, Maker, OutputEncoder
+from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, STATE, Maker, OutputEncoder
 from rspkf_ros.health.monitor import WARN
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.nodes.filter.fix_odometry import FIX_ODOMETRY, FIX_TYPE, FixOdometry

@@ -5,7 +5,7 @@ from typing import Any
 from rclpy.qos import DurabilityPolicy
 
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.health.statuses import ADVICE, USED
+from rspkf_ros.fusion.statuses import ADVICE, USED
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import own_name, publishers_of, subscribers_of
 from rspkf_ros.nodes.filter.publishers import Publishers

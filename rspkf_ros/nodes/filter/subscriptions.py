@@ -10,10 +10,10 @@ from rclpy.serialization import deserialize_message
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.frames import TF_TYPE
-from rspkf_ros.fusion.leg_start import START_TOPIC, START_TYPE, set_start
-from rspkf_ros.fusion.overrides import set_pose
-from rspkf_ros.fusion.pause import skip_time
+from rspkf_ros.fusion.inputs.frames import TF_TYPE
+from rspkf_ros.fusion.state.leg_start import START_TOPIC, START_TYPE, set_start
+from rspkf_ros.fusion.state.overrides import set_pose
+from rspkf_ros.fusion.state.pause import skip_time
 from rspkf_ros.health.monitor import ERROR, WARN
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.nodes.clock import Clock

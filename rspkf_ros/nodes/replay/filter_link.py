@@ -10,7 +10,7 @@ from typing import Any
 from std_srvs.srv import Trigger
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
+from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
 from rspkf_ros.nodes.clock import CLOCK_TOPIC, CLOCK_TYPE
 from rspkf_ros.nodes.connections import own_name, publishers_of, qos_profile, subscribers_of
 from rspkf_ros.nodes.dispatcher import Dispatcher, Feed

@@ -12,8 +12,8 @@ from rspkf_ros.bags.playback import find_tf, match_types
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.transcode import transcoder
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.leg_start import START_IN_BAGS, START_TOPIC
-from rspkf_ros.fusion.output_encoder import COVARIANCE, STATE
+from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, STATE
+from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, START_TOPIC
 from rspkf_ros.messages.schema import has_header
 from rspkf_ros.nodes.clock import clock_message, leading_stamp
 from rspkf_ros.nodes.interfaces import schema_of

@@ -21,9 +21,9 @@ from rspkf_ros.analysis.truth import Truth, load_truth
 from rspkf_ros.bags.playback import read_static
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.fusion.frames import Frames
-from rspkf_ros.fusion.leg_start import START_TOPIC
-from rspkf_ros.fusion.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
+from rspkf_ros.fusion.inputs.frames import Frames
+from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, ODOMETRY, STATE, TYPES
+from rspkf_ros.fusion.state.leg_start import START_TOPIC
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.nodes.interfaces import schema_of
 from rspkf_ros.nodes.replay.filter_link import FilterLink

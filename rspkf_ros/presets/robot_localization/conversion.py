@@ -8,11 +8,11 @@ from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.parameters.declare import BOOLEAN, TEXT, number
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.parameters.output_keys import POSE_VALUES
+from rspkf_ros.presets.robot_localization.ekf_motion import EkfLayout, control, motion
+from rspkf_ros.presets.robot_localization.ekf_sensors import write_sensor
 from rspkf_ros.presets.robot_localization.navsat import Navsat, add_fixes, read_navsat, reads_navsat
+from rspkf_ros.presets.robot_localization.node_sections import Keys, find_nodes
 from rspkf_ros.presets.robot_localization.sensor_keys import Sensor, read_sensors
-from rspkf_ros.presets.robot_localization.their_file import Keys, find_nodes
-from rspkf_ros.presets.robot_localization.their_motion import Body, control, motion
-from rspkf_ros.presets.robot_localization.their_sensors import write_sensor
 
 _PREDICT_FOR = 10.0
 _SAME_HERE = (
@@ -68,7 +68,7 @@ def convert(paths: Sequence[Path], node: str | None = None) -> Conversion:
 
 
 def _model(keys: Keys, navsat: Navsat | None) -> Tree:
-    body = Body(keys.take("two_d_mode", BOOLEAN, False))
+    layout = EkfLayout(keys.take("two_d_mode", BOOLEAN, False))
     sensors = read_sensors(keys)
     gps = next(filter(reads_navsat, sensors), None)
     if gps and not navsat:
@@ -77,30 +77,30 @@ def _model(keys: Keys, navsat: Navsat | None) -> Tree:
             "its file too in this command."
         )
     others = [sensor for sensor in sensors if not (navsat and sensor is gps)]
-    sources = {n: s for sensor in others for n, s in write_sensor(keys, body, sensor).items()}
+    sources = {n: s for sensor in others for n, s in write_sensor(keys, layout, sensor).items()}
     if not sources and others == sensors:
         raise RspkfError(f"{keys.path} fuses nothing. Set some flag of a NAME_config to true.")
     rate = keys.take("frequency", number(0, 10_000, strict=True), 30.0)
     timeout = keys.take("sensor_timeout", number(0), 1 / rate)
-    model = merge(motion(keys, body), _outputs(keys, others, rate, timeout))
-    model = merge({**model, "sensors": sources}, control(keys, body, list(sources), timeout))
+    model = merge(motion(keys, layout), _outputs(keys, others, rate, timeout))
+    model = merge({**model, "sensors": sources}, control(keys, layout, list(sources), timeout))
     if navsat and gps:
-        model = add_fixes(keys, body, model, navsat, gps, others)
-    _note_unmeasured(keys, body, {"x", "y", "z"} & set(gps.use) if gps else set(), others)
+        model = add_fixes(keys, layout, model, navsat, gps, others)
+    _note_unmeasured(keys, layout, {"x", "y", "z"} & set(gps.use) if gps else set(), others)
     keys.drop(*_SAME_HERE)
     keys.note_leftovers()
     return model
 
 
-def _note_unmeasured(keys: Keys, body: Body, fixed: set[str], sensors: list[Sensor]) -> None:
+def _note_unmeasured(keys: Keys, layout: EkfLayout, fixed: set[str], sensors: list[Sensor]) -> None:
     """What nothing measures is ruled by rounding and by the start, in either filter."""
-    told = {*fixed, *body.measured, *(name for sensor in sensors for name in sensor.use)}
-    if loose := [n for n in POSE_VALUES if n in body.states and not {n, f"v{n}"} & told]:
+    told = {*fixed, *layout.measured, *(name for sensor in sensors for name in sensor.use)}
+    if loose := [n for n in POSE_VALUES if n in layout.states and not {n, f"v{n}"} & told]:
         keys.note(
             f"{' '.join(loose)}: neither this nor its rate is measured. It may drift without "
             "bound, in theirs too, and not alike. Fuse the rate, even a zero, or set two_d_mode."
         )
-    if guessed := [n for n in "xyz" if n in body.states and n in told and f"v{n}" not in told]:
+    if guessed := [n for n in "xyz" if n in layout.states and n in told and f"v{n}" not in told]:
         keys.note(
             f"{' '.join(guessed)}: the speed along this is not measured, so the result hangs on "
             "the covariance of the positions. Where that is huge, it drifts, and not as theirs."

@@ -10,10 +10,10 @@ from dataclasses import dataclass
 from rspkf_ros.parameters.declare import BOOLEAN, Type, listed, number
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.presets.preset_keys import KINDS
+from rspkf_ros.presets.robot_localization.ekf_motion import EkfLayout
+from rspkf_ros.presets.robot_localization.ekf_sensors import SEEN
+from rspkf_ros.presets.robot_localization.node_sections import Keys
 from rspkf_ros.presets.robot_localization.sensor_keys import Sensor, gate
-from rspkf_ros.presets.robot_localization.their_file import Keys
-from rspkf_ros.presets.robot_localization.their_motion import Body
-from rspkf_ros.presets.robot_localization.their_sensors import SEEN
 
 _DATUM = Type(
     "datum",
@@ -68,10 +68,10 @@ def reads_navsat(sensor: Sensor) -> bool:
 
 
 def add_fixes(
-    keys: Keys, body: Body, model: Tree, navsat: Navsat, gps: Sensor, others: list[Sensor]
+    keys: Keys, layout: EkfLayout, model: Tree, navsat: Navsat, gps: Sensor, others: list[Sensor]
 ) -> Tree:
     """The model with `gps` as a sensor of fixes. `others` are the sensors that it has already."""
-    use = [axis for axis in "xyz" if axis in gps.use and axis in body.states]
+    use = [axis for axis in "xyz" if axis in gps.use and axis in layout.states]
     if navsat.zero_altitude and "z" in use:
         use.remove("z")
         keys.note(f"{gps.name}: z left out. With zero_altitude, theirs fused a height of zero.")

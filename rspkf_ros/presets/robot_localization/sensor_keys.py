@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from scipy.special import gammainc
 
 from rspkf_ros.parameters.declare import BOOLEAN, TEXT, integer, listed, number
-from rspkf_ros.presets.robot_localization.their_file import SENSOR, Keys
-from rspkf_ros.presets.robot_localization.their_motion import STATES
+from rspkf_ros.presets.robot_localization.ekf_motion import STATES
+from rspkf_ros.presets.robot_localization.node_sections import SENSOR, Keys
 
 TYPES = {
     "odom": ("nav_msgs/msg/Odometry", STATES[:12]),

@@ -1,0 +1,1 @@
+"""From drawn samples to messages and files."""

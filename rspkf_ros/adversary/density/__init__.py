@@ -1,0 +1,1 @@
+"""The least favorable density of a model on some readings."""

@@ -1,0 +1,150 @@
+"""Move the true state through the operations that the filter has recorded."""
+
+import math
+
+from rspkf_ros.adversary.density.backward_pass import draw_noise
+from rspkf_ros.adversary.density.fields import load_row
+from rspkf_ros.adversary.density.trace import IDLE, MOVE, UPDATE, NoiseLaw, Trace
+from rspkf_ros.core.linalg import solve_lower
+from rspkf_ros.core.manifold import compose, wrap
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.fusion.engine.runtime import find_sensor
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.kernel import call
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
+
+
+@compiled
+def rebase(f: SigmaPointFilter, error: Vector, old: Vector, new: Vector, sign: float) -> None:
+    """Measure an error from the mean `new` instead of `old`. With a sign of 0, from the origin."""
+    for k in range(len(f.rotations)):
+        i = f.rotations[k]
+        whole = compose((error[i], error[i + 1], error[i + 2]), (old[i], old[i + 1], old[i + 2]))
+        turn = compose(whole, (-sign * new[i], -sign * new[i + 1], -sign * new[i + 2]))
+        for axis in range(3):
+            error[i + axis] = turn[axis] - (old[i + axis] - sign * new[i + axis])
+    for i in range(f.n):
+        error[i] += old[i] - sign * new[i]
+    for k in range(len(f.angles)):
+        error[f.angles[k]] = wrap(error[f.angles[k]])
+
+
+@compiled
+def observe(t: Trace, op: int, offsets: Matrix, images: Matrix, out: Matrix) -> None:
+    """An update's h at these offsets from the mean, less the filter's prediction, whitened."""
+    message, first, size, columns = t.message[op], t.first[op], t.size[op], offsets.shape[1]
+    s, loaded = find_sensor(t.rt.sensors[t.sources[message]]), -1
+    for row in range(size):
+        element, channel = t.element[first + row], t.channel[first + row]
+        if element != loaded:
+            load_row(s, t.values[t.starts[message] :], element)
+            call(s.observe, t.scope[op], s.row, offsets, images, columns)
+            loaded = element
+        expected = t.expected[first + row]
+        if s.angular[channel]:
+            for j in range(columns):
+                put(images, channel, j, expected + wrap(at(images, channel, j) - expected))
+        scale = splat(1.0 if s.correlated else t.noise_pivots[first + row])
+        for j in range(0, columns, LANES):
+            store(out, row, j, scale * (load(images, channel, j) - splat(expected)))
+    if s.correlated:
+        solve_lower(out, t.noise_root[first:], t.noise_pivots[first:], size, columns)
+
+
+@compiled
+def observe_truth(t: Trace, op: int) -> None:
+    """`observe` at the true state, into the first column of `residual`."""
+    for i in range(t.rt.f.n):
+        store(t.offsets, i, 0, splat(t.error[i]))
+    observe(t, op, t.offsets, t.images, t.residual)
+
+
+@compiled
+def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
+    """A process step, or the draw from the prior."""
+    f, error, first = t.rt.f, t.error, t.first[op]
+    n = f.n
+    if t.kind[op] == MOVE:
+        for i in range(n):
+            store(t.offsets, i, 0, splat(error[i]))
+        call(t.rt.move, t.scope[op], error, t.offsets, t.images, LANES)
+        for i in range(n):
+            error[i] = at(t.images, i, 0)
+        rebase(f, error, t.scope[op], t.mean[op], 1.0)
+    draw_noise(t, g, op, z)
+    for i in range(n):
+        for j in range(i, n):
+            error[j] += at(t.push, first + i, j) * t.noise[first + i]
+
+
+@compiled
+def tilt_truth(t: Trace, op: int) -> None:
+    """After an update, take the error from the new mean, and add θ/2 eᵀWe to the tilt."""
+    f, error, squares = t.rt.f, t.error, 0.0
+    rebase(f, error, t.scope[op], t.mean[op], 1.0)
+    for row in range(t.first[op], t.first[op] + t.size[op]):
+        for i in range(f.n if t.shift[row] != 0 else 0):
+            error[i] -= at(t.push, row, i) * t.shift[row]  # See `measuring`.
+    for i in range(len(f.weighting)):
+        squares += (f.weighting[i] * error[i]) ** 2
+    for row in range(t.first[op], t.first[op] + (0 if len(f.weighting) else t.size[op])):
+        part = 0.0
+        for i in range(f.n):
+            part += at(t.seen, row, i) * error[i]
+        squares += part * part
+    t.tilt += min(0.5 * t.theta[op] * squares, t.bound)
+
+
+@compiled
+def note_truth(t: Trace, message: int) -> None:
+    """Keep the error and the state after a message."""
+    state, mean = t.states[message], t.mean[t.last[message]]
+    for i in range(len(state)):
+        t.errors[message, i] = state[i] = t.error[i]
+    rebase(t.rt.f, state, mean, mean, 0.0)
+
+
+@compiled
+def begin_truth(t: Trace, g: NoiseLaw, z: Vector) -> None:
+    """Draw the first state."""
+    for i in range(len(t.error)):
+        t.error[i] = 1.0 if i == t.rt.f.n else 0.0
+    move_truth(t, g, 0, z)
+
+
+@compiled
+def _weigh_measurement(t: Trace, op: int) -> None:
+    """Add the log of ψ(y | x), for a y that was drawn without the truth."""
+    observe_truth(t, op)
+    first, size, residual = t.first[op], t.size[op], t.residual
+    s = find_sensor(t.rt.sensors[t.sources[t.message[op]]])
+    for row in range(size):
+        noise = t.innovation[first + row] - at(residual, row, 0)
+        if s.angular[t.channel[first + row]]:
+            # The nearer way round the circle. With correlated noise, later rows feel it too.
+            turn = 2 * math.pi * t.noise_pivots[first + row]
+            turns = math.floor(noise / turn + 0.5)
+            noise -= turns * turn
+            if turns != 0 and s.correlated:
+                for i in range(size):
+                    put(t.images, i, 0, 2 * math.pi * turns if i == row else 0.0)
+                solve_lower(t.images, t.noise_root[first:], t.noise_pivots[first:], size, 1)
+                for i in range(row + 1, size):
+                    residual[i, 0] += t.images[i, 0]
+        t.noise[first + row] = noise
+        t.log_weight -= 0.5 * noise * noise
+
+
+@compiled
+def follow(t: Trace, g: NoiseLaw, z: Vector) -> None:
+    """Draw the truth for a whole run whose measurements are already drawn."""
+    begin_truth(t, g, z)
+    for op in range(1, len(t.kind)):
+        if t.kind[op] == UPDATE:
+            _weigh_measurement(t, op)
+            tilt_truth(t, op)
+        elif t.kind[op] != IDLE:
+            move_truth(t, g, op, z)
+        if op == t.last[t.message[op]]:
+            note_truth(t, t.message[op])

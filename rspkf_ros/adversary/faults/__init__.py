@@ -1,0 +1,1 @@
+"""Faults that are planted in a nominal run."""

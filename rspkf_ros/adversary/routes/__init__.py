@@ -1,0 +1,1 @@
+"""When messages come: on a made schedule, or along a recorded route."""

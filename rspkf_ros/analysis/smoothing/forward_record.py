@@ -1,0 +1,234 @@
+"""The smoother's forward pass, which leaves a record of all that the backward pass needs.
+
+The robust filter carries P̃ forward, so the gains back through a prediction are built on P̃. An
+inflation P̃ - P that is small beside what the update took off P only discounts that measurement,
+and leaves the past given the present as it was. One that gives it all back stands in for process
+noise, so it must count as noise that moved the state, and is a step back of its own. The share
+that counts so is the share that was given back.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rspkf_ros.core.linalg import add_product, copy, product, solve_lower
+from rspkf_ros.core.manifold import (
+    MAX_ANGLE_VARIANCE,
+    compose,
+    detach,
+    is_angular,
+    transport,
+    wrap,
+)
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
+from rspkf_ros.fusion.engine.runtime import ORIGIN, STAMP, STEPS, Runtime, RuntimeRecord
+from rspkf_ros.fusion.hypotheses import bank, search_triggers
+from rspkf_ros.fusion.hypotheses.bank import copy_belief
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
+from rspkf_ros.fusion.statuses import INVALID, PREDICTION_FAILED, RELOCATED, RESET
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Integers, Matrix, Vector
+from rspkf_ros.jit.vectors import matrix, padded
+from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+
+UNKNOWN = UNKNOWN_VARIANCE / 100
+
+
+class ForwardRecord(NamedTuple):
+    """What the forward pass leaves of each reading. The backward pass smooths `beliefs`."""
+
+    beliefs: Matrix
+    """Before the first reading, and after each."""
+    predicted: Matrix
+    """The mean before the update."""
+    priors: Any
+    crosses: Any
+    """The covariance of the state before the update with that after the last reading."""
+    posteriors: Any
+    """P̃, less the part of the inflation that counts as noise."""
+    stamps: Integers
+    results: Matrix
+    """Status, NIS, θ, the number of values, and whether there is an inflation to step back over."""
+    work: Any
+
+
+def numbers_per_reading(runtime: Runtime) -> int:
+    """The memory that a `ForwardRecord` takes."""
+    return len(runtime.belief) + 3 * padded(runtime.filter.n) ** 2
+
+
+def make_forward_record(runtime: Runtime, readings: int) -> ForwardRecord:
+    """Room for a block of so many readings."""
+    n = runtime.filter.n
+    side = padded(n)
+    priors, crosses, posteriors, work = (
+        matrix(count * side, n).reshape(count, side, side) for count in (*[readings] * 3, 3)
+    )
+    beliefs, predicted = np.zeros((readings + 1, len(runtime.belief))), np.zeros((readings, n))
+    stamps, results = np.zeros(readings, np.int64), np.zeros((readings, 5))
+    return ForwardRecord(beliefs, predicted, priors, crosses, posteriors, stamps, results, work)
+
+
+@compiled
+def turn_between(new: Vector, old: Vector, i: int) -> Any:
+    """The rotation vector from one mean's rotation at `i` to another's."""
+    return compose((new[i], new[i + 1], new[i + 2]), (-old[i], -old[i + 1], -old[i + 2]))
+
+
+@compiled
+def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
+    """After one step of the process, multiply `cross` by that step's statistical linearisation."""
+    f, n = rt.f, rt.f.n
+    slope, whitened = work[0], work[1]
+    product(slope, f.spread, f.unit_weighted, n, f.p, n)
+    copy(whitened, cross, n, n)
+    solve_lower(whitened, f.root, f.root_pivots, n, n)
+    product(cross, slope, whitened, n, n, n)
+    for k in range(len(f.rotations)):
+        transport(cross, f.rotations[k], n, turn_between(f.scope, rt.backup, f.rotations[k]))
+    for i in range(n):
+        if abs(f.covariance[i, i] - MAX_ANGLE_VARIANCE) < 1e-12:
+            # The filter capped this variance, which shrank the angle's error.
+            free = rt.step_noise[i]
+            for j in range(n):
+                free += slope[i, j] ** 2
+            for j in range(n):
+                cross[i, j] *= math.sqrt(MAX_ANGLE_VARIANCE / max(free, MAX_ANGLE_VARIANCE))
+
+
+@compiled
+def _predict(rt: RuntimeRecord, stamp: int, cross: Matrix, work: Any) -> None:
+    """Advance a step at a time, and follow the covariance with the state that was left."""
+    copy(cross, rt.f.covariance, rt.f.n, rt.f.n)
+    steps, first = plan_steps(rt, stamp)[0], rt.clock[STAMP]
+    for step in range(1, steps + 1):
+        until = first + int((stamp - first) * (step / steps)) if step < steps else stamp
+        if rt.period > 0:
+            until = rt.clock[ORIGIN] + int((rt.clock[STEPS] + 1) * rt.period * 1e9)
+        if advance(rt, until):
+            _carry(rt, cross, work)
+
+
+@compiled
+def _cut_what_was_set(
+    f: SigmaPointFilter, predicted: Vector, prior: Matrix, cross: Matrix, values: int, work: Any
+) -> None:
+    """A state that was set or widened from outside an update says nothing of its past."""
+    n, drawn, mean = f.n, work[0], work[1][0]
+    copy(drawn, f.covariance, n, n)
+    copy_belief(mean[:n], f.scope)
+    if values:
+        product(drawn, f.root.T, f.root, n, n, n)
+        product(work[1], f.innovation.T, f.gain, 1, values, n)
+        for k in range(len(f.rotations)):
+            i = f.rotations[k]
+            back = (-mean[i], -mean[i + 1], -mean[i + 2])
+            before = compose(back, (f.scope[i], f.scope[i + 1], f.scope[i + 2]))
+            for axis in range(3):
+                mean[i + axis] = f.scope[i + axis] - before[axis]
+        for i in range(n):
+            mean[i] = f.scope[i] - mean[i]
+    for i in range(n):
+        move_ = wrap(mean[i] - predicted[i]) if is_angular(f, i) else mean[i] - predicted[i]
+        mean[i] = abs(move_) > 1e-4 * math.sqrt(drawn[i, i]) + 1e-12 * abs(predicted[i])
+        mean[i] += abs(drawn[i, i] - prior[i, i]) > 1e-4 * drawn[i, i]
+    for i in range(n):
+        for j in range(n if mean[i] else 0):
+            prior[i, j] = prior[j, i] = cross[i, j] = 0.0
+
+
+@compiled
+def _take_off_noise(f: SigmaPointFilter, inflated: Matrix, prior: Matrix, rows: int) -> None:
+    """The inflation is `seen`ᵀ `seen`. Variances are summed as shares of the prior's."""
+    given = taken = 0.0
+    for i in range(f.n):
+        if prior[i, i] > 0:
+            for row in range(rows):
+                given += f.seen[row, i] ** 2 / prior[i, i]
+            taken += 1 - inflated[i, i] / prior[i, i]
+    if given > 0:
+        add_product(inflated, f.seen.T, f.seen, f.n, rows, f.n, -given / (given + max(taken, 0.0)))
+
+
+@compiled
+def _searching(rt: RuntimeRecord) -> int:
+    return bank.running(rt.search.bank, rt.f) if rt.search.enabled else 0
+
+
+@compiled
+def _is_unplaced(rt: RuntimeRecord) -> bool:
+    return rt.search.enabled != 0 and not bank.is_placed(rt.search.bank, rt.f)
+
+
+@compiled
+def _is_undecided(rt: RuntimeRecord) -> bool:
+    """Whether the belief is a mixture of several filters' of a robot that has a place."""
+    b, alive = rt.search.bank, 0
+    for k in range(_searching(rt)):
+        alive += b.weights[k] > -math.inf
+    return alive > 1 and not _is_unplaced(rt)
+
+
+@compiled
+def keep_winner(rt: RuntimeRecord, winner: int) -> None:
+    """Drop all other filters from the bank."""
+    b = rt.search.bank
+    count = bank.running(b, rt.f)
+    for k in range(count):
+        b.weights[k] = 0.0 if k == winner else -math.inf
+    b.header[bank.LEADER], b.header[bank.INCUMBENT] = winner, 0
+    bank.publish(b, rt.f, count)
+
+
+@compiled
+def forward_pass(
+    rt: RuntimeRecord, packed: PackedReadings, forward: ForwardRecord, first: int
+) -> int:
+    """Filter on from the present belief, at reading `first`.
+
+    It stops after a reading at which a search begins, and returns its index. Else it returns -1.
+    """
+    f, n = rt.f, rt.f.n
+    copy_belief(forward.beliefs[first], rt.belief)
+    for k in range(first, len(packed.stamps)):
+        prior, cross, posterior = forward.priors[k], forward.crosses[k], forward.posteriors[k]
+        predicted, kept = forward.predicted[k], forward.beliefs[k]
+        before, undecided, unplaced = rt.clock[STAMP], _is_undecided(rt), _is_unplaced(rt)
+        for i in range(n if unplaced else 0):
+            if f.covariance[i, i] > UNKNOWN:
+                detach(f, i, 0.0)  # So that the prior holds the variance of its step alone.
+        f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE if _searching(rt) else math.inf)
+        _predict(rt, packed.stamps[k], cross, forward.work)
+        copy_belief(predicted, f.scope[:n])
+        copy(prior, f.covariance, n, n)
+        copy_belief(rt.belief, kept)
+        sensor = load_reading(rt, packed, k)
+        status, events, nis, theta, values, stamp = process(
+            rt, sensor, packed.stamps[k], packed.elements[k]
+        )
+        if events & PREDICTION_FAILED or (status >= INVALID and stamp == before):
+            # The prediction was taken back.
+            copy_belief(predicted, kept[:n])
+            for i in range(n):
+                for j in range(n):
+                    prior[i, j] = cross[i, j] = kept[len(f.scope) + i * prior.shape[1] + j]
+                prior[i, i] *= not unplaced
+        mixed = _is_undecided(rt)
+        linked = not (undecided or unplaced or mixed)
+        copy(posterior, f.covariance, n, n)
+        if linked and theta > 0:
+            _take_off_noise(f, posterior, prior, n if len(f.weighting) else values)
+        if linked and events & RESET:
+            _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
+        for i in range(0 if linked else n):
+            for j in range(n):
+                cross[i, j] = 0.0
+        copy_belief(forward.beliefs[k + 1], rt.belief)
+        forward.stamps[k], result = stamp, forward.results[k]
+        result[0], result[1], result[2], result[3] = status, nis, theta, values
+        result[4] = linked and theta > 0
+        if mixed and (not undecided or events & RELOCATED):
+            return k
+    return -1

@@ -1,0 +1,1 @@
+"""The compiled cycle, and the memory that it runs on."""

@@ -1,0 +1,133 @@
+"""The gate: what a surprising measurement may do, and when the filter must give way."""
+
+import math
+
+from rspkf_ros.core.manifold import is_angular, wrap
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.fusion.engine.runtime import SensorRecord
+from rspkf_ros.jit.compiler import compiled
+
+LOCKOUT_MESSAGES = 3
+"""Fewer surprises than this are outliers, however long they took."""
+
+SURPRISE, ABSURD = 15.0, 400.0
+"""The soft gate weighs down a NIS that exceeds the number of values by the first, and refuses one
+above the second."""
+
+_FAST = 0.25  # Seconds. Waiting for a faster sensor's next message costs little.
+_DRIFT_MEMORY, _DRIFT_LIMIT = 0.9, 24.0
+
+
+@compiled
+def chi_square_tail(value: float, freedom: int) -> float:
+    """The chance that a good measurement's NIS is above `value`."""
+    half, odd = 0.5 * max(value, 0.0), freedom % 2
+    tail = math.erfc(math.sqrt(half)) if odd else 0.0
+    term = math.exp(-half) * (2 * math.sqrt(half / math.pi) if odd else 1.0)
+    for k in range(freedom // 2):
+        tail += term
+        term *= half / (k + 1 + 0.5 * odd)
+    return tail
+
+
+@compiled
+def is_locked_out(s: SensorRecord, group: int, now: float) -> bool:
+    """Whether this group has surprised for so long that the estimate must be at fault."""
+    enough = s.streaks[2 * group] >= LOCKOUT_MESSAGES
+    return enough and 0 < s.recover_after <= now - s.streaks[2 * group + 1]
+
+
+@compiled
+def is_open(s: SensorRecord, group: int) -> bool:
+    """After a lock-out the gate stays open until the sensor fits, since a rate may be wrong too."""
+    return s.streaks[2 * group] < 0
+
+
+@compiled
+def tally(s: SensorRecord, group: int, now: float, passed: int, let_in: int, failed: int) -> None:
+    """Note how a group fared in one message."""
+    if passed or let_in:
+        s.streaks[2 * group] = 0 if passed else -1
+    elif failed:
+        if s.streaks[2 * group] == 0:
+            s.streaks[2 * group + 1] = now
+        s.streaks[2 * group] += 1
+
+
+@compiled
+def soften(
+    f: SigmaPointFilter, first: int, m: int, nis: float, lone: bool, interval: float
+) -> None:
+    """After `innovate`, raise the noise of a surprising measurement.
+
+    Scaling R alone lets an uncertain filter follow at once. A fast sensor's first surprise is more
+    likely a glitch, so there the whole variance of the innovation is scaled.
+    """
+    factor = nis / (m + SURPRISE)
+    if lone and 0 < interval < _FAST:
+        for i in range(m):
+            factor = max(factor, nis / (m + SURPRISE) / f.innovation_pivots[i] ** 2)
+    for i in range(first, first + m):
+        for j in range(i, first + m if f.correlated else i + 1):
+            f.noise[i, j] *= factor
+
+
+@compiled
+def log_likelihood(f: SigmaPointFilter, m: int, nis: float) -> float:
+    """After `innovate`, up to a constant. It is Student's, so that no outlier decides a search."""
+    total = -0.5 * (m + 4) * math.log(1 + nis / 4)
+    for i in range(m):
+        total += math.log(f.innovation_pivots[i] + 1e-300)
+    return total
+
+
+@compiled
+def note_drift(s: SensorRecord, channel: int, score: float) -> float:
+    """Add a normalised innovation to a fading sum, and return its square in deviations."""
+    s.drift[channel] = _DRIFT_MEMORY * s.drift[channel] + min(max(score, -3.0), 3.0)
+    return s.drift[channel] ** 2 * (1 - _DRIFT_MEMORY**2)
+
+
+@compiled
+def is_drifting(f: SigmaPointFilter, first: int, m: int, drift: float, reach: float) -> bool:
+    """Whether the rows keep missing to one side, and by more than `reach`."""
+    squares = 0.0
+    for row in range(m):
+        miss = f.measured[first + row] - f.average[0, row]
+        if f.angular[first + row]:
+            return drift > _DRIFT_LIMIT and reach == 0
+        squares += miss * miss
+    return drift > _DRIFT_LIMIT and squares > reach * reach
+
+
+@compiled
+def loosen(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
+    """After `innovate`, widen the states that these rows measure by some times the miss.
+
+    Scaling the whole covariance would instead drag every correlated state along with the step.
+    """
+    slope = f.scratch_pivots
+    for row in range(m):
+        explained = 0.0
+        # Undo the whitening and the root: slope = R^(-1/2) C rootᵀ.
+        for j in range(f.n - 1, -1, -1):
+            explained += f.slope[row, j] ** 2
+            value = f.slope[row, j] / f.noise_pivots[row]
+            for k in range(row if f.correlated else 0):
+                value += f.noise_root[k, row] * f.slope[k, j]
+            for k in range(j + 1, f.n):
+                value -= f.root[j, k] * slope[k]
+            slope[j] = value * f.root_pivots[j]
+        if f.unexplained[row, row] - 1 > max(0.25 * explained, 1.0):
+            continue  # h bends within the present doubt, so its slope says nothing of a wider one.
+        best, share = -1, 0.0
+        for j in range(f.n):
+            # A lever arm must not turn a step in position into one in heading.
+            alike = is_angular(f, j) == (f.angular[first + row] != 0)
+            candidate = slope[j] ** 2 * f.covariance[j, j] * (1.0 if alike else 1e-6)
+            if candidate > share:
+                best, share = j, candidate
+        miss = f.measured[first + row] - f.average[0, row]
+        if best >= 0:
+            miss = times * (wrap(miss) if f.angular[first + row] else miss)
+            f.covariance[best, best] += (miss / slope[best]) ** 2

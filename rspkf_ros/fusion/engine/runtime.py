@@ -1,0 +1,301 @@
+"""The memory on which the compiled cycle runs a model."""
+
+import math
+
+import numpy as np
+
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, make_filter, reserve
+from rspkf_ros.fusion.errors.adaptation_memory import Adaptation, ProcessLearning, SensorLearning
+from rspkf_ros.fusion.hypotheses import bank, multilateration, search_triggers
+from rspkf_ros.fusion.hypotheses.parking import VOTER_SIZE, Parking
+from rspkf_ros.fusion.hypotheses.search_triggers import Search
+from rspkf_ros.fusion.inputs.reported import DEVICES
+from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
+from rspkf_ros.jit.vectors import matrix, padded
+from rspkf_ros.model.model import Model
+from rspkf_ros.model.source import Source
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.model_keys import SOFT
+
+STAMP, ORIGIN, STEPS, BEGUN = range(4)
+"""Entries of `RuntimeRecord.clock`. Times are in nanoseconds, and `t` counts from the origin."""
+
+RUNAWAY_FACTOR = 1e9
+
+
+class SensorRecord(Record):
+    """A `Source` at run time. It has m channels."""
+
+    prepare: int
+    observe: int
+    reports: int  # 0 if it reports nothing.
+    keep: int
+    keep_places: Integers
+    starts: Integers  # A flag's place and a kernel for each rule.
+    shared: int  # How many numbers belong to the message,
+    per_element: int  # and how many to each element.
+    values: Vector  # The message.
+    row: Vector  # What kernels read: the shared numbers, one element, its index.
+    prepared: Vector
+    scratch: Vector
+    images: Matrix  # (m, p)
+    angular: Integers  # (m,)
+    group: Integers  # (m,)
+    groups: int
+    correlated: int
+    spared: Integers
+    report: Vector
+    device: int
+    locates: int  # Whether it reports a place, a range or a heading.
+    gyro_biases: Integers
+    voter: Vector  # Its row of `Parking.voters`,
+    voter_at: int  # and where that lies in the belief.
+    last: Vector  # Whether it has been heard, and at which `t`.
+    watched: Integers  # (m,)
+    drift: Vector  # (m,) Fading sums of normalised innovations.
+    judged: int  # Whether it has a gate or a watch.
+    soft: int
+    tail: float  # The share of good measurements that the gate refuses.
+    recover_after: float
+    streaks: Vector  # For each group, how many messages running were gated, and since when.
+    tolerance: float  # Replaces the model's expression, unless it is NaN.
+    variance_scale: Vector  # (m,)
+    learning: SensorLearning
+    dropped: Integers  # Parts of the last message that were left out, by status.
+
+
+class RuntimeRecord(Record):
+    """A `Model` at run time, with its estimate."""
+
+    f: SigmaPointFilter
+    belief: Vector  # All that a message can change: `f.scope`, `f.covariance`, `clock`, and so on.
+    backup: Vector
+    clock: Integers
+    sensors: Integers  # Addresses, in the order of `Model.sources`.
+    move: int
+    noise: int
+    step_noise: Vector  # (n,), then the slopes of `f.couplings`.
+    noise_scale: Vector  # (n,)
+    learning: ProcessLearning
+    period: float
+    max_step: float
+    ceiling: Vector  # (n,) A variance above this has run away.
+    most_values: int
+    centre: int
+    spread: int
+    rows: int  # Values stacked for the present update.
+    row_element: Integers
+    row_channel: Integers
+    tolerance: float  # Of the present update.
+    nis: float
+    events: int
+    loosened: int  # Whether the present message is being stacked a second time.
+    gated: int  # If not, there is no gate and no search.
+    max_angle: float
+    interval_at: int  # Places of held values in the scope.
+    heard_at: int
+    body: int
+    motion: Vector  # What that kernel gave.
+    parking: Parking
+    search: Search
+    searching: int  # How many filters take the present message, if a bank does.
+    score: float  # The log likelihood of the present message, while searching.
+    reported: int  # Whether the sensor's `report` is of the present message.
+
+
+find_sensor = SensorRecord.finder()
+
+
+class Runtime:
+    """Owns a `RuntimeRecord` and its `SensorRecord`s."""
+
+    def __init__(self, model: Model, gated: bool = True) -> None:
+        self.model, self._library = model, model.library
+        space, n = model.space, model.space.n
+        sources, searches = model.sources, model.settings["body"]["search"]
+        ranged = searches and any("range" in source.reported for source in sources)
+        own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2, "clock": 4}
+        own["voters"] = VOTER_SIZE * sum(map(_votes, sources))
+        own |= {s.key: 2 + len(s.channels) + 2 * len(set(_groups(s))) for s in sources}
+        shared = {"header": bank.HEADER_SIZE, "search": search_triggers.MEMORY_SIZE}
+        shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.RANGE_SIZE
+        self.adaptation = Adaptation(model)
+        sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.
+        self.belief = matrix(1, sum(sizes.values()))[0]
+        parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))
+        scope, covariance, clock = parts["scope"], parts["covariance"], parts["clock"]
+        voters = parts["voters"].reshape(-1, VOTER_SIZE)
+        self.covariance_at = len(scope)
+        self.filter = make_filter(
+            model.rule,
+            scope,
+            covariance.reshape(padded(n), padded(n)),
+            space.angles,
+            space.rotations,
+            model.weights,
+        )
+        self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
+        self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
+        self.sensors = [_sensor(source, parts[source.key], self.filter.p) for source in sources]
+        self.adaptation.attach(self.belief)
+        for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
+            sensor.learning = learning
+        voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
+        for sensor, voter in zip(voting, voters, strict=True):
+            sensor.voter = voter
+            sensor.voter_at = (voter.ctypes.data - self.belief.ctypes.data) // voter.itemsize
+        self._own = sum(own.values())
+        filters = bank.MOST_FILTERS + 1 if searches else 0
+        self._bank = np.zeros(filters * (1 + self._own))
+        body, prior = model.settings["body"], np.diag(model.initial_covariance).copy()
+        self.record = RuntimeRecord(
+            f=self.filter,
+            belief=self.belief,
+            backup=matrix(1, len(self.belief))[0],
+            clock=clock.view(np.int64),
+            sensors=np.array([sensor.address for sensor in self.sensors], np.int64),
+            move=model.process.move.address,
+            noise=model.process.noise.address,
+            step_noise=np.zeros(len(model.process.noise.outputs)),
+            noise_scale=np.array(model.process.noise_scale),
+            learning=self.adaptation.process,
+            period=model.process.period,
+            max_step=model.process.max_step,
+            ceiling=RUNAWAY_FACTOR * np.where(prior < limits.UNKNOWN_VARIANCE, prior, 1.0).clip(1),
+            gated=gated,
+            max_angle=model.settings["process"]["max_angle"],
+            interval_at=space.built_in["interval"],
+            heard_at=space.built_in["heard_at"],
+            body=model.body.motion.address,
+            motion=np.zeros(6),
+            parking=Parking(
+                voters=voters,
+                until_at=space.built_in["parked_until"],
+                still_speed=body["still_speed"],
+                vibration=body["rest_vibration"],
+            ),
+            search=self._search(parts, prior, filters),
+            centre=model.outputs.centre.address if model.outputs else 0,
+            spread=model.outputs.spread.address if model.outputs else 0,
+        )
+        self.filter.max_angle = self.record.max_angle
+        self._reserve_rows(max(12, *(len(source.channels) for source in model.sources)))
+        self.reset()
+
+    def _search(self, parts: dict[str, Vector], prior: Vector, filters: int) -> Search:
+        body, settings = self.model.body, self.model.settings["body"]
+        return Search(
+            enabled=settings["search"],
+            drives_forwards=settings["drives_forwards"],
+            memory=parts["search"],
+            bank=bank.Bank(
+                own=self.belief[: self._own],
+                header=parts["header"],
+                count_at=self.model.space.built_in["searching"],
+                weights=self._bank[:filters],
+                filters=self._bank[filters:].reshape(filters, self._own),
+                prior=prior,
+                gap=np.zeros(len(prior)),
+                covariance_at=self.covariance_at,
+                **{name: getattr(body, name) for name in ("x", "y", "heading", "rotation")},
+            ),
+            ranges=multilateration.Ranges(
+                latest=parts["ranges"].reshape(-1, multilateration.RANGE_SIZE),
+                weights=np.zeros(multilateration.ANCHORS),
+                places=np.zeros((multilateration.MOST_PLACES, multilateration.MISFIT + 1)),
+            ),
+        )
+
+    def copy_bank(self) -> Vector | None:
+        """What a rewind needs beside the belief, while a search runs."""
+        count = int(self.belief[self.model.space.built_in["searching"]])
+        return self._bank[: bank.MOST_FILTERS + 1 + count * self._own].copy() if count else None
+
+    def load(self, belief: Vector, filters: Vector | None = None) -> None:
+        """Go back to a belief, and to what `copy_bank` gave with it."""
+        self.belief[:] = belief
+        if filters is None:
+            self.belief[self.model.space.built_in["searching"]] = 0.0
+        else:
+            self._bank[: len(filters)] = filters
+
+    def reset(self) -> None:
+        """Go back to the model's prior."""
+        n = self.filter.n
+        self.belief[:] = 0
+        self.adaptation.reset()
+        self.filter.scope[:n] = self.model.initial_mean
+        self.filter.covariance[:n, :n] = self.model.initial_covariance
+
+    def reserve(self, index: int, elements: int) -> bool:
+        """Make room for a message of source `index`. False if it is over the limits."""
+        sensor = self.sensors[index]
+        rows = elements * len(sensor.angular)
+        if rows > self.record.most_values:
+            most = min(limits.VALUES_PER_MESSAGE, limits.VALUES_TIMES_POINTS // self.filter.p)
+            if rows > most:
+                return False
+            self._reserve_rows(rows)
+        if (size := sensor.shared + elements * sensor.per_element) > len(sensor.values):
+            sensor.values = np.zeros(size)
+        return True
+
+    def _reserve_rows(self, rows: int) -> None:
+        reserve(self.filter, rows)
+        self.record.most_values = padded(rows)
+        self.record.row_element, self.record.row_channel = np.zeros((2, padded(rows)), np.int64)
+
+
+def _groups(source: Source) -> list[int]:
+    names = [channel["group"] for channel in source.settings["channels"].values()]
+    return [list(dict.fromkeys(names)).index(name) for name in names]
+
+
+def _votes(source: Source) -> bool:
+    return bool(source.reported) and source.settings["reports"]["device"] != "other"
+
+
+def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
+    settings, m, groups = source.settings, len(source.channels), _groups(source)
+    watched = [channel["watch"] for channel in settings["channels"].values()]
+    soft = settings["gate"] == SOFT
+    tail = 0.0 if soft else 1 - (settings["gate"] or 1)
+    shared = 7 * len(source.transforms) + len(source.reads)
+    per_element = len(source.element_reads)
+    starts = [(flag, program.address) for flag, program in source.starts]
+    return SensorRecord(
+        prepare=source.prepare.address,
+        observe=source.observe.address,
+        keep=source.keep.address,
+        keep_places=np.array(source.keep_places, np.int64),
+        starts=np.array(starts, np.int64).ravel(),
+        shared=shared,
+        per_element=per_element,
+        values=np.zeros(shared + per_element),
+        row=np.zeros(shared + per_element + 1),
+        prepared=np.zeros(len(source.prepare.outputs)),
+        scratch=np.zeros(max(len(program.outputs) for program in source.programs)),
+        images=matrix(m, points),
+        angular=np.array([c["angle"] for c in settings["channels"].values()], np.int64),
+        group=np.array(groups, np.int64),
+        groups=len(set(groups)),
+        correlated=source.correlated,
+        spared=np.array(source.spared, np.int64),
+        reports=source.reports.address if source.reported else 0,
+        report=np.full(len(source.reports.outputs), math.nan),
+        device=DEVICES.index(settings["reports"]["device"]) if _votes(source) else 0,
+        locates=bool({"x", "y", "yaw", "range"} & set(source.reported)),
+        gyro_biases=np.array(source.gyro_biases, np.int64),
+        last=memory[:2],
+        watched=np.array(watched, np.int64),
+        drift=memory[2 : 2 + m],
+        judged=soft or tail > 0 or any(watched),
+        soft=soft,
+        tail=tail,
+        recover_after=settings["recover_after"],
+        streaks=memory[2 + m :],
+        tolerance=math.nan,
+        variance_scale=np.array(source.variance_scale, float),
+        dropped=np.zeros(len(STATUSES), np.int64),
+    )

@@ -1,0 +1,1 @@
+"""What the filter learns of its sensors' errors."""

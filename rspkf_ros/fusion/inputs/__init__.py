@@ -1,0 +1,1 @@
+"""From messages and transforms to the readings that the cycle takes."""

@@ -1,0 +1,51 @@
+"""Readings laid out in arrays, so that compiled loops can filter them again and again."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.inputs.message_reader import Reading
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Integers, Vector
+
+
+class PackedReadings(NamedTuple):
+    """Readings in order of stamp. Collect them with `Estimator.on_reading`."""
+
+    stamps: Integers
+    sources: Integers
+    elements: Integers
+    starts: Integers
+    """Where each reading's numbers start in `values`, and where the last one's end."""
+    values: Vector
+
+
+def pack_readings(readings: Sequence[Reading]) -> PackedReadings:
+    """Sort readings as a rewind would."""
+    ordered = sorted(readings, key=lambda reading: reading.stamp)
+    return PackedReadings(
+        np.array([reading.stamp for reading in ordered], np.int64),
+        np.array([reading.source for reading in ordered], np.int64),
+        np.array([reading.elements for reading in ordered], np.int64),
+        np.cumsum([0, *(len(reading.values) for reading in ordered)], dtype=np.int64),
+        np.array([value for reading in ordered for value in reading.values], float),
+    )
+
+
+def make_room(runtime: Runtime, packed: PackedReadings) -> None:
+    """Must come before `load_reading` on this runtime."""
+    for source in np.unique(packed.sources):
+        if not runtime.reserve(source, int(packed.elements[packed.sources == source].max())):
+            raise RspkfError("A message has more elements than one update can take. Thin it out.")
+
+
+@compiled
+def load_reading(rt: RuntimeRecord, packed: PackedReadings, index: int) -> SensorRecord:
+    """Put a reading into its sensor, ready for `cycle.process`, and return the sensor."""
+    sensor, start = find_sensor(rt.sensors[packed.sources[index]]), packed.starts[index]
+    for i in range(packed.starts[index + 1] - start):
+        sensor.values[i] = packed.values[start + i]
+    return sensor

@@ -1,0 +1,1 @@
+"""From a belief to the numbers and bytes that are published."""

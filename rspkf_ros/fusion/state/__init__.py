@@ -1,0 +1,1 @@
+"""Changes to the state that no measurement makes."""

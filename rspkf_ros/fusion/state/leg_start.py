@@ -1,0 +1,95 @@
+"""The belief with which a leg of an attack starts: as a message, and back into a filter."""
+
+import json
+from typing import Any
+
+import numpy as np
+
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.messages.decoder import Decoder
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.messages.schema import Field
+from rspkf_ros.model.source import check_covariance
+
+START_TOPIC, START_TYPE = "~/leg_start", "std_msgs/msg/String"
+START_IN_BAGS = "/rspkf/leg_start"
+
+_FORMAT, _VERSION = "rspkf_ros leg start", 1
+_SCHEMA = {START_TYPE: (Field("data", "string"),)}
+
+
+def _memory(runtime: Runtime) -> Vector:
+    """What a belief holds after its clock. Only a filter of the same layout can read it."""
+    clock = runtime.record.clock
+    return runtime.belief[(clock.ctypes.data - runtime.belief.ctypes.data) // 8 + len(clock) :]
+
+
+def _layout(runtime: Runtime) -> list[Any]:
+    model = runtime.model
+    return [*model.states, *(source.name for source in model.sources), len(_memory(runtime))]
+
+
+def encode_start(runtime: Runtime) -> bytes:
+    """The present belief, as a serialised message of `START_TYPE`."""
+    f, space = runtime.filter, runtime.model.space
+    start = {
+        "format": _FORMAT,
+        "version": _VERSION,
+        "clock": runtime.record.clock.tolist(),
+        "states": space.names,
+        "mean": f.scope[: f.n].tolist(),
+        "covariance": f.covariance[: f.n, : f.n].tolist(),
+        "time": f.scope[f.n : f.n + 2].tolist(),
+        "held": {name: f.scope[at] for name, at in space.held.items()},
+        "layout": _layout(runtime),
+        "memory": _memory(runtime).tobytes().hex(),
+    }
+    return encode(_SCHEMA, START_TYPE, {"data": json.dumps(start)})
+
+
+def set_start(estimator: Estimator, raw: bytes) -> None:
+    """Go on from the belief in a serialised message. A bad one changes nothing.
+
+    States and held values are matched by name, so that kept bags can test a changed model.
+    """
+    runtime = estimator.runtime
+    before = runtime.belief.copy()
+    try:
+        (text,), _ = Decoder(_SCHEMA, START_TYPE, [("data",)])(raw)
+        start = json.loads(text)
+        if (start["format"], start["version"]) != (_FORMAT, _VERSION):
+            raise ValueError("its format is not known")
+        runtime.reset()
+        _load(runtime, start)
+    except (ArithmeticError, AttributeError, LookupError, RecursionError, RspkfError, TypeError,
+            ValueError) as error:  # fmt: skip
+        runtime.belief[:] = before
+        raise RspkfError(
+            f"The start of a leg cannot be used: {str(error)[:200].rstrip('.')}. "
+            "Draw the bag again, with this model."
+        ) from None
+    estimator.forget()
+
+
+def _load(runtime: Runtime, start: dict[str, Any]) -> None:
+    f, space, names = runtime.filter, runtime.model.space, start["states"]
+    theirs = [i for i, name in enumerate(names) if name in space.names]
+    if 2 * len(theirs) <= len(names):
+        raise ValueError("it holds the states of another model")
+    ours = [space.names.index(names[i]) for i in theirs]
+    covariance = np.array(start["covariance"], float)[np.ix_(theirs, theirs)]
+    f.covariance[ours, :] = f.covariance[:, ours] = 0.0
+    f.covariance[np.ix_(ours, ours)] = covariance
+    f.scope[ours] = np.array(start["mean"], float)[theirs]
+    f.scope[f.n : f.n + 2] = start["time"]
+    for name, at in space.held.items():
+        f.scope[at] = start["held"].get(name, f.scope[at])
+    if not (np.isfinite(f.scope).all() and np.isfinite(covariance).all()):
+        raise ValueError("a number is not finite")
+    check_covariance(covariance, "its covariance", definite=False)
+    runtime.record.clock[:] = start["clock"]
+    if start["layout"] == _layout(runtime):
+        _memory(runtime)[:] = np.frombuffer(bytes.fromhex(start["memory"]))
