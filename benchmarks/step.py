@@ -14,7 +14,7 @@ from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.core import linalg
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.statuses import USED
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.vectors import matrix
 from rspkf_ros.messages.encoder import encode, header
@@ -35,7 +35,7 @@ def stepper(model: Model, values: np.ndarray) -> Callable[[], int]:
         for index, row in enumerate(rows):
             load(sensor.values, 0, *row)
             result = process(rt, sensor, index * PERIOD, 1)
-        assert result[0] == USED
+        assert result[0] == Status.USED
         return len(rows)
 
     return job

@@ -9,7 +9,7 @@ import pytest
 
 PACKAGE = Path(__file__).resolve().parents[1] / "rspkf_ros"
 LAYERS = ["base", "jit", "core", "parameters", "expressions", "messages", "presets", "model"]
-LAYERS += ["health", "fusion", "bags", "adversary", "analysis", "studies", "cli"]
+LAYERS += ["fusion", "health", "bags", "adversary", "analysis", "studies", "cli"]
 RANK = {layer: rank for rank, layer in enumerate(LAYERS)} | {"nodes": LAYERS.index("cli")}
 ROS = ("rclpy", "launch", "launch_ros", "tf2_ros", "builtin_interfaces", "rcl_interfaces")
 
@@ -85,6 +85,8 @@ def test_imports_point_to_earlier_layers():
         ("fusion.x", "from nav_msgs.msg import Odometry", False),
         ("nodes.x", "import rclpy", True),
         ("bags.x", "from rspkf_ros.adversary import x", False),
+        ("fusion.engine.x", "from rspkf_ros.health import monitor", False),
+        ("health.x", "from rspkf_ros.fusion import listener", True),
         ("model.x", "from numba import njit", False),
         ("jit.x", "from llvmlite import ir", True),
     ],
@@ -99,6 +101,7 @@ def test_no_two_modules_share_a_name():
 
 
 def test_only_fusion_reaches_into_the_estimator():
-    outside = [file for file in PACKAGE.rglob("*.py") if file.parent.name != "fusion"]
+    outside = [file for file in PACKAGE.rglob("*.py") if PACKAGE / "fusion" not in file.parents]
+    outside.remove(PACKAGE / "health/monitor.py")  # It reads what the last message left there.
     inside = re.compile(r"estimator\.(runtime|readers|_\w+)\b")
     assert [file.name for file in outside if inside.search(file.read_text())] == []

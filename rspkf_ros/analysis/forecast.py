@@ -10,7 +10,7 @@ from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.hypotheses.bank import copy_belief, running
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading, make_room
-from rspkf_ros.fusion.statuses import NUMERICAL, PREDICTION_FAILED, RUNAWAY
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 
@@ -168,7 +168,10 @@ def _replay(
             side = _record(rt, outage, index, out, side) if values else side
         if not branched:
             main = _record(rt, -1, index, out, main) if values else main
-            failures += status == NUMERICAL or events & (RUNAWAY | PREDICTION_FAILED) != 0
+            failures += (
+                status == Status.NUMERICAL
+                or events & (Event.RUNAWAY | Event.PREDICTION_FAILED) != 0
+            )
             if mark < len(marks) and marks[mark] == index:
                 copy_belief(out.beliefs[mark], rt.belief)
                 mark += 1

@@ -80,8 +80,8 @@ def overconfidence(scores: Vector, seconds: Vector, subjects: Integers, horizon:
             cells = np.unique(cells, return_inverse=True)[1]
         sums = np.bincount(cells, scores)
         # Less a standard error, or the largest of several noisy figures would be too large.
-        doubt = 1 + (2 / max(int(np.count_nonzero(sums)), 1)) ** 0.5
-        worst = max(worst, float(np.sum(sums**2)) / len(scores) / doubt)
+        margin = 1 + (2 / max(int(np.count_nonzero(sums)), 1)) ** 0.5
+        worst = max(worst, float(np.sum(sums**2)) / len(scores) / margin)
     return worst
 
 

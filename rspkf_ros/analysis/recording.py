@@ -11,11 +11,12 @@ from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import Pose
 from rspkf_ros.fusion.inputs.message_reader import Reading
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.fusion.outputs.output_layout import POSE_WITH_COVARIANCE
 from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Integers, Matrix
 from rspkf_ros.model.model import Model
 
@@ -32,7 +33,7 @@ _MOST_NUMBERS = 30_000_000
 class Recording:
     """Where the bag's clock jumps, the arrays hold its longest unbroken part."""
 
-    estimator: Estimator
+    estimator: MonitoredEstimator
     packed: PackedReadings
     messages: np.ndarray
     """A `MESSAGE` for each estimate."""
@@ -73,7 +74,7 @@ def record(
     model: Model, bag: Bag, progress: Callable[[int], object] | None = None, has_tf: bool = True
 ) -> Recording:
     """Filter the bag just as `rspkf run` does."""
-    estimator, parts = Estimator(model, has_tf), {}
+    estimator, parts = MonitoredEstimator(model, has_tf), {}
     heard: list[Reading] = []
     events = estimator.health.events
     sources = {source.name: index for index, source in enumerate(model.sources)}
@@ -105,7 +106,7 @@ def record(
     )
 
 
-def make_track(estimator: Estimator, stamps: Integers, beliefs: Matrix) -> Track:
+def make_track(estimator: MonitoredEstimator, stamps: Integers, beliefs: Matrix) -> Track:
     """Means, covariances and poses of some beliefs. Those with no finite pose are left out."""
     model, layout, poses, spreads = estimator.model, estimator.layout, None, None
     held = model.space.held
@@ -116,7 +117,7 @@ def make_track(estimator: Estimator, stamps: Integers, beliefs: Matrix) -> Track
         numbers = np.full((len(beliefs), 43), np.nan)
         for row, belief in zip(numbers, beliefs, strict=True):
             outputs = estimator.outputs_of(Estimate(0, "", "", 0.0, 0.0, 0, belief, layout))
-            row[:] = np.nan if outputs is None else outputs[:43]
+            row[:] = np.nan if outputs is None else outputs[POSE_WITH_COVARIANCE]
         good = np.isfinite(numbers[:, 0])
         stamps, beliefs = stamps[good], beliefs[good]
         poses, spreads = numbers[good, :7], numbers[good, 7:].reshape(-1, 6, 6)

@@ -17,6 +17,7 @@ from rspkf_ros.files import atomic_output
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs import output_encoder
+from rspkf_ros.fusion.outputs.output_layout import POSE
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
 _BATCH = 256
@@ -90,7 +91,7 @@ def _write_tum(estimator: Estimator, estimates: Iterator[Estimate], file: Binary
         if estimate.stamp != stamp:
             file.write(line)
             count, stamp = count + 1, estimate.stamp
-        line = b"%s %s\n" % (_seconds(stamp), _rows([outputs[:7]])[0].replace(b",", b" "))
+        line = b"%s %s\n" % (_seconds(stamp), _rows([outputs[POSE]])[0].replace(b",", b" "))
     file.write(line)
     return count
 

@@ -13,7 +13,7 @@ from rspkf_ros.bags.playback import match_topics, play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, model_of, progress_bar
 from rspkf_ros.cli.run_summary import faults, print_counts
-from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.document import ModelError
 from rspkf_ros.parameters.parameter_file import format_parameters
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
     if args.bag is not None:
         with Bag(args.bag) as bag:
             total = sum(bag.topics[name].count for name in match_topics(model, bag))
-            estimator = Estimator(model)
+            estimator = MonitoredEstimator(model)
             with progress_bar(total, "messages") as bar:
                 deque(play(estimator, bag, bar.update), maxlen=0)
         print(f"\nOn {args.bag}:")

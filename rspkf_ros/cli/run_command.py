@@ -11,7 +11,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, add_output, model_of, progress_bar
 from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.files import check_output
-from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -28,7 +28,7 @@ def run(args: argparse.Namespace) -> int:
         model = model.changed({"filter.tolerance": args.tolerance})
     with Bag(args.bag) as bag:
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
-        estimator = Estimator(model)
+        estimator = MonitoredEstimator(model)
         with progress_bar(total, "messages") as bar:
             rows = export(estimator, play(estimator, bag, bar.update), args.output, args.force)
     print_counts(estimator)

@@ -2,11 +2,12 @@
 
 import sys
 
-from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.statuses import ADVICE, STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, Status
+from rspkf_ros.health.mends import ADVICE
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 
 
-def print_counts(estimator: Estimator) -> None:
+def print_counts(estimator: MonitoredEstimator) -> None:
     """A line for each source, and one for the filter if anything befell it."""
     for health in estimator.health.sources:
         parts = [f"{count:,} {status}" for status, count in health.summary().items()]
@@ -18,8 +19,8 @@ def print_counts(estimator: Estimator) -> None:
         ]
         if dropped:
             line += f"; other parts left out: {', '.join(dropped)}"
-        if health.softened:
-            line += f"; {health.softened:,} weighed down"
+        if health.downweighted:
+            line += f"; {health.downweighted:,} weighed down"
         if health.freedom:
             line += f"; NIS {health.nis / health.freedom:.3g} per value"
         print(line)
@@ -27,17 +28,17 @@ def print_counts(estimator: Estimator) -> None:
         print(f"filter: {', '.join(f'{count:,} {event}' for event, count in events.items())}")
 
 
-def faults(estimator: Estimator) -> list[str]:
+def faults(estimator: MonitoredEstimator) -> list[str]:
     """The reasons why a whole run cannot be trusted."""
     found = [estimator.health.errors["runaways"]] if "runaways" in estimator.health.errors else []
     for health in estimator.health.sources:
         worst = max(ADVICE, key=health.counts.__getitem__)
-        if health.counts[worst] and not health.counts[USED]:
+        if health.counts[worst] and not health.counts[Status.USED]:
             found.append(f"{health.source.name}: no message was used. {health.explain(worst)}")
     return found
 
 
-def report_faults(estimator: Estimator) -> int:
+def report_faults(estimator: MonitoredEstimator) -> int:
     """Print the `faults` as errors, and return the command's exit code."""
     found = faults(estimator)
     for fault in found:

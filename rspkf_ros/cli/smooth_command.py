@@ -19,7 +19,7 @@ from rspkf_ros.cli.options import (
 )
 from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.files import check_output
-from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
     with Bag(args.bag) as bag:
         warn_of_legs(bag)
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
-        estimator = Estimator(model)
+        estimator = MonitoredEstimator(model)
         with progress_bar(2 * total, "messages") as bar:
             rows = export(estimator, smooth(estimator, bag, bar.update), args.output, args.force)
     print_counts(estimator)

@@ -41,6 +41,9 @@ from rspkf_ros.jit.vectors import (
     transpose_block,
 )
 
+LARGEST_MEAN, LARGEST_VARIANCE = 1e150, 1e300
+"""Past these, the next square or product would overflow."""
+
 
 @compiled
 def draw(f: SigmaPointFilter) -> None:
@@ -227,10 +230,16 @@ def correct(f: SigmaPointFilter, m: int, tolerance: float) -> None:
 
 
 @compiled
+def is_sound(mean: float, variance: float) -> bool:
+    """Whether these of one state are finite, and far from overflow."""
+    return abs(mean) < LARGEST_MEAN and 0 <= variance < LARGEST_VARIANCE
+
+
+@compiled
 def settle(f: SigmaPointFilter) -> bool:
     """Make the covariance exactly symmetric, and say whether the estimate is still usable."""
     mirror(f.covariance, f.n)
+    sound = True
     for i in range(f.n):
-        if not (abs(f.scope[i]) < 1e150 and 0 <= at(f.covariance, i, i) < 1e300):
-            return False
-    return True
+        sound &= is_sound(f.scope[i], at(f.covariance, i, i))
+    return sound

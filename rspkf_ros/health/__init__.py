@@ -1,1 +1,1 @@
-"""Counts and findings about sensors, for the node and the commands alike."""
+"""Turns what the filter concluded into counts and words. It decides nothing."""

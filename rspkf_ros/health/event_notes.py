@@ -1,52 +1,49 @@
-"""Count what happened on a message's way through the cycle, and put it into words."""
+"""Put into words what happened on a message's way through the cycle."""
+
+from collections.abc import Iterator
 
 import numpy as np
 
-from rspkf_ros.fusion import statuses
-from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.statuses import ERROR, OK, WARN
-from rspkf_ros.health.monitor import Health
+from rspkf_ros.fusion.engine.runtime import Runtime, Streak
+from rspkf_ros.fusion.statuses import Event
+from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.parameters import limits
 
-NOTEWORTHY = ~(statuses.SEARCHING | statuses.RESET | statuses.DOUBTED | statuses.REPORTED)
+NOTEWORTHY = ~(Event.SEARCHING | Event.RESET | Event.HEADING_SUSPECT | Event.REPORTED)
 _LONG_RUN = 5  # Messages.
 
 
-def note_events(
-    health: Health, runtime: Runtime, events: int, index: int, fault_is_known: bool
-) -> None:
-    """For the message of source `index` that `runtime` has just filtered."""
+def event_notes(
+    runtime: Runtime, events: int, index: int, fault_is_known: bool
+) -> Iterator[tuple[str, int, str]]:
+    """A name, a level and words for each event of the message that was just filtered."""
     source = runtime.model.sources[index]
     # While a fault is known, a sensor's surprises would only name its victim.
     name, level = source.name, OK if fault_is_known else WARN
-    if events & statuses.DROPPED:
-        for verdict, count in enumerate(runtime.sensors[index].dropped.tolist()):
-            health.sources[index].dropped[verdict] += count
-    if events & statuses.SOFTENED:
-        health.sources[index].softened += 1
-        if "x" in source.reported and runtime.sensors[index].streaks[::2].max() == _LONG_RUN:
+    if events & Event.DOWNWEIGHTED and "x" in source.reported:
+        counts = runtime.sensors[index].streaks[:, Streak.span("count")]
+        if counts.max() == _LONG_RUN:
             message = (
                 f"{name}: several positions in a row were far from the estimate, and were weighed "
                 "down. If the sensor stepped, velocity and heading may be off for a while."
             )
-            health.note("surprising_runs", level, message)
-    if events & statuses.TURNED:
+            yield "surprising_runs", level, message
+    if events & Event.TURNED:
         message = "The heading did not fit the way the robot moved, and was replaced."
-        health.note("new_headings", WARN, message)
-    if events & statuses.RELOCATED:
-        health.note("relocations", WARN, f"{name}: the ranges placed the robot elsewhere.")
-    if events & statuses.RECOVERED:
-        health.sources[index].recoveries += 1
+        yield "new_headings", WARN, message
+    if events & Event.RELOCATED:
+        yield "relocations", WARN, f"{name}: the ranges placed the robot elsewhere."
+    if events & Event.RECOVERED:
         message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
-        health.note("recoveries", level, message)
-    if events & statuses.REPAIRED:
-        health.note("repairs", WARN, "A covariance was not positive, and was repaired.")
-    if events & statuses.PREDICTION_FAILED:
+        yield "recoveries", level, message
+    if events & Event.REPAIRED:
+        yield "repairs", WARN, "A covariance was not positive, and was repaired."
+    if events & Event.PREDICTION_FAILED:
         message = "The process gave no finite result, so the last good state was kept."
-        health.note("rollbacks", ERROR, f"{message} Check its expressions, noise and inputs.")
-    if events & statuses.RUNAWAY:
+        yield "rollbacks", ERROR, f"{message} Check its expressions, noise and inputs."
+    if events & Event.RUNAWAY:
         variances = runtime.filter.covariance.diagonal()[: len(runtime.model.states)]
-        variances = np.where(variances < limits.UNKNOWN_VARIANCE / 100, variances, 1e9)
+        variances = np.where(variances < limits.PLACED_VARIANCE, variances, 1e9)
         state = runtime.model.states[int(np.argmax(variances / runtime.record.ceiling))]
         cause = "no sensor holds it. Add one that measures it, or check those that should."
         if runtime.model.weights is not None:
@@ -54,4 +51,4 @@ def note_events(
                 "the tolerance inflates it faster than sensors shrink it. Set filter.weighting "
                 "to 'measured', or lower c."
             )
-        health.note("runaways", ERROR, f"The variance of '{state}' is running away: {cause}")
+        yield "runaways", ERROR, f"The variance of '{state}' is running away: {cause}"

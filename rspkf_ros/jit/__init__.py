@@ -35,7 +35,7 @@ if _hidden:
     sys.modules["coverage"] = None  # type: ignore[assignment]
 try:
     with numba_insides():
-        for _name in ("compiler", "records", "vectors", "kernel", "lowering"):
+        for _name in ("compiler", "codes", "records", "vectors", "kernel", "lowering"):
             import_module(f"{__name__}.{_name}")
 finally:
     if _hidden and sys.modules.pop("coverage") is None and _coverage:

@@ -13,6 +13,7 @@ import sys
 import tempfile
 import threading
 from collections.abc import Callable
+from enum import EnumMeta
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -26,7 +27,7 @@ from numba.core.runtime import rtsys
 from rspkf_ros.jit.processors import runnable
 
 _JIT = Path(__file__).resolve().parent
-_INTRINSICS = ("compiler.py", "kernel.py", "records.py", "vectors.py")
+_INTRINSICS = ("codes.py", "compiler.py", "kernel.py", "records.py", "vectors.py")
 _log = logging.getLogger("rspkf")
 
 
@@ -75,6 +76,8 @@ def _ingredients(function: Callable[..., Any]) -> frozenset[str]:
     for name, value in used.items():
         if isinstance(value, int | float | tuple):
             found.add(f"{name}={value!r}")
+        elif isinstance(value, EnumMeta):
+            found.add(f"{name}={list(value)!r}")
         elif isinstance(value, dispatcher.Dispatcher) and value.py_func is not function:
             found |= _ingredients(value.py_func)
         elif isinstance(value, numba.extending._Intrinsic):  # A record's finder holds its layout.

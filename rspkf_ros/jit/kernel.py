@@ -19,11 +19,13 @@ KERNEL = ir.FunctionType(ir.VoidType(), [_POINTER] * 4 + [ir.IntType(64)])
 
 @intrinsic
 def call(_: Any, address: Any, scope: Any, reads: Any, offsets: Any, out: Any, columns: Any) -> Any:
-    """Run the kernel at `address` on these arrays."""
+    """Run the kernel at `address` on these arrays. A record of numbers may stand for one."""
 
     def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
         data = [
             context.make_array(kind)(context, builder, value).data
+            if isinstance(kind, types.Array)
+            else builder.inttoptr(value, _POINTER)
             for kind, value in zip(signature.args[1:5], args[1:5], strict=True)
         ]
         builder.call(builder.inttoptr(args[0], KERNEL.as_pointer()), [*data, args[5]])

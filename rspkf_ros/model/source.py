@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import Node, apply, constant, is_affine, node, reachable, select
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.messages.reads import Read, parse_read, read_value
 from rspkf_ros.messages.schema import FieldPath, parse_path
 from rspkf_ros.model.plugin import compile_plugin
@@ -24,6 +25,36 @@ TRANSFORMS = {"mount": "lever", "origin": "origin_shift"}
 """The rotation and the shift from the sensor to the base, and from its frame to the world."""
 
 _ZERO, _ABSENT = constant(0), constant(np.nan)
+
+
+class Preparation(NamedTuple):
+    """What is worked out at the mean for each element, in this order. There are m channels."""
+
+    valid: Node
+    known: Node
+    """Whether its keys are in their tables."""
+    tolerance: Node
+    spares: Node
+    applies: Node
+    active: list[Node]
+    """Each channel's `when`."""
+    measured: list[Node]
+    noise: list[Node]
+    """R: its diagonal, or all m² entries if the channels are correlated."""
+
+    @property
+    def outputs(self) -> list[Node]:
+        """All of them."""
+        conditions = self.valid, self.known, self.tolerance, self.spares, self.applies
+        return [*conditions, *self.active, *self.measured, *self.noise]
+
+
+class Start(Code):
+    """What a start rule's kernel says first."""
+
+    NOT_DUE = 0
+    INSTEAD_OF_UPDATE = 1
+    BEFORE_UPDATE = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -51,19 +82,19 @@ class Source:
     correlated: bool
     linear: bool
     """Whether h is affine in the states."""
+    preparation: Preparation
     prepare: Program
-    """At the mean: valid, keys known, c, spare, applies, m of `when`, m values, R (m or m²)."""
+    """The kernel of that."""
     observe: Program
     """h for each channel, at the sigma points."""
     reports: Program
-    """A value and a variance for each of `QUANTITIES`, NaN if absent, then the anchor (3)."""
+    """The value of each of `QUANTITIES`, NaN if absent; their variances; the anchor (3)."""
     gyro_biases: tuple[int, ...]
     """The place of each axis's bias state, or -1."""
     keep: Program
     keep_places: tuple[int, ...]
     starts: tuple[tuple[int, Program], ...]
-    """The place of each rule's flag, and its kernel: 0, 1 if due or 2 if due before an update,
-    then n means, and n variances (-1 to leave)."""
+    """Each rule's flag in the scope, and its kernel: a `Start`, n means, n variances (or -1)."""
 
     @property
     def topic(self) -> str:
@@ -233,9 +264,10 @@ class _Builder:
         if not isinstance(values, dict) or values.keys() - set(QUANTITIES):
             raise ExpressionError(f"must be by quantity: {' '.join(QUANTITIES)}.", f"{key}.values")
         for name, source in values.items():
-            at = 2 * QUANTITIES.index(name)
-            pair = self.at_mean.evaluate(source, f"{key}.values.{name}", "vector of 2")
-            outputs[at : at + 2] = select(apply("<=", 0, pair[1]), pair[0], _ABSENT), pair[1]
+            at = QUANTITIES.index(name)
+            value, variance = self.at_mean.evaluate(source, f"{key}.values.{name}", "vector of 2")
+            outputs[at] = select(apply("<=", 0, variance), value, _ABSENT)
+            outputs[len(QUANTITIES) + at] = variance
         if given["anchor"] is not None:
             outputs[-3:] = self.at_mean.evaluate(given["anchor"], f"{key}.anchor", "vector of 3")
         return outputs
@@ -252,7 +284,7 @@ class _Builder:
         variances = space.variances(rule["variance"], self.at_mean, f"{key}.variance")
         due = apply("<", 0, apply("fabs", self.number(rule["when"], f"start.{name}.when")))
         return [
-            due * (1 + rule["fuse"]),
+            due * int(Start.BEFORE_UPDATE if rule["fuse"] else Start.INSTEAD_OF_UPDATE),
             *(means.get(i) or node("scope", value=i) for i in range(space.n)),
             *(variances.get(i) or constant(-1) for i in range(space.n)),
         ]
@@ -306,6 +338,7 @@ def build_source(
     order = [*((turn, i) for turn in transforms for i in range(7)), *reads, *element_reads, "index"]
     slots = {read: slot for slot, read in enumerate(order)}
     computed = [arg for user in nodes if user.op not in ("row", "==", "!=") for arg in user.args]
+    preparation = Preparation(valid, known, tolerance, spares, applies, whens, values, noise)
     return Source(
         name=name,
         key=key,
@@ -322,9 +355,8 @@ def build_source(
         variance_scale=builder.scales(),
         correlated=settings["covariance"] is not None,
         linear=is_affine(models),
-        prepare=Program(
-            [valid, known, tolerance, spares, applies, *whens, *values, *noise], reads=slots
-        ),
+        preparation=preparation,
+        prepare=Program(preparation.outputs, reads=slots),
         reports=Program(reports, reads=slots),
         gyro_biases=builder.gyro_biases(),
         observe=Program(models, per_point=True, reads=slots),

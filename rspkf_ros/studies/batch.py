@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from rspkf_ros.fusion.engine.cycle import begin_step, copy_belief, process
 from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
-from rspkf_ros.fusion.statuses import PREDICTION_FAILED, RUNAWAY, USED
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model, load_model
@@ -69,7 +69,7 @@ def _run(
                 s.values[i] = measurements[trial, step, i]
             result = process(rt, s, stamp_of(rt, step), 1)
             # Once a safeguard has stepped in, this is no longer the paper's filter.
-            if result[0] != USED or result[1] & (PREDICTION_FAILED | RUNAWAY):
+            if result[0] != Status.USED or result[1] & (Event.PREDICTION_FAILED | Event.RUNAWAY):
                 break
             for i in range(rt.f.n):
                 means[trial, step, i] = rt.f.scope[i]

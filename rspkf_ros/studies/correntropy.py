@@ -14,7 +14,7 @@ from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, copy_belief
 from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import stack
-from rspkf_ros.fusion.statuses import PREDICTION_FAILED, USED
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix
@@ -94,7 +94,7 @@ def _run(
             for i in range(measurements.shape[2]):
                 s.values[i] = measurements[trial, step, i]
             advance(rt, stamp_of(rt, step))
-            if rt.events & PREDICTION_FAILED or stack(rt, s, 1, False) != USED:
+            if rt.events & Event.PREDICTION_FAILED or stack(rt, s, 1, False) != Status.USED:
                 break
             _correct(rt.f, r, rt.rows)
             if not settle(rt.f):

@@ -98,7 +98,7 @@ def test_an_inflation_counts_as_noise_as_far_as_it_undoes_the_update(weighting):
 
 def test_late_messages_take_their_place_across_many_blocks(monkeypatch):
     monkeypatch.setattr(smoother, "_MOST_READINGS", 7)
-    monkeypatch.setattr(reading_log, "MOST_HISTORY", 5)
+    monkeypatch.setattr(reading_log, "HISTORY_MESSAGES", 5)
     ticks, first = np.unique(TICKS, return_index=True)
     order = np.arange(len(first))
     order[5:-5:5], order[6:-4:5] = order[6:-4:5].copy(), order[5:-5:5].copy()

@@ -10,7 +10,7 @@ from scipy.signal import lfilter
 
 from rspkf_ros import Estimator, load_model
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.errors.adaptation_memory import LARGEST_SCALE, SCALE, SMALLEST_SCALE
+from rspkf_ros.fusion.errors.adaptation_memory import LARGEST_SCALE, SMALLEST_SCALE, OfChannel
 from rspkf_ros.fusion.state.overrides import restore_state, save_state
 from rspkf_ros.share import share_path
 
@@ -162,7 +162,7 @@ def test_a_constraint_keeps_its_variance():
     true, noise = drive(7, 1000)
     feed(filter_, messages(true + noise))
     assert list(filter_.learnt()[1]["z"]) == ["c0"]
-    assert filter_.runtime.sensors[0].learning.channels[1, SCALE] == 1
+    assert filter_.runtime.sensors[0].learning.channels[1, OfChannel.SCALE] == 1
 
 
 @pytest.mark.parametrize("size", [0.0, 1e9])

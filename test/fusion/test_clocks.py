@@ -5,7 +5,7 @@ import pytest
 from builders import EPOCH, estimator, point, walk
 from drive_cases import Case
 
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.health.levels import WARN
 
 
 @pytest.mark.parametrize("offset", [0.6, 3, -3, 45, -EPOCH + 100, 4e8])

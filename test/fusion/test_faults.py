@@ -12,7 +12,7 @@ from scipy.stats import chi2
 from rspkf_ros import RspkfError
 from rspkf_ros.fusion.engine.gate import chi_square_tail
 from rspkf_ros.fusion.state.overrides import restore_state, save_state, set_pose
-from rspkf_ros.health.monitor import ERROR, OK, WARN
+from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.share import share_path
 
 PLANAR = share_path("config/planar.yaml")

@@ -6,7 +6,7 @@ from drive_cases import Case
 from scipy.spatial.transform import Rotation
 
 from benchmarks.simulator import EPOCH, STEP
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.health.levels import WARN
 
 RATE, FORCE = "angular_velocity", "linear_acceleration"
 LINEAR, ANGULAR = "twist.twist.linear", "twist.twist.angular"

@@ -26,6 +26,18 @@ def published(**outputs):
     return {t: raw and STORE.deserialize_cdr(raw, encoder.topics[t]) for t, raw in made.items()}
 
 
+def test_outputs_neither_read_nor_write_the_live_filters_memory():
+    filter_ = estimator(walk(outputs={"odometry": {"values": {"x": "x"}}}))
+    [first] = filter_.process("z", point(EPOCH, 0.2))
+    live = filter_.runtime
+    arrays = live.belief, live.record.backup, live.filter.offsets, live.filter.images
+    for array in arrays:
+        array[:] = np.nan
+    ahead = filter_.outputs(first.stamp + 2 * 10**9)
+    assert (ahead[0], ahead[7]) == pytest.approx((0.1, 0.5 + 2))
+    assert all(np.isnan(array).all() for array in arrays)
+
+
 def test_noise_is_added_to_the_twist_alone():
     odometry = {"values": {"x": "x", "vx": "2*x"}, "noise": {"vx": "x", "vyaw": 0.3}}
     message = published(odometry=odometry)["odometry/filtered"]

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from builders import estimator, feed, imu, odometry, pose, stamp
 
-from rspkf_ros.health.monitor import ERROR, OK
+from rspkf_ros.health.levels import ERROR, OK
 
 KINDS = {"odom": "odometry", "camera": "odometry", "imu": "imu", "pose": "pose"}
 

@@ -2,14 +2,20 @@
 
 import math
 
-from rspkf_ros.adversary.density.trace import IDLE, UPDATE, NoiseLaw, Span, Trace
+from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Span, Trace
 from rspkf_ros.core.linalg import add_product, cholesky, copy, mirror, product, solve_lower
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.jit.vectors import at, put
 
-ALL_NOISES, SENSOR_NOISES, PROCESS_NOISES = range(3)
-"""What a noise law tilts. With PROCESS_NOISES the measurements are given."""
+
+class Noises(Code):
+    """What a noise law tilts. With PROCESS the measurements are given."""
+
+    ALL = 0
+    SENSOR = 1
+    PROCESS = 2
 
 
 @compiled
@@ -56,7 +62,7 @@ def _update(t: Trace, g: NoiseLaw, op: int, tilts: int) -> None:
     for i in range(d):
         for j in range(d):
             put(step, i, j, 1.0 if i == j else 0.0)
-    if tilts == PROCESS_NOISES:
+    if tilts == Noises.PROCESS:
         copy(g.pulled, seen, size, d)
         for row in range(size):
             innovation = t.innovation[first + row]
@@ -81,11 +87,11 @@ def plan(t: Trace, g: NoiseLaw, tilts: int, span: Span) -> None:
         for j in range(d):
             put(g.value, i, j, 0.0)
     for op in range(span[1] - 1, span[0] - 1, -1):
-        g.kind[op] = IDLE
-        if t.kind[op] == UPDATE:
+        g.kind[op] = Operation.IDLE
+        if t.kind[op] == Operation.UPDATE:
             _update(t, g, op, tilts)
-        elif t.kind[op] != IDLE:
-            if tilts != SENSOR_NOISES and _integrate(t, g, op):
+        elif t.kind[op] != Operation.IDLE:
+            if tilts != Noises.SENSOR and _integrate(t, g, op):
                 copy(g.gain[t.first[op] :], g.pulled, t.size[op], d)
             _pull_back(g, t.slope[op * d :], d)
 
@@ -121,7 +127,7 @@ def weigh_noises(
     """What `draw_noise` would have added to the log weight, had it drawn another run's noises."""
     total = 0.0
     for op in range(len(kind)):
-        if kind[op] == IDLE or g.kind[op] != kind[op] or g.size[op] != size[op]:
+        if kind[op] == Operation.IDLE or g.kind[op] != kind[op] or g.size[op] != size[op]:
             continue
         first = t.first[op]
         for i in range(first, first + size[op]):

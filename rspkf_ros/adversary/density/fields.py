@@ -10,19 +10,15 @@ import numpy as np
 
 from rspkf_ros.adversary.density.measurement_fields import (
     MeasurementFields,
-    channel_values,
     directions,
     quaternions,
 )
+from rspkf_ros.core.algorithm import LARGEST_VARIANCE
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
-    APPLIES,
-    LARGEST_VALUE,
-    VALID,
-    WHEN,
     measure_interval,
     noise_entry,
 )
@@ -32,6 +28,7 @@ from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, matrix, splat, store
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
+from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 _NUDGE = 1e-7
 _MOST_ITERATIONS = 12
@@ -69,30 +66,22 @@ find_link = Link.finder()
 
 def make_link(model: Model, source: Source) -> Link:
     """Work out from a source's expressions which fields to write."""
-    m, slots, measurement_fields = (
-        len(source.channels),
-        source.prepare.reads,
-        MeasurementFields(model, source),
-    )
-    free, checks = measurement_fields.free, source.prepare.outputs
+    m, slots, fields = len(source.channels), source.prepare.reads, MeasurementFields(model, source)
+    free, checks = fields.free, source.preparation
 
     def reads_free(outputs: Iterable[Node]) -> bool:
         return any(node.op == "read" and node.value in free for node in reachable(outputs))
 
-    drawn = [
-        v
-        for v, given in zip(channel_values(source), measurement_fields.given, strict=True)
-        if not given
-    ]
-    chooses = reads_free(checks[WHEN : WHEN + m])
-    centred = chooses or reads_free([*source.observe.outputs, *checks[WHEN + 2 * m :]])
+    drawn = [v for v, given in zip(checks.measured, fields.given, strict=True) if not given]
+    chooses = reads_free(checks.active)
+    centred = chooses or reads_free([*source.observe.outputs, *checks.noise])
     plain = all(value.op == "read" for value in drawn) and len(set(drawn)) == len(drawn)
-    direct = [slots[v.value] if v in drawn else -1 for v in channel_values(source) if plain]
+    direct = [slots[v.value] if v in drawn else -1 for v in checks.measured if plain]
     return Link(
         linear=source.linear,
-        given=np.array(measurement_fields.given, np.int64),
+        given=np.array(fields.given, np.int64),
         direct=np.array([] if centred else direct, np.int64),
-        guarded=reads_free([checks[VALID], checks[APPLIES]]),
+        guarded=reads_free([checks.valid, checks.applies]),
         free=np.array([slots[read] for read in free], np.int64),
         quaternions=np.array([slots[r] for group in quaternions(free) for r in group], np.int64),
         direction=np.array([slots[read] for read in directions(source, free)], np.int64),
@@ -125,7 +114,7 @@ def load_row(s: SensorRecord, values: Vector, element: int) -> None:
 @compiled
 def is_idle(s: SensorRecord, link: Link, channel: int) -> bool:
     """Whether a prepared channel holds a reading that the filter has chosen to leave."""
-    value, off = s.prepared[WHEN + len(s.angular) + channel], s.prepared[WHEN + channel] == 0
+    value, off = s.measured[channel], s.active[channel] == 0
     sane = abs(value) < LARGEST_VALUE and 0 < noise_entry(s, channel, channel) < LARGEST_VALUE
     return link.chooses != 0 and off and sane and not link.given[channel]
 
@@ -138,8 +127,8 @@ def _miss(s: SensorRecord, link: Link, scope: Vector, out: int) -> float:
     call(s.observe, scope, s.row, link.offsets, link.images, LANES)
     for i in range(m):
         miss = 0.0
-        if (s.prepared[WHEN + i] != 0 or is_idle(s, link, i)) and not math.isnan(link.goal[i]):
-            miss = link.goal[i] + link.images[i, 0] - s.prepared[WHEN + m + i]
+        if (s.active[i] != 0 or is_idle(s, link, i)) and not math.isnan(link.goal[i]):
+            miss = link.goal[i] + link.images[i, 0] - s.measured[i]
             miss = wrap(miss) if s.angular[i] else miss
         link.misses[out, i] = miss
         squares += miss * miss
@@ -180,7 +169,7 @@ def _gauss_newton_step(s: SensorRecord, link: Link, scope: Vector) -> None:
         for i in range(m):
             change = misses[0, i] - misses[1 + k, i]
             slope = (wrap(change) if s.angular[i] else change) / nudge
-            misses[1 + k, i] = slope if abs(slope) < 1e300 else 0.0
+            misses[1 + k, i] = slope if abs(slope) < LARGEST_VARIANCE else 0.0
     for i in range(m):
         link.step[i, 0] = misses[0, i]
         for j in range(i, m):
@@ -269,5 +258,5 @@ def bend_fields(s: SensorRecord, link: Link, scope: Vector, element: int, change
     _miss(s, link, scope, 0)
     for i in range(m):
         link.goal[i] += change[0, i] + change[1, i] * math.sqrt(noise_entry(s, i, i))
-        link.goal[i] += change[2, i] * s.prepared[WHEN + m + i] - link.misses[0, i]
+        link.goal[i] += change[2, i] * s.measured[i] - link.misses[0, i]
     solve_fields(s, link, scope, element)

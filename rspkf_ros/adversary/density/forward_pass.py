@@ -10,16 +10,7 @@ from rspkf_ros.adversary.density.measuring import (
     write_fields,
 )
 from rspkf_ros.adversary.density.normaliser import Normaliser, log_normaliser
-from rspkf_ros.adversary.density.trace import (
-    IDLE,
-    MOVE,
-    PRIOR,
-    UPDATE,
-    WITHHELD,
-    NoiseLaw,
-    Span,
-    Trace,
-)
+from rspkf_ros.adversary.density.trace import WITHHELD, NoiseLaw, Operation, Span, Trace
 from rspkf_ros.adversary.density.true_state import (
     begin_truth,
     move_truth,
@@ -39,10 +30,10 @@ from rspkf_ros.fusion.engine.cycle import (
     update,
 )
 from rspkf_ros.fusion.engine.runtime import SensorRecord
-from rspkf_ros.fusion.engine.stacking import APPLIES, KNOWN, prepare, stack
+from rspkf_ros.fusion.engine.stacking import prepare, stack
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
-from rspkf_ros.fusion.inputs.reported import IMU
-from rspkf_ros.fusion.statuses import INVALID, RUNAWAY, SKIPPED, USED
+from rspkf_ros.fusion.inputs.reported import Device
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import at, put, splat, store
@@ -51,7 +42,7 @@ from rspkf_ros.jit.vectors import at, put, splat, store
 @compiled
 def _open(t: Trace, op: int) -> None:
     scope = t.rt.f.scope
-    t.kind[op], t.size[op], t.theta[op] = IDLE, 0, 0.0
+    t.kind[op], t.size[op], t.theta[op] = Operation.IDLE, 0, 0.0
     for i in range(t.scope.shape[1]):
         put(t.scope, op, i, scope[i])
 
@@ -69,7 +60,7 @@ def record_prior(t: Trace) -> None:
     t.tilt, t.log_weight, t.rt.events = 0.0, 0.0, 0
     _open(t, 0)
     _close(t, 0)
-    t.kind[0], t.size[0] = PRIOR, f.n
+    t.kind[0], t.size[0] = Operation.PRIOR, f.n
     cholesky(t.push, t.scratch, f.covariance, f.n)
 
 
@@ -92,7 +83,7 @@ def _record_step(t: Trace, op: int) -> None:
     f, square = t.rt.f, t.square
     n, old = f.n, t.scope[op]
     _close(t, op)
-    t.kind[op], t.size[op] = MOVE, n
+    t.kind[op], t.size[op] = Operation.MOVE, n
     product(square, f.unit, f.spread_weighted, n, f.p, n)
     solve_upper(square, f.root, f.root_pivots, n, n)
     for k in range(len(f.rotations)):
@@ -117,7 +108,7 @@ def _keep_values(t: Trace, s: SensorRecord, message: int, out: Vector) -> None:
 
 @compiled
 def _vote_inputs(t: Trace) -> tuple[bool, float]:
-    """What a gyro's vote can change of its own update: parking, and the doubt about its bias."""
+    """What a gyro's vote can change of its own update: parking, and its bias's variance."""
     f, total = t.rt.f, 0.0
     for i in range(f.n):
         total += at(f.covariance, i, i)
@@ -130,32 +121,35 @@ def _measure(
 ) -> int:
     """Draw a message, and leave the filter ready for its update. Returns its status."""
     rt, message, first = t.rt, t.message[op], t.first[op]
-    elements, heard = t.elements[message], (s.last[0], s.last[1])
-    early = s.device == IMU and not link.votes
+    elements, heard = t.elements[message], (s.last.exists, s.last.time)
+    early = s.device == Device.IMU and not link.votes
     rt.reported = early and before_update(rt, s)
     _open(t, op)
     if link.centred:
         centre_fields(rt, s, link, elements)
     _keep_values(t, s, message, t.values)
     status, again = stack(rt, s, elements, False), False
-    if status == USED:
+    if status == Status.USED:
         record_rows(t, s, op)
         if carry:
             measure_truth(t, g, op, z)
         else:
             measure_prediction(t, op, z)
-        status, again = USED if write_fields(t, s, link, op, z) else WITHHELD, link.centred != 0
-    latest = s.last[0], s.last[1]
-    s.last[0], s.last[1] = heard  # The interval is still the one before this message.
-    if status >= INVALID:
+        status, again = (
+            Status.USED if write_fields(t, s, link, op, z) else WITHHELD,
+            link.centred != 0,
+        )
+    latest = s.last.exists, s.last.time
+    s.last.exists, s.last.time = heard  # The interval is still the one before this message.
+    if status >= Status.INVALID:
         return status
     if s.reports and not early:
         before = _vote_inputs(t)
         rt.reported = before_update(rt, s)
-        again |= status == USED and _vote_inputs(t) != before
+        again |= status == Status.USED and _vote_inputs(t) != before
     if again:  # h or R has changed with the fields.
         status = stack(rt, s, elements, False)
-        if status >= INVALID or not (link.centred or rt.rows == t.size[op]):
+        if status >= Status.INVALID or not (link.centred or rt.rows == t.size[op]):
             return WITHHELD
         for row in range(0 if rt.rows == t.size[op] else rt.rows):
             t.shift[first + row], t.measured[first + row] = 0.0, rt.f.measured[row]
@@ -165,7 +159,7 @@ def _measure(
     else:
         for row in range(rt.rows):
             store(rt.f.innovation, row, 0, splat(t.innovation[first + row] + t.shift[first + row]))
-    s.last[0], s.last[1] = latest
+    s.last.exists, s.last.time = latest
     return status
 
 
@@ -201,9 +195,9 @@ def forward_pass(
                 move_truth(t, g, op, z)
         arrive(rt, packed.stamps[message], steps, dt)
         s, link = load_reading(rt, packed, message), find_link(t.links[packed.sources[message]])
-        op, rt.events = op + 1, rt.events & RUNAWAY
+        op, rt.events = op + 1, rt.events & Event.RUNAWAY
         status = _measure(t, s, link, g, z, op, carry)
-        if status == USED:
+        if status == Status.USED:
             rt.tolerance = min(rt.tolerance, t.cap)
             update(rt)
             t.theta[op] = f.theta
@@ -211,19 +205,23 @@ def forward_pass(
         _close(t, op)
         for row in range(t.size[op]):
             for i in range(f.n):
-                put(t.push, t.first[op] + row, i, -at(f.gain, row, i) if status == USED else 0.0)
+                put(
+                    t.push,
+                    t.first[op] + row,
+                    i,
+                    -at(f.gain, row, i) if status == Status.USED else 0.0,
+                )
         if not settle(f):
             return message
-        if status < INVALID and len(s.keep_places):
+        if status < Status.INVALID and len(s.keep_places):
             prepare(rt, s, 0)
-            if s.prepared[KNOWN] and s.prepared[APPLIES]:
-                status = (USED if status == SKIPPED else status) if hold(rt, s) else INVALID
-        if status < INVALID:
+            status = hold(rt, s, status)
+        if status < Status.INVALID:
             after_update(rt, s, status, rt.reported != 0)
         t.status[message] = status
         _keep_values(t, s, message, t.fields)
         if carry:
-            if t.kind[op] == UPDATE:
+            if t.kind[op] == Operation.UPDATE:
                 tilt_truth(t, op)
             note_truth(t, message)
     return span[1]

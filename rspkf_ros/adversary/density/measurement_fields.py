@@ -3,7 +3,6 @@
 from collections.abc import Iterable
 
 from rspkf_ros.expressions.graph import Node
-from rspkf_ros.fusion.engine.stacking import WHEN
 from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
@@ -26,12 +25,6 @@ def _smooth_reads(outputs: Iterable[Node]) -> set[Read]:
     return {read for read in found if isinstance(read, Read)}
 
 
-def channel_values(source: Source) -> list[Node]:
-    """The measured value of each channel."""
-    m = len(source.channels)
-    return list(source.prepare.outputs[WHEN + m : WHEN + 2 * m])
-
-
 class MeasurementFields:
     """Of one source. Fields are in the order of its reads."""
 
@@ -43,7 +36,7 @@ class MeasurementFields:
         reads = source.element_reads if source.each else source.reads
         by_channel = [
             (_smooth_reads([value]) or _smooth_reads([h])).intersection(reads) - driving
-            for value, h in zip(channel_values(source), source.observe.outputs, strict=True)
+            for value, h in zip(source.preparation.measured, source.observe.outputs, strict=True)
         ]
         self.driving = [read for read in reads if read in driving]
         """They move the robot, and so stay as they are."""

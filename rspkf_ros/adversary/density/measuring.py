@@ -9,13 +9,13 @@ import math
 
 from rspkf_ros.adversary.density.backward_pass import draw_noise
 from rspkf_ros.adversary.density.fields import Link, is_idle, solve_fields, solve_fields_at
-from rspkf_ros.adversary.density.trace import UPDATE, NoiseLaw, Trace
+from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Trace
 from rspkf_ros.adversary.density.true_state import observe_truth
 from rspkf_ros.core.linalg import copy, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.fusion.engine.runtime import SensorRecord
 from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
-from rspkf_ros.fusion.statuses import USED
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import at, put
@@ -26,7 +26,7 @@ def record_rows(t: Trace, s: SensorRecord, op: int) -> None:
     """After `stack`: which values it took, their prediction and noise, and the slope of h."""
     rt, f, first, square = t.rt, t.rt.f, t.first[op], t.square
     n, m = f.n, rt.rows
-    t.kind[op], t.size[op] = UPDATE, m
+    t.kind[op], t.size[op] = Operation.UPDATE, m
     for row in range(m):
         t.element[first + row], t.channel[first + row] = rt.row_element[row], rt.row_channel[row]
         t.expected[first + row] = at(f.average, 0, row)
@@ -137,7 +137,7 @@ def write_fields(t: Trace, s: SensorRecord, link: Link, op: int, z: Vector) -> b
                 if not link.given[rt.row_channel[k]]:
                     t.shift[first + k], shifted = -link.misses[0, rt.row_channel[k]], True
         if link.guarded:
-            valid &= prepare(rt, s, element) == USED
+            valid &= prepare(rt, s, element) == Status.USED
     if shifted:
         _whiten(t, t.shift, op)
     return valid

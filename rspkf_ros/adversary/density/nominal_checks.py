@@ -9,8 +9,8 @@ from rspkf_ros.adversary.density.normaliser import by_probing
 from rspkf_ros.adversary.density.target import Target
 from rspkf_ros.adversary.density.trace import WITHHELD
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.engine.stacking import ALLOWANCE
-from rspkf_ros.fusion.statuses import ADVICE, INVALID, RUNAWAY, SKIPPED, STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, Event, Status
+from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.limits import TOLERANCE
 
@@ -43,7 +43,7 @@ def raise_not_finite(target: Target) -> NoReturn:
 def why_nominal(model: Model) -> str:
     """The warning for a run in which no tolerance is spent."""
     sensors = [source for source in model.sources if source.channels]
-    tolerant = [s.name for s in sensors if s.prepare.outputs[ALLOWANCE].number != 0]
+    tolerant = [s.name for s in sensors if s.preparation.tolerance.number != 0]
     if tolerant:
         return (
             f"No message of {', '.join(tolerant)} spent any tolerance, so the data is nominal. "
@@ -63,14 +63,14 @@ def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
     """Which messages the filter takes. A source with none is an error."""
     if not target.reference():
         raise_not_finite(target)
-    status = np.where(target.trace.status == WITHHELD, SKIPPED, target.trace.status)
+    status = np.where(target.trace.status == WITHHELD, Status.SKIPPED, target.trace.status)
     for index, source in enumerate(target.model.sources):
         own = status[target.packed.sources == index]
-        bad = own[own >= INVALID]
+        bad = own[own >= Status.INVALID]
         worst = int(own.max(initial=0)) if not len(bad) else int(np.bincount(bad).argmax())
         key = target.model.written_key(source.key)
         advice = ADVICE.get(worst, "").replace("{variance}", f"a variance under {key}")
-        if worst in ADVICE and USED not in own:
+        if worst in ADVICE and Status.USED not in own:
             raise RspkfError(
                 f"The filter refuses every message of '{source.name}': {advice}. Fields that no "
                 "channel measures are zero, unless --like or --input gives them."
@@ -79,12 +79,12 @@ def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
             warnings.append(
                 f"Left out {len(bad):,} messages of '{source.name}' ({STATUSES[worst]}): {advice}."
             )
-    if target.runtime.record.events & RUNAWAY:
+    if target.runtime.record.events & Event.RUNAWAY:
         warnings.append(
             "A variance runs away, so some updates spend no tolerance. Set filter.weighting to "
             "'measured', or lower c."
         )
-    return status < INVALID
+    return status < Status.INVALID
 
 
 def _growth(target: Target, reach: float, cap: float = math.inf) -> tuple[float, int]:

@@ -14,14 +14,21 @@ from rspkf_ros.adversary.density.trace import BATCH, Trace
 from rspkf_ros.adversary.density.true_state import observe
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.rules import gauss_hermite
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, at, load, matrix, put, splat, store
 
-SKIP, QUADRATURE, MONTE_CARLO, PROBE = range(4)
-"""Methods. PROBE integrates nothing: it finds how fast N grows."""
-
 _STRIDE = 37  # Batches between the first points of successive updates.
+
+
+class Method(Code):
+    """PROBE integrates nothing: it finds how fast N grows."""
+
+    SKIP = 0
+    QUADRATURE = 1
+    MONTE_CARLO = 2
+    PROBE = 3
 
 
 class Normaliser(Record):
@@ -70,7 +77,7 @@ def make_normaliser(t: Trace, method: int, points: Matrix) -> Normaliser:
 def by_quadrature(t: Trace, nodes: int) -> Normaliser:
     """Gauss-Hermite nodes, laid over the tilted Gaussian: only the bend of h is left to them."""
     rule = gauss_hermite(t.rt.f.n, nodes)
-    z = make_normaliser(t, QUADRATURE, rule.points[:, 1:])
+    z = make_normaliser(t, Method.QUADRATURE, rule.points[:, 1:])
     z.weights[: len(rule.weights) - 1] = rule.weights[1:]
     return z
 
@@ -80,7 +87,7 @@ def by_monte_carlo(
 ) -> Normaliser:
     """The paper's estimate. Its points are drawn once, so that the target is a fixed function."""
     count = BATCH * (1024 + most // BATCH)
-    z = make_normaliser(t, MONTE_CARLO, rng.standard_normal((t.rt.f.n, count)))
+    z = make_normaliser(t, Method.MONTE_CARLO, rng.standard_normal((t.rt.f.n, count)))
     z.least, z.most, z.accuracy, z.draws = least, most, accuracy, np.zeros(most + 1, np.int64)
     return z
 
@@ -90,7 +97,7 @@ def by_probing(t: Trace, reach: float) -> Normaliser:
     n = t.rt.f.n
     rays = np.hstack([np.eye(n), np.random.default_rng(0).standard_normal((n, BATCH))])
     rays *= reach / np.linalg.norm(rays, axis=0)
-    z = make_normaliser(t, PROBE, np.hstack([rays, -rays]))
+    z = make_normaliser(t, Method.PROBE, np.hstack([rays, -rays]))
     z.weights[:] = 1 / reach**2
     return z
 
@@ -147,7 +154,7 @@ def _evaluate(t: Trace, z: Normaliser, op: int, k: int, batch: int) -> None:
     """|d|² for a batch of points, into row 0 of `squares`; for quadrature, its linear part too."""
     f = t.rt.f
     copy(z.batch, z.points[batch * f.n :], f.n, BATCH)
-    if z.method == QUADRATURE:
+    if z.method == Method.QUADRATURE:
         solve_upper(z.batch, z.root, z.pivots, f.n, BATCH)
         product(z.errors, z.linear, z.batch, k, f.n, BATCH)
         _add_squares(z, k, 1)
@@ -181,12 +188,12 @@ def _monte_carlo(t: Trace, z: Normaliser, op: int, k: int, most: float) -> float
 def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
     """log M_t for the update that the filter has just made. Where h has no value, N is zero."""
     f = t.rt.f
-    if z.method == SKIP or f.theta == 0:
+    if z.method == Method.SKIP or f.theta == 0:
         return 0.0
     n, k = f.n, f.n if len(f.weighting) else t.size[op]
     constant = _integrate_noise(t, z, op, k)
     closed, most = is_linear and not z.always, 2 * max(t.bound - constant, 0.0)
-    if z.method == MONTE_CARLO and not closed:
+    if z.method == Method.MONTE_CARLO and not closed:
         return constant + math.log(_monte_carlo(t, z, op, k, most))
     product(z.root, z.linear.T, z.linear, n, k, n)
     for i in range(n):
@@ -200,9 +207,9 @@ def log_normaliser(t: Trace, z: Normaliser, op: int, is_linear: bool) -> float:
         _evaluate(t, z, op, k, batch)
         for j in range(BATCH):
             weight, square = z.weights[batch * BATCH + j], at(z.squares, 0, j)
-            if z.method == PROBE:
+            if z.method == Method.PROBE:
                 if weight * square > z.growth:
                     z.growth, z.steepest = weight * square, t.message[op]
             elif weight > 0 and not math.isnan(square):
                 total += weight * math.exp(0.5 * (min(square, most) - at(z.squares, 1, j)))
-    return constant if z.method == PROBE else constant + math.log(total)
+    return constant if z.method == Method.PROBE else constant + math.log(total)

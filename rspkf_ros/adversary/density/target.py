@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.adversary.density import normaliser
-from rspkf_ros.adversary.density.backward_pass import ALL_NOISES, PROCESS_NOISES, plan
+from rspkf_ros.adversary.density.backward_pass import Noises, plan
 from rspkf_ros.adversary.density.forward_pass import forward_pass, record_prior
 from rspkf_ros.adversary.density.normaliser import Normaliser
-from rspkf_ros.adversary.density.trace import IDLE, NoiseLaw, make_noise_law, make_trace
+from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, make_noise_law, make_trace
 from rspkf_ros.adversary.density.true_state import follow
 from rspkf_ros.core.rules import MAX_POINTS
 from rspkf_ros.errors import RspkfError, suggest
@@ -92,7 +92,9 @@ class Target:
         self.reached = 0
         """How many messages of the last run gave finite results."""
         self.plain = make_noise_law(self.trace)
-        self.no_integral = normaliser.make_normaliser(self.trace, normaliser.SKIP, np.zeros((1, 1)))
+        self.no_integral = normaliser.make_normaliser(
+            self.trace, normaliser.Method.SKIP, np.zeros((1, 1))
+        )
         self.integral = self._normaliser(integration, np.random.default_rng([seed, 1]))
         self._scratch, self._calm = make_noise_law(self.trace), np.zeros(self.size)
         self._begins = [0, *(self.trace.last + 1).tolist()]  # Each message's first operation.
@@ -133,7 +135,7 @@ class Target:
             return self.run(z, self.plain if proposal == "nominal" else self.feedback, integral)
         if not self._forward(z, self.plain, integral, False):
             return -math.inf
-        plan(self.trace, self._scratch, PROCESS_NOISES, self.operations)
+        plan(self.trace, self._scratch, Noises.PROCESS, self.operations)
         follow(self.trace, self._scratch, z)
         return self._log_weight()
 
@@ -163,7 +165,7 @@ class Target:
         """The least favorable law of each noise, linearised about one nominal run."""
         law = make_noise_law(self.trace)
         self.reference()
-        plan(self.trace, law, ALL_NOISES, self.operations)
+        plan(self.trace, law, Noises.ALL, self.operations)
         return law
 
     def restart(self) -> None:
@@ -189,8 +191,10 @@ class Target:
             stop, saved, log_weight = min(first + horizon // 2, count), belief.copy(), t.log_weight
             span = first, min(first + horizon, count)
             seen = self._forward_span(t, packed, law, self._calm, self.no_integral, False, span)
-            law.kind[begins[first] : begins[stop]] = IDLE  # In case the trial run fell short.
-            plan(t, law, ALL_NOISES, (begins[first], begins[seen]))
+            law.kind[begins[first] : begins[stop]] = (
+                Operation.IDLE
+            )  # In case the trial run fell short.
+            plan(t, law, Noises.ALL, (begins[first], begins[seen]))
             belief[:], t.log_weight = saved, log_weight
             self.reached = self._forward_span(t, packed, law, z, integral, True, (first, stop))
             if self.reached < stop:

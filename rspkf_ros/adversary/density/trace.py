@@ -13,15 +13,13 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.engine.cycle import arrive, plan_steps
 from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
-from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, matrix, padded
 
-IDLE, MOVE, PRIOR, UPDATE = range(4)
-"""Kinds of operation."""
-
-WITHHELD = len(STATUSES)
+WITHHELD = len(Status)
 """The status of a message whose drawn value its sensor could not report, so that none is sent."""
 
 BATCH = 32
@@ -31,6 +29,15 @@ MOST_BYTES = 4e9
 
 Span = tuple[int, int]
 """A range of messages or of operations."""
+
+
+class Operation(Code):
+    """The kinds."""
+
+    IDLE = 0
+    MOVE = 1
+    PRIOR = 2
+    UPDATE = 3
 
 
 class Trace(Record):

@@ -4,7 +4,7 @@ import math
 
 from rspkf_ros.adversary.density.backward_pass import draw_noise
 from rspkf_ros.adversary.density.fields import load_row
-from rspkf_ros.adversary.density.trace import IDLE, MOVE, UPDATE, NoiseLaw, Trace
+from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Trace
 from rspkf_ros.core.linalg import solve_lower
 from rspkf_ros.core.manifold import compose, wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
@@ -65,7 +65,7 @@ def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
     """A process step, or the draw from the prior."""
     f, error, first = t.rt.f, t.error, t.first[op]
     n = f.n
-    if t.kind[op] == MOVE:
+    if t.kind[op] == Operation.MOVE:
         for i in range(n):
             store(t.offsets, i, 0, splat(error[i]))
         call(t.rt.move, t.scope[op], error, t.offsets, t.images, LANES)
@@ -141,10 +141,10 @@ def follow(t: Trace, g: NoiseLaw, z: Vector) -> None:
     """Draw the truth for a whole run whose measurements are already drawn."""
     begin_truth(t, g, z)
     for op in range(1, len(t.kind)):
-        if t.kind[op] == UPDATE:
+        if t.kind[op] == Operation.UPDATE:
             _weigh_measurement(t, op)
             tilt_truth(t, op)
-        elif t.kind[op] != IDLE:
+        elif t.kind[op] != Operation.IDLE:
             move_truth(t, g, op, z)
         if op == t.last[t.message[op]]:
             note_truth(t, t.message[op])

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.adversary.density.target import Target
-from rspkf_ros.adversary.density.trace import MOVE, UPDATE
+from rspkf_ros.adversary.density.trace import Operation
 from rspkf_ros.adversary.samplers.mixing import Array, Diagnostics
 from rspkf_ros.model.model import Model
 
@@ -103,8 +103,9 @@ def effort(target: Target, rng: np.random.Generator) -> dict[str, float]:
     """The divergence of each noise from its nominal law, summed by sensor, in a linearised run."""
     t, law, owners = target.trace, target.feedback, target.owners
     sources, totals = target.model.sources, []
-    groups = np.where(law.kind == UPDATE, target.packed.sources[t.message], len(sources))[owners]
-    bent = np.isin(law.kind, (MOVE, UPDATE))[owners]
+    is_update = law.kind == Operation.UPDATE
+    groups = np.where(is_update, target.packed.sources[t.message], len(sources))[owners]
+    bent = np.isin(law.kind, (Operation.MOVE, Operation.UPDATE))[owners]
     bent &= np.arange(target.size) - t.first[owners] < law.size[owners]
     spread = np.where(bent, law.pivots[: target.size], 1.0)
     for _ in range(_EFFORT_RUNS):

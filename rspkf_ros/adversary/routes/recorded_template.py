@@ -13,11 +13,11 @@ from rspkf_ros.bags.definitions import HEADER, standard_schema
 from rspkf_ros.bags.playback import find_tf, match_topics
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.message_reader import Reading
 from rspkf_ros.fusion.inputs.packed_readings import pack_readings
 from rspkf_ros.fusion.state.leg_start import START_IN_BAGS
-from rspkf_ros.fusion.statuses import GATED, INVALID, STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, Status
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.messages.schema import Schema
 from rspkf_ros.model.model import Model
 
@@ -35,7 +35,7 @@ def recorded_template(model: Model, bag: Bag, steps: int | None = None) -> Templ
     found.sort(key=lambda pair: pair[0].stamp)
     packed = pack_readings([reading for reading, _ in found])
     statuses = [status for status, _ in real_run(model, packed, route.start)]
-    kept = np.flatnonzero(np.isin(statuses, (USED, GATED)))
+    kept = np.flatnonzero(np.isin(statuses, (Status.USED, Status.GATED)))
     distinct = step_stamps(model, select(packed, kept))
     if not len(distinct):
         raise RspkfError(
@@ -96,14 +96,14 @@ def _find_messages(
     return messages, [(route.heard[place][0], owners[place]) for place in sorted(owners)]
 
 
-def _refusals(estimator: Estimator, bag: Bag) -> list[str]:
+def _refusals(estimator: MonitoredEstimator, bag: Bag) -> list[str]:
     """Warnings about messages that the filter could not take."""
     warnings = []
     for source, health in zip(estimator.model.sources, estimator.health.sources, strict=True):
-        lost = {s: n for s, n in enumerate(health.counts) if n and s >= INVALID}
+        lost = {s: n for s, n in enumerate(health.counts) if n and s >= Status.INVALID}
         listed = ", ".join(f"{n:,} {STATUSES[status]}" for status, n in lost.items())
         text = f"Left out messages of '{source.name}' in {bag.path}: {listed}."
-        if lost and not health.counts[USED]:
+        if lost and not health.counts[Status.USED]:
             advice = health.explain(max(lost, key=lost.__getitem__))
             raise RspkfError(f"{text} None is usable. {advice}")
         if lost:

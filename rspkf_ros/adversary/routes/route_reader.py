@@ -6,9 +6,9 @@ from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.message_reader import Reading
-from rspkf_ros.fusion.statuses import STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, Status
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
@@ -29,7 +29,7 @@ class RouteReader:
 
     def _read(self, model: Model, bag: Bag, steps: int | None, await_search: bool) -> bool:
         """False if the start-up never ended."""
-        self.estimator = estimator = Estimator(model)
+        self.estimator = estimator = MonitoredEstimator(model)
         self.heard: list[tuple[Reading, int]] = []
         """The readings after the start-up, each with the last arrival of its source."""
         self.start: Vector | None = None
@@ -62,7 +62,7 @@ class RouteReader:
                 enough = None
             elif self.start is not None and newest == self._begun:
                 self._begin(estimate)
-            elif estimate.source in counted and estimate.status == STATUSES[USED]:
+            elif estimate.source in counted and estimate.status == STATUSES[Status.USED]:
                 self._stamps.add(newest)
                 if enough is None and len(self._stamps) == steps:
                     enough = newest + history

@@ -12,9 +12,8 @@ from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
-_UNKNOWN = UNKNOWN_VARIANCE / 100
 _PLACE_VARIANCE, _HEADING_VARIANCE = 1.0, 0.01  # Where a made-up start-up has nothing to go by.
 _SECONDS, _STAMPS = 1.0, (2, 200)  # Its length, and the limits on that.
 
@@ -26,7 +25,7 @@ def rules_fired(model: Model, belief: Vector) -> int:
 
 def is_placed(estimate: Estimate) -> bool:
     """Whether something is known of every state."""
-    return bool(estimate.covariance.diagonal().max() < _UNKNOWN)
+    return bool(estimate.covariance.diagonal().max() < PLACED_VARIANCE)
 
 
 def is_searching(model: Model, belief: Vector) -> bool:
@@ -36,7 +35,7 @@ def is_searching(model: Model, belief: Vector) -> bool:
 
 def needs_start_up(model: Model) -> bool:
     """Whether the prior leaves anything to be found from the first messages."""
-    unknown = model.initial_covariance.diagonal().max() >= _UNKNOWN
+    unknown = model.initial_covariance.diagonal().max() >= PLACED_VARIANCE
     return unknown or model.settings["body"]["search"] or any(s.starts for s in model.sources)
 
 
@@ -55,7 +54,7 @@ def regular_run(
     packed.stamps[:] -= packed.stamps[stamps * len(model.sources)] - packed.stamps[0]
     make_room(runtime, packed)
     variances = np.einsum("ii->i", runtime.filter.covariance)
-    variances[variances >= _UNKNOWN] = _PLACE_VARIANCE
+    variances[variances >= PLACED_VARIANCE] = _PLACE_VARIANCE
     if model.settings["body"]["search"]:
         variances[model.body.heading] = min(variances[model.body.heading], _HEADING_VARIANCE)
     links, count = [make_link(model, s) for s in model.sources], stamps * len(model.sources)

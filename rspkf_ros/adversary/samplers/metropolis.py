@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.density.backward_pass import SENSOR_NOISES, plan, weigh_noises
+from rspkf_ros.adversary.density.backward_pass import Noises, plan, weigh_noises
 from rspkf_ros.adversary.density.target import Integration, Target
 from rspkf_ros.adversary.density.trace import make_noise_law
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
@@ -108,7 +108,7 @@ class _Paper:
         self._target, self._chain = target, chain
         self._law, self._next = make_noise_law(target.trace), make_noise_law(target.trace)
         self._nominal_weight = target.draw("nominal", chain.z)
-        plan(target.trace, self._next, SENSOR_NOISES, target.operations)
+        plan(target.trace, self._next, Noises.SENSOR, target.operations)
         self._noises = self._copy()
         self.accept()
 
@@ -124,7 +124,7 @@ class _Paper:
             return forward
         self._noises = self._copy()
         self._nominal_weight = forward - weigh_noises(t, self._law, *self._noises)
-        plan(t, self._next, SENSOR_NOISES, target.operations)
+        plan(t, self._next, Noises.SENSOR, target.operations)
         return forward - self._chain.log_weight - weigh_noises(t, self._next, *self._present)
 
     def accept(self) -> None:

@@ -7,11 +7,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rspkf_ros.adversary.density.target import Target
-from rspkf_ros.adversary.density.trace import MOST_BYTES, UPDATE
+from rspkf_ros.adversary.density.trace import MOST_BYTES, Operation
 from rspkf_ros.adversary.samplers.mixing import Array, Diagnostics
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
-from rspkf_ros.fusion.statuses import INVALID
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Integers
 from rspkf_ros.model.model import Model
 
@@ -96,8 +96,8 @@ class RunCollector:
         t, out, owners = self._target.trace, self.samples, self._target.owners
         out.states[index] = t.states[self._target.latest]
         out.estimates[index] = t.mean[t.last[self._target.latest]]
-        out.fields[index], out.sent[index] = t.fields, t.status < INVALID
-        sizes = np.where((t.kind == UPDATE) & out.sent[index, t.message], t.size, 0)
+        out.fields[index], out.sent[index] = t.fields, t.status < Status.INVALID
+        sizes = np.where((t.kind == Operation.UPDATE) & out.sent[index, t.message], t.size, 0)
         used = np.flatnonzero(self._rank < sizes[owners])
         message = t.message[owners[used]]
         column = self._first_column[message] + t.element[used] * self._width[message]

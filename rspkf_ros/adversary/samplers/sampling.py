@@ -24,7 +24,7 @@ from rspkf_ros.adversary.samplers.samples import RunCollector, Samples, check_si
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.fusion.state.leg_start import encode_start
-from rspkf_ros.fusion.statuses import GATED
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import workers
@@ -143,7 +143,9 @@ def _withhold_absurd(target: Target, samples: Samples, index: int) -> None:
     while True:
         places = np.flatnonzero(sent)
         run = zip(places, real_run(target.model, select(drawn, places), target.start), strict=True)
-        refused = (at for at, (status, _) in run if status == GATED and soft[drawn.sources[at]])
+        refused = (
+            at for at, (status, _) in run if status == Status.GATED and soft[drawn.sources[at]]
+        )
         if (first := next(refused, None)) is None:
             return
         sent[first] = False

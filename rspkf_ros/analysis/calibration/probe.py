@@ -31,7 +31,7 @@ from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.model.model import Model
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 _MARK = 1.234567e-9  # Too small a change to matter, whose digits are found in no other number.
 _START_CHOICES = 500
@@ -175,7 +175,7 @@ def make_probe(
     marks = np.arange(0, count, count // _START_CHOICES + 1)
     played = replay(runtime, probe.filled(np.zeros(len(terms))), count, NO_OUTAGES, marks)
     places = np.diagonal(Layout(opened.states, runtime.covariance_at).covariance_indices())
-    unknown = (played.beliefs[:, places] > UNKNOWN_VARIANCE / 100).sum(axis=1)
+    unknown = (played.beliefs[:, places] > PLACED_VARIANCE).sum(axis=1)
     found = (played.beliefs[:, opened.space.built_in["searching"]] == 0) & (unknown == min(unknown))
     first = int(np.argmax(found)) if found.any() else -1
     inputs = np.array([source.key.startswith("inputs.") for source in model.sources])

@@ -89,7 +89,7 @@ def _degrees(signal: Signal) -> float:
     return math.pi / 180 if size(rates) > 35 else 1.0  # The range of most gyros.
 
 
-def _turn_doubt(signal: Signal, turns: Series, plan: Plan, base_frame: BaseFrame) -> str:
+def _objection_to_turns(signal: Signal, turns: Series, plan: Plan, base_frame: BaseFrame) -> str:
     """Why the turn rate of wheels should not be used beside a gyro."""
     if not (found := _gyro(plan, base_frame)):
         return ""
@@ -139,7 +139,7 @@ def _speeds(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> 
     names, reason = names if moves else [], ""
     if preset != "inertial" and (signal.has("angular") or not signal.has("linear")):
         turns = Series(signal.seconds, along_base(signal, entry, base_frame, "angular")[:, 2])
-        reason = _turn_doubt(signal, turns, plan, base_frame)
+        reason = _objection_to_turns(signal, turns, plan, base_frame)
         spatial = not flat and signal.has("angular", slice(2))
         names += [] if reason else ["vroll", "vpitch"] * spatial + ["vyaw"]
     if not names:

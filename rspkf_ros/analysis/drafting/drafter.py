@@ -14,6 +14,7 @@ from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
+from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.model.model import load_model
 from rspkf_ros.presets.preset_keys import KINDS
 
@@ -125,7 +126,7 @@ def try_out(plan: Plan, bag: Bag, progress: Callable[[int], object] | None = Non
     estimator, velocities = recording.estimator, []
     for belief in recording.beliefs[:: max(len(recording.beliefs) // 2000, 1)]:
         outputs = estimator.outputs_of(Estimate(0, "", "", 0.0, 0.0, 0, belief, estimator.layout))
-        velocities += [] if outputs is None else [outputs[43:46].copy()]
+        velocities += [] if outputs is None else [outputs[TWIST][:3].copy()]
     speeds = np.linalg.norm(np.reshape(velocities, (-1, 3)), axis=1)
     moving = speeds > max(0.3, size(speeds) / 3)
     if moving.mean() < 0.1:

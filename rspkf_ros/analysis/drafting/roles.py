@@ -46,7 +46,7 @@ def _name(signal: Signal, taken: Collection[str]) -> str:
 
 
 def find_sensors(bag: Bag, use: Collection[str], ignore: Collection[str]) -> Plan:
-    """A plan with a bare entry for each topic that may be a sensor. `use` overrules all doubts."""
+    """A plan with a bare entry for each topic that may be a sensor. `use` overrules objections."""
     plan, others = Plan(), []
     for topic, type_, count in bag.topics.values():
         if not count or _HOUSEKEEPING.match(type_):
@@ -59,8 +59,8 @@ def find_sensors(bag: Bag, use: Collection[str], ignore: Collection[str]) -> Pla
             plan.unused[topic] = f"{role}. If it is a sensor, pass --use {topic}."
         elif (signal := read_signal(bag, topic)) is None:
             plan.unused[topic] = "it has too few messages that can be read."
-        elif (doubt := _doubt(signal)) and topic not in use:
-            plan.unused[topic] = doubt
+        elif (objection := _objection(signal)) and topic not in use:
+            plan.unused[topic] = objection
         else:
             plan.sensors.append((signal, Entry()))
     if others:
@@ -72,7 +72,7 @@ def find_sensors(bag: Bag, use: Collection[str], ignore: Collection[str]) -> Pla
     return plan
 
 
-def _doubt(signal: Signal) -> str | None:
+def _objection(signal: Signal) -> str | None:
     parts = _MAIN.get(signal.kind, ("position",))
     parked = signal.kind in ("odometry", "twist", "fix") and np.isfinite(signal[parts[0]]).any()
     if not parked and not any(map(signal.has, parts)):

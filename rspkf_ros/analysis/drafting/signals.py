@@ -12,6 +12,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.schema import has_header, parse_path
+from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 _MOST_MESSAGES = 200_000
 _Fields = dict[str, list[str]]
@@ -165,7 +166,7 @@ def read_signal(bag: Bag, topic: str) -> Signal | None:
     if abs(np.median(times - np.array(arrivals))) > 5e9:
         times = times - int(np.median(times - np.array(arrivals)))
     order = np.argsort(times, kind="stable")
-    numbers = np.where(np.abs(numbers[order]) < 1e15, numbers[order], np.nan)
+    numbers = np.where(np.abs(numbers[order]) < LARGEST_VALUE, numbers[order], np.nan)
     edges = np.cumsum([len(own) for own in fields.values()])
     quantities = dict(zip(fields, np.split(numbers, edges, axis=1), strict=False))
     _blank_absent(quantities, kind)

@@ -6,13 +6,15 @@ from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.tables import figure
 from rspkf_ros.fusion.errors.adaptation_memory import are_measured
-from rspkf_ros.fusion.statuses import ADVICE, GATED, SKIPPED, UNKNOWN_KEY, USED
-from rspkf_ros.health.monitor import ERROR, OK, WARN, SourceHealth
+from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.health.levels import ERROR, OK, WARN
+from rspkf_ros.health.mends import ADVICE
+from rspkf_ros.health.source_health import SourceHealth
 
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
 _USELESS = 100.0
 _ENOUGH = 30
-_USUAL_SHARE = {GATED: 0.05, UNKNOWN_KEY: 0.5, SKIPPED: 1.0}
+_USUAL_SHARE: dict[int, float] = {Status.GATED: 0.05, Status.UNKNOWN_KEY: 0.5, Status.SKIPPED: 1.0}
 
 _UPHEAVALS = {
     "new_headings": "The heading did not fit the motion, and was replaced {}.",
@@ -40,7 +42,7 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     """Within a level, the gravest come first."""
     health = own.recording.estimator.health
     found = [*divergence(own), *(Remark(ERROR, text) for text in health.errors.values())]
-    found += [Remark(one.level, one.text, one.stamp) for one in health.findings()]
+    found += [Remark(WARN, one.text, one.stamp) for one in health.findings()]
     for event, text in _UPHEAVALS.items():
         if count := health.events.get(event):
             found.append(Remark(WARN, text.format("once" if count == 1 else f"{count:,} times")))
@@ -73,8 +75,8 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
         notes.append("Nothing stands out: innovations are about as large as the model expects.")
     others = standard.recording.estimator.health.sources
     for mine, theirs in zip(health.sources, others, strict=True):
-        more = theirs.counts[GATED] - mine.counts[GATED]
-        if more > _USUAL_SHARE[GATED] * sum(mine.counts):
+        more = theirs.counts[Status.GATED] - mine.counts[Status.GATED]
+        if more > _USUAL_SHARE[Status.GATED] * sum(mine.counts):
             notes.append(f"{mine.source.name}: the standard filter gates {more:,} more messages.")
     if not own.errors:
         notes.append("Without truth, an error that all sensors share cannot show. See --truth.")
@@ -89,11 +91,15 @@ def _refusals(health: SourceHealth) -> Iterator[Remark]:
         yield Remark(WARN, f"{name}: its topic has no messages in this bag.")
     for status in ADVICE:
         if (count := health.counts[status]) > _USUAL_SHARE.get(status, 0) * total:
-            level = (WARN if count > total / 100 else OK) if health.counts[USED] else ERROR
+            level = (WARN if count > total / 100 else OK) if health.counts[Status.USED] else ERROR
             text = f"{name}: {count:,} of {total:,} messages were {health.explain(status)}"
             yield Remark(level, text)
-    if (parts := health.dropped[GATED] - health.counts[GATED]) > _USUAL_SHARE[GATED] * total:
-        yield Remark(WARN, f"{name}: {parts:,} parts of messages were {health.explain(GATED)}")
+    if (parts := health.dropped[Status.GATED] - health.counts[Status.GATED]) > _USUAL_SHARE[
+        Status.GATED
+    ] * total:
+        yield Remark(
+            WARN, f"{name}: {parts:,} parts of messages were {health.explain(Status.GATED)}"
+        )
     if health.recoveries:
         text = (
             f"{name}: the gate locked it out {health.recoveries:,} times, and the estimate then "

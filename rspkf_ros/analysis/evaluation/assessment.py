@@ -38,7 +38,7 @@ class Assessment:
 
 def has_tolerance(model: Model) -> bool:
     """False for a model that is the standard filter already."""
-    robust = any(s.channels and s.prepare.outputs[2].number != 0 for s in model.sources)
+    robust = any(s.channels and s.preparation.tolerance.number != 0 for s in model.sources)
     return robust or model.settings["filter"]["adaptive"]
 
 

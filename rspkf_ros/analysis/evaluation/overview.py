@@ -13,7 +13,7 @@ from rspkf_ros.analysis.evaluation.verdict import Remark, extent, position_devia
 from rspkf_ros.analysis.scores import Track, nearest
 from rspkf_ros.jit.records import Matrix
 from rspkf_ros.model.model import Model
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 _MARKS = ("#555555", "#9a6700", "#b3261e")
 _MOST_LABELS = 24
@@ -96,7 +96,7 @@ def timeline_figure(own: Assessment, remarks: Sequence[Remark]) -> Figure:
     """On a logarithmic scale, where a runaway and the rest of the run can both be read."""
     figure, axes = panels(1, height=2.4)
     panel, band = axes[0, 0], 3 * position_deviation(own.track)
-    placed = int(np.argmax(band**2 < UNKNOWN_VARIANCE / 100))  # The prior would flatten the rest.
+    placed = int(np.argmax(band**2 < PLACED_VARIANCE))  # The prior would flatten the rest.
     panel.plot(
         seconds_of(own, own.track.stamps[placed:]),
         band[placed:],

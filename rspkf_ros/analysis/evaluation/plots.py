@@ -20,7 +20,7 @@ from rspkf_ros.analysis.evaluation.panels import (
 from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.innovations import LAGS
 from rspkf_ros.analysis.tables import figure as rounded
-from rspkf_ros.fusion.statuses import STATUSES, USED
+from rspkf_ros.fusion.statuses import STATUSES, Status
 from rspkf_ros.jit.records import Vector
 
 _MOST_PANELS = 16
@@ -46,7 +46,7 @@ def figures(filters: Filters) -> Iterator[tuple[str, str, Figure]]:
         yield "NIS and θ", caption, _updates(filters, own, sensors[:_MOST_PANELS])
         caption = "White innovations stay within the grey band at every lag."
         yield "Whiteness", caption, _whiteness(filters, own)
-    if (own.recording.messages["status"] != USED).any():
+    if (own.recording.messages["status"] != Status.USED).any():
         yield "Refusals", "A mark for each message that was not used.", _refusals(own)
 
 
@@ -158,7 +158,7 @@ def _whiteness(filters: Filters, own: Assessment) -> Figure:
 
 def _refusals(own: Assessment) -> Figure:
     rows, sources = own.recording.messages, own.recording.estimator.model.sources
-    rows = rows[rows["status"] != USED]
+    rows = rows[rows["status"] != Status.USED]
     kinds = sorted(set(zip(rows["source"].tolist(), rows["status"].tolist(), strict=True)))
     figure, axes = panels(1, height=0.4 + 0.3 * len(kinds))
     for height, (source, status) in enumerate(kinds):

@@ -8,10 +8,10 @@ import numpy as np
 from rspkf_ros.analysis.evaluation.assessment import Assessment
 from rspkf_ros.analysis.scores import Track
 from rspkf_ros.analysis.tables import figure
-from rspkf_ros.health.monitor import ERROR, OK, WARN
+from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.jit.records import Matrix, Vector
 
-WORDS = {OK: "sound", WARN: "doubtful", ERROR: "failed"}
+WORDS: dict[int, str] = {OK: "sound", WARN: "doubtful", ERROR: "failed"}
 
 _FAR_OUT = 25.0  # A NEES, so five deviations.
 _LOST_SHARE = 0.05
@@ -82,11 +82,12 @@ def judge(own: Assessment, remarks: Sequence[Remark]) -> Verdict:
     """The level is that of the gravest remark."""
     ordered = sorted(remarks, key=lambda remark: -remark.level)
     level = ordered[0].level if ordered else OK
-    summary = {
+    summaries: dict[int, str] = {
         OK: "Nothing speaks against this estimate.",
         WARN: "Use this estimate with care.",
         ERROR: "Do not use this estimate.",
-    }[level]
+    }
+    summary = summaries[level]
     for name, errors in list(own.errors.items())[:1]:
         unit = {"position": " m", "orientation": " rad"}.get(name, "")
         summary += (

@@ -23,17 +23,28 @@ from rspkf_ros.core.manifold import (
 )
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
-from rspkf_ros.fusion.engine.runtime import ORIGIN, STAMP, STEPS, Runtime, RuntimeRecord
+from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord
 from rspkf_ros.fusion.hypotheses import bank, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
-from rspkf_ros.fusion.statuses import INVALID, PREDICTION_FAILED, RELOCATED, RESET
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Integers, Matrix, Vector
+from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix, padded
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
-UNKNOWN = UNKNOWN_VARIANCE / 100
+
+class Result(Record):
+    """What became of one reading."""
+
+    status: int
+    nis: float
+    theta: float
+    values: int
+    is_inflated: int  # Whether there is an inflation to step back over.
+
+
+result_of = Result.row_finder()
 
 
 class ForwardRecord(NamedTuple):
@@ -50,7 +61,7 @@ class ForwardRecord(NamedTuple):
     """P̃, less the part of the inflation that counts as noise."""
     stamps: Integers
     results: Matrix
-    """Status, NIS, θ, the number of values, and whether there is an inflation to step back over."""
+    """A `Result` in each row."""
     work: Any
 
 
@@ -67,7 +78,7 @@ def make_forward_record(runtime: Runtime, readings: int) -> ForwardRecord:
         matrix(count * side, n).reshape(count, side, side) for count in (*[readings] * 3, 3)
     )
     beliefs, predicted = np.zeros((readings + 1, len(runtime.belief))), np.zeros((readings, n))
-    stamps, results = np.zeros(readings, np.int64), np.zeros((readings, 5))
+    stamps, results = np.zeros(readings, np.int64), np.zeros((readings, Result.SIZE))
     return ForwardRecord(beliefs, predicted, priors, crosses, posteriors, stamps, results, work)
 
 
@@ -102,11 +113,11 @@ def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
 def _predict(rt: RuntimeRecord, stamp: int, cross: Matrix, work: Any) -> None:
     """Advance a step at a time, and follow the covariance with the state that was left."""
     copy(cross, rt.f.covariance, rt.f.n, rt.f.n)
-    steps, first = plan_steps(rt, stamp)[0], rt.clock[STAMP]
+    steps, first = plan_steps(rt, stamp)[0], rt.clock.stamp
     for step in range(1, steps + 1):
         until = first + int((stamp - first) * (step / steps)) if step < steps else stamp
         if rt.period > 0:
-            until = rt.clock[ORIGIN] + int((rt.clock[STEPS] + 1) * rt.period * 1e9)
+            until = rt.clock.origin + int((rt.clock.steps + 1) * rt.period * 1e9)
         if advance(rt, until):
             _carry(rt, cross, work)
 
@@ -178,7 +189,7 @@ def keep_winner(rt: RuntimeRecord, winner: int) -> None:
     count = bank.running(b, rt.f)
     for k in range(count):
         b.weights[k] = 0.0 if k == winner else -math.inf
-    b.header[bank.LEADER], b.header[bank.INCUMBENT] = winner, 0
+    b.header.leader, b.header.incumbent = winner, 0
     bank.publish(b, rt.f, count)
 
 
@@ -195,9 +206,9 @@ def forward_pass(
     for k in range(first, len(packed.stamps)):
         prior, cross, posterior = forward.priors[k], forward.crosses[k], forward.posteriors[k]
         predicted, kept = forward.predicted[k], forward.beliefs[k]
-        before, undecided, unplaced = rt.clock[STAMP], _is_undecided(rt), _is_unplaced(rt)
+        before, undecided, unplaced = rt.clock.stamp, _is_undecided(rt), _is_unplaced(rt)
         for i in range(n if unplaced else 0):
-            if f.covariance[i, i] > UNKNOWN:
+            if f.covariance[i, i] > PLACED_VARIANCE:
                 detach(f, i, 0.0)  # So that the prior holds the variance of its step alone.
         f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE if _searching(rt) else math.inf)
         _predict(rt, packed.stamps[k], cross, forward.work)
@@ -208,7 +219,7 @@ def forward_pass(
         status, events, nis, theta, values, stamp = process(
             rt, sensor, packed.stamps[k], packed.elements[k]
         )
-        if events & PREDICTION_FAILED or (status >= INVALID and stamp == before):
+        if events & Event.PREDICTION_FAILED or (status >= Status.INVALID and stamp == before):
             # The prediction was taken back.
             copy_belief(predicted, kept[:n])
             for i in range(n):
@@ -220,15 +231,15 @@ def forward_pass(
         copy(posterior, f.covariance, n, n)
         if linked and theta > 0:
             _take_off_noise(f, posterior, prior, n if len(f.weighting) else values)
-        if linked and events & RESET:
+        if linked and events & Event.RESET:
             _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
         for i in range(0 if linked else n):
             for j in range(n):
                 cross[i, j] = 0.0
         copy_belief(forward.beliefs[k + 1], rt.belief)
-        forward.stamps[k], result = stamp, forward.results[k]
-        result[0], result[1], result[2], result[3] = status, nis, theta, values
-        result[4] = linked and theta > 0
-        if mixed and (not undecided or events & RELOCATED):
+        forward.stamps[k], result = stamp, result_of(forward.results, k)
+        result.status, result.nis, result.theta, result.values = status, nis, theta, values
+        result.is_inflated = linked and theta > 0
+        if mixed and (not undecided or events & Event.RELOCATED):
             return k
     return -1

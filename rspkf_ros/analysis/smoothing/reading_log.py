@@ -9,12 +9,13 @@ from typing import NamedTuple
 
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.fusion.estimator import MOST_HISTORY, Estimator
 from rspkf_ros.fusion.inputs.message_reader import Reading
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, pack_readings
-from rspkf_ros.fusion.statuses import STATUSES, TOO_LARGE
+from rspkf_ros.fusion.statuses import STATUSES, Status
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
+from rspkf_ros.parameters.limits import HISTORY_MESSAGES
 
-_DOUBT_EVERY = 250_000_000
+_LOOK_EVERY = 250_000_000
 
 
 class Block(NamedTuple):
@@ -33,7 +34,7 @@ class Stretch:
         self._places: list[int] = []
         self.refused = array("q")
         """The estimate's stamp, the source and the status of each message with no reading."""
-        self.doubts: list[tuple[int, dict[int, float]]] = []
+        self.added_variances: list[tuple[int, dict[int, float]]] = []
         """From which stamp on the findings add which variances."""
 
     def __len__(self) -> int:
@@ -55,7 +56,7 @@ class Stretch:
 class _Sorter:
     """Holds readings until no late one can come before them."""
 
-    def __init__(self, estimator: Estimator, size: int) -> None:
+    def __init__(self, estimator: MonitoredEstimator, size: int) -> None:
         self.stretch, self.finished = Stretch(), list[Stretch]()
         self._estimator, self._size = estimator, size
         self._waiting: list[Reading] = []
@@ -68,8 +69,8 @@ class _Sorter:
             self._write(0)
         self._resets, self._shift = resets, self._estimator.shifted
         self._waiting.append(reading)
-        if len(self._waiting) >= 2 * MOST_HISTORY + self._size:
-            self._write(MOST_HISTORY + self._size)
+        if len(self._waiting) >= 2 * HISTORY_MESSAGES + self._size:
+            self._write(HISTORY_MESSAGES + self._size)
 
     def finish(self) -> None:
         self._write(0)
@@ -86,21 +87,28 @@ class _Sorter:
 
 
 def read_stretches(
-    estimator: Estimator, bag: Bag, size: int, progress: Callable[[int], object] | None = None
+    estimator: MonitoredEstimator,
+    bag: Bag,
+    size: int,
+    progress: Callable[[int], object] | None = None,
 ) -> Iterator[Stretch]:
     """Filter the bag as `rspkf run` does, and keep what was read in blocks of this size."""
     sorter, looked = _Sorter(estimator, size), 0
     estimator.on_reading = sorter.add
     sources = {source.name: index for index, source in enumerate(estimator.model.sources)}
-    unread = {word: status for status, word in enumerate(STATUSES) if status >= TOO_LARGE}
+    unread = {word: status for status, word in enumerate(STATUSES) if status >= Status.TOO_LARGE}
     for estimate in play(estimator, bag, progress):
         if estimate.status in unread:
             row = estimate.stamp, sources[estimate.source], unread[estimate.status]
             sorter.stretch.refused.extend(row)
-        if abs(estimate.stamp - looked) > _DOUBT_EVERY:
-            looked, doubts, known = estimate.stamp, estimator.doubts, sorter.stretch.doubts
-            if (known and known[-1][1] != doubts) or (not known and any(doubts.values())):
-                known.append((looked, doubts))
+        if abs(estimate.stamp - looked) > _LOOK_EVERY:
+            looked, added, known = (
+                estimate.stamp,
+                estimator.findings.added_variances,
+                sorter.stretch.added_variances,
+            )
+            if (known and known[-1][1] != added) or (not known and any(added.values())):
+                known.append((looked, added))
         while sorter.finished:
             yield sorter.finished.pop(0)
     sorter.finish()

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from rspkf_ros.analysis.smoothing.forward_record import UNKNOWN, ForwardRecord, turn_between
+from rspkf_ros.analysis.smoothing.forward_record import ForwardRecord, result_of, turn_between
+from rspkf_ros.core.algorithm import is_sound
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.manifold import (
     detach,
@@ -17,6 +18,7 @@ from rspkf_ros.fusion.hypotheses import bank
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 
 @compiled
@@ -69,14 +71,14 @@ def _reckon_back(
     if b.rotation >= 0:
         angle = turn_between(f.scope, predicted, b.rotation)[2]
     copy_belief(rt.belief, earlier)
-    if variance[b.x] > UNKNOWN:
+    if variance[b.x] > PLACED_VARIANCE:
         return
     bank.turn(b, f, angle)
     gained = step[b.heading, b.heading] - f.covariance[b.heading, b.heading]
     detach(f, b.heading, variance[b.heading] + max(gained, 0.0))
     east, north = predicted[b.x] - earlier[b.x], predicted[b.y] - earlier[b.y]
     for i in range(f.n):
-        if f.covariance[i, i] > UNKNOWN and variance[i] < UNKNOWN:
+        if f.covariance[i, i] > PLACED_VARIANCE and variance[i] < PLACED_VARIANCE:
             f.scope[i] = mean[i] - (predicted[i] - earlier[i])
             # The steps' errors may all lie one way, so their deviations add.
             detach(f, i, (math.sqrt(variance[i]) + math.sqrt(step[i, i])) ** 2)
@@ -102,7 +104,7 @@ def backward(rt: RuntimeRecord, forward: ForwardRecord, count: int, last: Vector
                 filtered[i, j] = belief[at + i * side + j]
         if k == count:
             copy_belief(rt.belief, last)
-        elif rt.search.enabled and filtered[rt.search.bank.x, rt.search.bank.x] > UNKNOWN:
+        elif rt.search.enabled and filtered[rt.search.bank.x, rt.search.bank.x] > PLACED_VARIANCE:
             _reckon_back(rt, forward.predicted[k], forward.priors[k], belief, forward.work)
         else:
             prior, cross = forward.priors[k], forward.crosses[k]
@@ -111,7 +113,7 @@ def backward(rt: RuntimeRecord, forward: ForwardRecord, count: int, last: Vector
         for i in range(n):
             if -1e-9 * filtered[i, i] < f.covariance[i, i] < 0:
                 f.covariance[i, i] = 0.0
-            sound &= abs(f.scope[i]) < 1e150 and 0 <= f.covariance[i, i] < 1e300
+            sound &= is_sound(f.scope[i], f.covariance[i, i])
         if not sound:
             copy_belief(rt.belief, belief)
             spoilt += 1
@@ -119,7 +121,7 @@ def backward(rt: RuntimeRecord, forward: ForwardRecord, count: int, last: Vector
             belief[i] = f.scope[i]
             for j in range(n):
                 belief[at + i * side + j] = f.covariance[min(i, j), max(i, j)]
-        if k and forward.results[k - 1, 4]:
+        if k and result_of(forward.results, k - 1).is_inflated:
             posterior = forward.posteriors[k - 1]
             copy(f.scratch, posterior, n, n)
             _step_back(f, mean, filtered, f.scratch, mean, posterior, forward.work)

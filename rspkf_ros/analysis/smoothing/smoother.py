@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.analysis.smoothing.forward_record import (
+    Result,
     forward_pass,
     keep_winner,
     make_forward_record,
@@ -23,10 +24,9 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimate import Estimate, Layout
-from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.hypotheses.bank import LEADER
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
-from rspkf_ros.fusion.statuses import RELOCATED, STATUSES
+from rspkf_ros.fusion.statuses import STATUSES, Event
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
@@ -95,11 +95,11 @@ class Smoother:
         refused = np.array(stretch.refused).reshape(-1, 3)
         self._runtime.reset()
         last = Estimate(0, "", "", math.nan, math.nan, 0, self._runtime.belief.copy(), self._layout)
-        done, coming, doubts = 0, deque(stretch.doubts), dict[int, float]()
+        done, coming, added = 0, deque(stretch.added_variances), dict[int, float]()
         for estimate in self.of_blocks(stretch):
             while coming and coming[0][0] <= estimate.stamp:
-                doubts = {place: more for place, more in coming.popleft()[1].items() if more}
-            for place, more in doubts.items():
+                added = {place: more for place, more in coming.popleft()[1].items() if more}
+            for place, more in added.items():
                 estimate.belief[place] += more
             while done < len(refused) and refused[done, 0] < estimate.stamp:
                 yield self._repeated(last if last.source else estimate, refused[done])
@@ -135,14 +135,14 @@ class Smoother:
         for index in range(block, len(self._blocks)):
             make_room(runtime, packed := self._blocks[index].packed)
             for k in range(first * (index == block), len(packed.stamps)):
-                sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header[LEADER])
+                sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header.leader)
                 values = packed.values[packed.starts[k] : packed.starts[k + 1]]
                 sensor.values[: len(values)] = values
                 events = process(runtime.record, sensor, packed.stamps[k], packed.elements[k])[1]
-                if events & RELOCATED:
+                if events & Event.RELOCATED:
                     return leader
                 if not runtime.belief[bank.count_at]:
-                    return int(bank.header[LEADER])
+                    return int(bank.header.leader)
         return None
 
     def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
@@ -152,19 +152,23 @@ class Smoother:
 
     def _estimates(self, block: Block) -> Iterator[Estimate]:
         forward, names = self._forward, [source.name for source in self.model.sources]
-        for source, stamp, (status, nis, theta, values, _), belief in zip(
+        results, counts = forward.results, forward.results.view(np.int64)
+        for source, stamp, status, nis, theta, values, belief in zip(
             block.packed.sources.tolist(),
             (forward.stamps + block.shift).tolist(),
-            forward.results.tolist(),
+            counts[:, Result.span("status").start].tolist(),
+            results[:, Result.span("nis").start].tolist(),
+            results[:, Result.span("theta").start].tolist(),
+            counts[:, Result.span("values").start].tolist(),
             forward.beliefs[1:],
             strict=False,
         ):
-            word, own = STATUSES[int(status)], belief.copy()
-            yield Estimate(stamp, names[source], word, nis, theta, int(values), own, self._layout)
+            word, own = STATUSES[status], belief.copy()
+            yield Estimate(stamp, names[source], word, nis, theta, values, own, self._layout)
 
 
 def smooth(
-    estimator: Estimator, bag: Bag, progress: Callable[[int], object] | None = None
+    estimator: MonitoredEstimator, bag: Bag, progress: Callable[[int], object] | None = None
 ) -> Iterator[Estimate]:
     """A smoothed estimate for each message of each source, in order of stamp.
 

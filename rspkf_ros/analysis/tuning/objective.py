@@ -15,8 +15,8 @@ from rspkf_ros.analysis.recording import make_track
 from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.analysis.tuning.tunables import Tunable, turn
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Integers, Vector
 
 FEWEST_VALUES = 20
@@ -170,10 +170,10 @@ class Trial:
         loss = _log_error(errors, bool(self.reference.truth.states))
         return grade._replace(loss=loss, excess=excess, rmse=errors.rmse, nees=errors.nees)
 
-    def _estimator(self) -> Estimator:
+    def _estimator(self) -> MonitoredEstimator:
         key = (self.model, self.tunables)
         if getattr(_local, "key", None) != key:
-            _local.estimator, _local.key = Estimator(pickle.loads(self.model)), key
+            _local.estimator, _local.key = MonitoredEstimator(pickle.loads(self.model)), key
         return _local.estimator
 
 

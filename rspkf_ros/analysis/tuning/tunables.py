@@ -50,7 +50,7 @@ class Tunable(NamedTuple):
 
 def own_tolerance(model: Model, source: int) -> float | None:
     """A source's c as the model has it, or None if it varies."""
-    return model.sources[source].prepare.outputs[2].number
+    return model.sources[source].preparation.tolerance.number
 
 
 def _left_to_preset(model: Model, index: int) -> bool:

@@ -10,7 +10,7 @@ from rspkf_ros.fusion.checks.sensor_history import Finding
 _MOST_HEADING = math.pi / math.sqrt(3)
 
 
-class Doubt:
+class AddedUncertainty:
     """Deviations in metres, radians and m/s.
 
     Errors add up for as long as the robot is dead reckoned, and fade where a sensor anchors it.

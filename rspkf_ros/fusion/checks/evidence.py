@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rspkf_ros.fusion.inputs.reported import Quantity, Report
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Record, Vector
+from rspkf_ros.parameters.limits import LARGEST_VALUE
 from rspkf_ros.parameters.model_keys import QUANTITIES
 
 BIN, BINS = 0.5, 20
@@ -17,13 +19,12 @@ COLUMNS = {name: i for i, name in enumerate((*QUANTITIES, "time", "surprise", "m
 
 _COUNT, _SUM, _STEPS, _FLIPS, _CLAIMED, _SUMS = range(6)
 _REPORTED, _WIDTH, _RING = len(QUANTITIES), len(COLUMNS), BINS + 1
-_X, _RANGE = 2 * COLUMNS["x"], 2 * COLUMNS["range"]
 
 
 class Tally(Record):
     """One source's sums, in a ring of bins."""
 
-    report: Vector  # As the filter left it.
+    report: Report  # As the filter left it.
     mean: Vector
     x: int  # Places in `mean`, or -1.
     y: int
@@ -33,7 +34,7 @@ class Tally(Record):
 
 @compiled
 def _add(t: Tally, row: Vector, column: int, value: float, claimed: float) -> None:
-    if not abs(value) < 1e15:
+    if not abs(value) < LARGEST_VALUE:
         return
     step, at = value - t.last[0, column], column * _SUMS
     step = 0.0 if math.isnan(step) else step
@@ -48,24 +49,24 @@ def _add(t: Tally, row: Vector, column: int, value: float, claimed: float) -> No
 @compiled
 def add_report(t: Tally, seconds: float, surprise: float) -> None:
     """Count the report of the message that was just filtered."""
-    report, row = t.report, t.sums[int(seconds // BIN) % _RING]
+    values, anchor, row = t.report.values, t.report.anchor, t.sums[int(seconds // BIN) % _RING]
     for column in range(_REPORTED):
-        value, last = report[2 * column], t.last[0, column]
-        if column == _REPORTED - 2 and not math.isnan(last):  # A heading goes on past ±π.
+        value, last = values[column], t.last[0, column]
+        if column == Quantity.YAW and not math.isnan(last):  # A heading goes on past ±π.
             value = last + (value - last + math.pi) % (2 * math.pi) - math.pi
-        _add(t, row, column, value, report[2 * column + 1])
+        _add(t, row, column, value, t.report.variances[column])
     _add(t, row, _REPORTED, seconds, 0.0)
     _add(t, row, _REPORTED + 1, surprise, 0.0)
-    if t.x >= 0 and report[_RANGE] >= 0:
-        dx, dy, dz = t.mean[t.x] - report[-3], t.mean[t.y] - report[-2], report[-1]
-        miss = report[_RANGE] - math.sqrt(dx * dx + dy * dy + dz * dz)
+    if t.x >= 0 and values[Quantity.RANGE] >= 0:
+        dx, dy, dz = t.mean[t.x] - anchor[0], t.mean[t.y] - anchor[1], anchor[2]
+        miss = values[Quantity.RANGE] - math.sqrt(dx * dx + dy * dy + dz * dz)
         _add(t, row, _REPORTED + 2, 2 * miss * miss, 0.0)
     elif t.x >= 0:
-        dx, dy = t.mean[t.x] - report[_X], t.mean[t.y] - report[_X + 2]
+        dx, dy = t.mean[t.x] - values[Quantity.X], t.mean[t.y] - values[Quantity.Y]
         _add(t, row, _REPORTED + 2, dx * dx + dy * dy, 0.0)
 
 
-def make_tally(report: Vector, mean: Vector, x: int, y: int) -> Tally:
+def make_tally(report: Report, mean: Vector, x: int, y: int) -> Tally:
     """An empty one."""
     t = Tally(report=report, mean=mean, x=x, y=y)
     t.sums, t.last = np.zeros((_RING, _WIDTH * _SUMS)), np.zeros((2, _WIDTH))

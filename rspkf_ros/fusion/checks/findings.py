@@ -9,12 +9,14 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.fusion.checks import evidence, lone_checks
-from rspkf_ros.fusion.checks.added_uncertainty import Doubt
+from rspkf_ros.fusion.checks.added_uncertainty import AddedUncertainty
 from rspkf_ros.fusion.checks.evidence import BIN, Window
 from rspkf_ros.fusion.checks.path_checks import Path
 from rspkf_ros.fusion.checks.rate_checks import Account, check_pairs, speed_accounts, turn_accounts
 from rspkf_ros.fusion.checks.sensor_history import CLEARED, Finding, SensorHistory
 from rspkf_ros.fusion.checks.stuck_checks import REPEATS, check_stuck
+from rspkf_ros.fusion.estimate import Layout
+from rspkf_ros.fusion.inputs.reported import Report
 from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
@@ -44,14 +46,25 @@ def _decides(finding: Finding, other: Finding) -> bool:
     return finding.cause == other.cause and set(finding.sensors) < set(other.sensors)
 
 
+def _variance_places(model: Model, layout: Layout) -> dict[str, list[int]]:
+    """Where in a belief the variances of the position, the heading and the speed lie."""
+    body, names, places = model.body, model.states, layout.covariance_indices()
+    speeds = [names.index(name) for name in ("vx", "world_vx", "world_vy") if name in names]
+    states = {"position": [body.x, body.y], "heading": [body.heading], "speed": speeds}
+    return {part: [places[i][i] for i in own if i >= 0] for part, own in states.items()}
+
+
 class Findings:
     """It hears messages in order of arrival, so a bag gives the same findings as a live run.
 
     `reports` and `mean` are where the filter leaves each source's report, and its own mean.
     """
 
-    def __init__(self, model: Model, reports: Sequence[Vector], mean: Vector) -> None:
+    def __init__(
+        self, model: Model, reports: Sequence[Report], mean: Vector, layout: Layout
+    ) -> None:
         self._model, self._mean, body = model, mean, model.body
+        self._variances = _variance_places(model, layout)
         self.histories: dict[int, SensorHistory] = {}
         for index, source in enumerate(model.sources):
             if source.reported:
@@ -77,11 +90,26 @@ class Findings:
         self._origin: int | None = None
         self._bin = self._tilted_until = 0
         reported = {name for w in self.histories.values() for name in w.source.reported}
-        self.doubt = Doubt(bool({"x", "range"} & reported), "yaw" in reported)
+        self._added = AddedUncertainty(bool({"x", "range"} & reported), "yaw" in reported)
         for sensor in self.histories.values():
             evidence.clear(sensor.tally)
             sensor.strays.clear()
             sensor.values, sensor.repeats, sensor.is_set_aside = (), 0, False
+
+    @property
+    def added_variances(self) -> dict[int, float]:
+        """What they now add to an estimate, by the place in its belief."""
+        places = self._variances.items()
+        return {i: getattr(self._added, part) ** 2 for part, own in places for i in own}
+
+    def widened(self, belief: Vector) -> Vector:
+        """The belief as it is published."""
+        if not (self._added.position or self._added.heading):
+            return belief
+        belief = belief.copy()
+        for part, places in self._variances.items():
+            belief[places] += getattr(self._added, part) ** 2
+        return belief
 
     def admits(self, index: int, stamp: int, values: tuple[float, ...]) -> bool:
         """Before a reporting sensor's message is filtered. False while it is set aside as stuck."""
@@ -122,7 +150,7 @@ class Findings:
             self._tilted_until = reached + evidence.BINS
         frozen = [w for w in histories if w.repeats >= REPEATS and not w.is_set_aside]
         frozen = [w for w in frozen if w.heard_at > reached * BIN - 2]
-        if not (full or frozen or self.active or self.doubt.heading or self.doubt.position):
+        if not (full or frozen or self.active or self._added.heading or self._added.position):
             return
         for sensor in histories:
             sensor.window, bias = Window(sensor.tally, reached), sensor.source.gyro_biases[2]
@@ -139,7 +167,7 @@ class Findings:
                     self._make(("stuck", sensor.name), found, stamp)
             if full and not any(sensor.is_set_aside for sensor in frozen):
                 self._review(self._checks(heard, turns, speeds, paths), stamp)
-            self._update_doubt(heard, speeds)
+            self._add_uncertainty(heard, speeds)
 
     def _checks(
         self,
@@ -210,8 +238,8 @@ class Findings:
         finding.stamp = self.made[subject].stamp if subject in self.made else stamp
         self.active[key] = self.made[subject] = finding
 
-    def _update_doubt(self, heard: list[SensorHistory], speeds: list[Account]) -> None:
+    def _add_uncertainty(self, heard: list[SensorHistory], speeds: list[Account]) -> None:
         misses = [w.window["miss"].values[-6:] for w in heard] if self.active else []
         miss = max((float(np.mean(values)) for values in misses if len(values)), default=0.0)
         speed = max((abs(account.series.values[-1]) for account in speeds), default=0.0)
-        self.doubt.update(list(self.active.values()), speed, miss if math.isfinite(miss) else 0.0)
+        self._added.update(list(self.active.values()), speed, miss if math.isfinite(miss) else 0.0)

@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 from rspkf_ros.expressions import geometry
 from rspkf_ros.fusion.checks.evidence import Series, Tally, Window
-from rspkf_ros.fusion.statuses import WARN
 from rspkf_ros.model.source import Source
 
 
@@ -32,7 +31,6 @@ class Finding:
     mend: dict[str, Any] = field(default_factory=dict)
     """The settings that `text` advises first, by dotted key."""
     errors: Errors = Errors()
-    level: int = WARN
     stamp: int = 0
     """When it was first made, in nanoseconds."""
 

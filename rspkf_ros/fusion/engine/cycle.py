@@ -2,15 +2,11 @@
 
 import math
 
-from rspkf_ros.core.algorithm import correct, predict, settle
+from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.manifold import detach
-from rspkf_ros.fusion.engine.runtime import BEGUN, ORIGIN, STAMP, STEPS, RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
-    AGAIN,
-    APPLIES,
-    KNOWN,
-    LARGEST_VALUE,
     measure_interval,
     prepare,
     speed_of,
@@ -19,28 +15,12 @@ from rspkf_ros.fusion.engine.stacking import (
 from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
-from rspkf_ros.fusion.inputs.reported import IMU, ODOMETER, RANGE
-from rspkf_ros.fusion.statuses import (
-    DOUBTED,
-    DROPPED,
-    GATED,
-    INVALID,
-    NUMERICAL,
-    PREDICTION_FAILED,
-    RELOCATED,
-    REPAIRED,
-    REPORTED,
-    RESET,
-    RUNAWAY,
-    SEARCHING,
-    SKIPPED,
-    SOFTENED,
-    TURNED,
-    USED,
-)
+from rspkf_ros.fusion.inputs.reported import Device, Quantity
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.model.source import Start
+from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
 
 MAX_SUBSTEPS = 200_000
 JITTER = 0.25
@@ -53,18 +33,18 @@ _CHEAP_STEPS = 200
 def plan_steps(rt: RuntimeRecord, stamp: int) -> tuple[int, float, float]:
     """How many process steps lead to `stamp`, the `t` at which they start, and their `dt`."""
     clock = rt.clock
-    if not clock[BEGUN]:
+    if not clock.begun:
         return 0, 0.0, rt.period
     if rt.period > 0:
-        due = int((stamp - clock[ORIGIN]) * 1e-9 / rt.period + JITTER)
+        due = int((stamp - clock.origin) * 1e-9 / rt.period + JITTER)
         return (
-            min(max(due - clock[STEPS], 0), 100 * MAX_SUBSTEPS),
-            clock[STEPS] * rt.period,
+            min(max(due - clock.steps, 0), 100 * MAX_SUBSTEPS),
+            clock.steps * rt.period,
             rt.period,
         )
-    gap = max(stamp - clock[STAMP], 0) * 1e-9
+    gap = max(stamp - clock.stamp, 0) * 1e-9
     steps = min(max(int(math.ceil(gap / rt.max_step - 1e-6)), int(gap > 0)), MAX_SUBSTEPS)
-    return steps, (clock[STAMP] - clock[ORIGIN]) * 1e-9, gap / max(steps, 1)
+    return steps, (clock.stamp - clock.origin) * 1e-9, gap / max(steps, 1)
 
 
 @compiled
@@ -82,11 +62,11 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
 def arrive(rt: RuntimeRecord, stamp: int, steps: int, dt: float) -> None:
     """Put the clock at `stamp`, which took this many process steps."""
     clock, f = rt.clock, rt.f
-    if not clock[BEGUN]:
-        clock[BEGUN], clock[ORIGIN] = 1, stamp
-    clock[STAMP] = stamp
-    clock[STEPS] += steps
-    f.scope[f.n], f.scope[f.n + 1] = (stamp - clock[ORIGIN]) / 1e9, dt
+    if not clock.begun:
+        clock.begun, clock.origin = 1, stamp
+    clock.stamp = stamp
+    clock.steps += steps
+    f.scope[f.n], f.scope[f.n + 1] = (stamp - clock.origin) / 1e9, dt
 
 
 @inlined
@@ -103,7 +83,7 @@ def advance(rt: RuntimeRecord, stamp: int) -> int:
         predict(rt.f, rt.move, rt.step_noise)
         if not settle(rt.f):
             copy_belief(rt.belief, rt.backup)
-            rt.events |= PREDICTION_FAILED
+            rt.events |= Event.PREDICTION_FAILED
             break
     arrive(rt, stamp, steps, dt)
     return steps
@@ -112,39 +92,42 @@ def advance(rt: RuntimeRecord, stamp: int) -> int:
 @compiled
 def start(rt: RuntimeRecord, s: SensorRecord) -> int:
     """Apply the start rules that are due: USED if one takes the update's place, else SKIPPED."""
-    f, n, out, status = rt.f, rt.f.n, s.scratch, SKIPPED
-    for rule in range(0, len(s.starts), 2):
-        flag = s.starts[rule]
+    f, n, out, status = rt.f, rt.f.n, s.scratch, Status.SKIPPED
+    means, variances = out[1 : 1 + n], out[1 + n :]
+    for rule in range(len(s.start_flags)):
+        flag = s.start_flags[rule]
         if f.scope[flag] != 0:
             continue
         verdict = prepare(rt, s, 0)
-        if verdict != USED:
+        if verdict != Status.USED:
             return verdict
-        call(s.starts[rule + 1], f.scope, s.row, out, out, 0)
-        if out[0] == 0:
+        call(s.start_kernels[rule], f.scope, s.row, out, out, 0)
+        if out[0] == Start.NOT_DUE:
             continue
-        f.scope[flag], status = 1.0, USED if out[0] == 1 else status
-        rt.events |= RESET
+        f.scope[flag], status = 1.0, Status.USED if out[0] == Start.INSTEAD_OF_UPDATE else status
+        rt.events |= Event.RESET
         for i in range(n):
-            if not abs(out[1 + i]) < LARGEST_VALUE:
-                return INVALID
-            f.scope[i] = out[1 + i]
-            if out[1 + n + i] != -1:
-                if not 0 <= out[1 + n + i] < 1e300:
-                    return INVALID
-                detach(f, i, out[1 + n + i])
+            if not abs(means[i]) < LARGEST_VALUE:
+                return Status.INVALID
+            f.scope[i] = means[i]
+            if variances[i] != -1:
+                if not 0 <= variances[i] < LARGEST_VARIANCE:
+                    return Status.INVALID
+                detach(f, i, variances[i])
     return status
 
 
 @compiled
-def hold(rt: RuntimeRecord, s: SensorRecord) -> bool:
-    """Keep the source's held values. False if one is unusable."""
+def hold(rt: RuntimeRecord, s: SensorRecord, status: int) -> int:
+    """Keep the held values of the prepared element. Returns what that makes of its `status`."""
+    if not (s.conditions.known and s.conditions.applies):
+        return status
     call(s.keep, rt.f.scope, s.row, s.row, s.scratch, 0)
     for i in range(len(s.keep_places)):
         if not abs(s.scratch[i]) < LARGEST_VALUE:
-            return False
+            return Status.INVALID
         rt.f.scope[s.keep_places[i]] = s.scratch[i]
-    return True
+    return Status.USED if status == Status.SKIPPED else status
 
 
 @compiled
@@ -164,7 +147,7 @@ def update(rt: RuntimeRecord) -> None:
         if f.weighting[i] > 0 and _has_run_away(rt, i):
             add_product(f.covariance, f.seen.T, f.seen, f.n, f.n, f.n, -1.0)
             f.theta = 0.0
-            rt.events |= RUNAWAY
+            rt.events |= Event.RUNAWAY
             return
 
 
@@ -174,11 +157,11 @@ def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
     if not s.reports:
         return False
     measure_interval(rt, s)
-    if prepare(rt, s, 0) != USED:
+    if prepare(rt, s, 0) != Status.USED:
         return False
     call(s.reports, rt.f.scope, s.row, s.row, s.report, 0)
     speed_of(rt)
-    if s.device == IMU:
+    if s.device == Device.IMU:
         parking.imu_vote(rt.parking, s.voter, rt.f, s.report, s.gyro_biases, rt.motion)
         parking.conclude(rt.parking, rt.f)
     return True
@@ -187,14 +170,19 @@ def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
 @compiled
 def after_update(rt: RuntimeRecord, s: SensorRecord, status: int, reported: bool) -> None:
     """Take an odometer's vote. A message that was refused has none."""
-    f = rt.f
-    if status == USED:
+    f, voters = rt.f, rt.parking.voters
+    if status == Status.USED:
         f.scope[rt.heard_at] = f.scope[f.n]
-    if reported and s.device == IMU and status == GATED:
-        copy_belief(s.voter, rt.backup[s.voter_at : s.voter_at + len(s.voter)])
+    if reported and s.device == Device.IMU and status == Status.GATED:
+        copy_belief(voters[s.voter], rt.backup[s.voter_at : s.voter_at + voters.shape[1]])
         parking.conclude(rt.parking, f)
-    if reported and s.device == ODOMETER and status == USED and not rt.events & DROPPED:
-        speed, surprising = speed_of(rt), rt.events & SOFTENED != 0
+    if (
+        reported
+        and s.device == Device.ODOMETER
+        and status == Status.USED
+        and not rt.events & Event.DROPPED
+    ):
+        speed, surprising = speed_of(rt), rt.events & Event.DOWNWEIGHTED != 0
         parking.odometer_vote(rt.parking, s.voter, f.scope[f.n], s.report, speed, surprising)
         parking.conclude(rt.parking, f)
 
@@ -209,23 +197,24 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         copy_belief(rt.backup, rt.belief)
     reported = before_update(rt, s)
     rt.reported = reported
-    status = start(rt, s) if len(s.starts) else SKIPPED
-    if reported and s.report[RANGE] >= 0 and rt.search.enabled:
+    status = start(rt, s) if len(s.start_flags) else Status.SKIPPED
+    if reported and s.report.values[Quantity.RANGE] >= 0 and rt.search.enabled:
         # A circle is no Gaussian: until the robot is placed, the range is only remembered.
-        status = status if bank.is_placed(rt.search.bank, f) else USED
-    if status == SKIPPED:
-        status = AGAIN
-        while status == AGAIN:
-            status = stack(rt, s, elements, rt.gated != 0 and s.judged + rt.searching > 0)
-        if status == USED:
+        status = status if bank.is_placed(rt.search.bank, f) else Status.USED
+    if status == Status.SKIPPED:
+        gated = rt.gated != 0 and s.judged + rt.searching > 0
+        status = stack(rt, s, elements, gated)
+        while rt.restacking:
+            status = stack(rt, s, elements, gated)
+        if status == Status.USED:
             if len(rt.learning.states):
                 adapt(rt, s)
             update(rt)
-    if status < INVALID and not settle(f):
-        status = NUMERICAL
-    if status < INVALID and len(s.keep_places) and s.prepared[KNOWN] and s.prepared[APPLIES]:
-        status = (USED if status == SKIPPED else status) if hold(rt, s) else INVALID
-    if status >= INVALID:
+    if status < Status.INVALID and not settle(f):
+        status = Status.NUMERICAL
+    if status < Status.INVALID and len(s.keep_places):
+        status = hold(rt, s, status)
+    if status >= Status.INVALID:
         copy_belief(rt.belief, rt.backup)
         f.theta, rt.reported = math.nan, 0
     else:
@@ -237,10 +226,10 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
 def _review(rt: RuntimeRecord, s: SensorRecord, status: int) -> None:
     """After a message: start a search if it calls for one."""
     f, b = rt.f, rt.search.bank
-    if rt.reported and s.report[RANGE] >= 0:
-        surprising = status == GATED or rt.nis > 9
+    if rt.reported and s.report.values[Quantity.RANGE] >= 0:
+        surprising = status == Status.GATED or rt.nis > 9
         rt.events |= search_triggers.follow_range(rt.search, f, s.report, speed_of(rt), surprising)
-    if rt.events & DOUBTED and not (rt.searching or rt.events & RELOCATED):
+    if rt.events & Event.HEADING_SUSPECT and not (rt.searching or rt.events & Event.RELOCATED):
         search_triggers.challenge(b, f)
 
 
@@ -252,17 +241,18 @@ def process(
 
     Returns its status, the events, NIS, θ, how many values were used, and the estimate's stamp.
     """
-    f, b, status, before = rt.f, rt.search.bank, SKIPPED, rt.clock[STAMP]
+    f, b, before = rt.f, rt.search.bank, rt.clock.stamp
+    status: int = Status.SKIPPED
     searches = rt.search.enabled != 0 and rt.gated != 0
-    due = searches and (s.locates != 0 or not rt.clock[BEGUN])
+    due = searches and (s.locates != 0 or not rt.clock.begun)
     if due and (not bank.running(b, f) or search_triggers.is_too_coarse(rt.search, f)):
         search_triggers.search_if_lost(b, f)
     count = rt.searching = bank.running(b, f) if searches else 0
     f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE) if count else rt.max_angle
-    seconds = min(max(stamp - before, 0) * 1e-9, 1.0) if rt.clock[BEGUN] else 0.0
+    seconds = min(max(stamp - before, 0) * 1e-9, 1.0) if rt.clock.begun else 0.0
     for turn in range(max(count, 1)):
         # The leader goes last, so that what is left in the work space is its own.
-        k = (int(b.header[bank.LEADER]) + 1 + turn) % count if count else 0
+        k = (int(b.header.leader) + 1 + turn) % count if count else 0
         if count:
             if b.weights[k] == -math.inf:
                 continue
@@ -270,19 +260,23 @@ def process(
             f.scope[b.count_at] = count
         rt.learning.follows = turn < count - 1
         status = _filter(rt, s, stamp, elements)
-        if count and (status < INVALID or rt.clock[STAMP] == stamp):
+        if count and (status < Status.INVALID or rt.clock.stamp == stamp):
             copy_belief(b.filters[k], b.own)
             bank.seal(b)
-            reversing = rt.search.drives_forwards and speed_of(rt) > 0.2 and rt.motion[0] < 0
+            reversing = (
+                rt.search.drives_forwards and speed_of(rt) > 0.2 and rt.motion.velocity[0] < 0
+            )
             # A challenge widens the rivals' rates, for which a sensor of rates must not fine them.
-            b.weights[k] += rt.score if s.locates or not b.header[bank.INCUMBENT] else 0.0
+            b.weights[k] += rt.score if s.locates or not b.header.incumbent else 0.0
             b.weights[k] -= search_triggers.REVERSING_COST * seconds * reversing
     if count:
-        rt.events |= SEARCHING | (TURNED if bank.publish(b, f, count) else 0)
+        rt.events |= Event.SEARCHING | (Event.TURNED if bank.publish(b, f, count) else 0)
     if searches:
         _review(rt, s, status)
     for i in range(f.n):
         if f.covariance[i, i] > rt.ceiling[i] and _has_run_away(rt, i):
-            rt.events |= RUNAWAY
-    events = rt.events | (REPAIRED if f.repairs else 0) | (REPORTED if rt.reported else 0)
-    return status, events, rt.nis, f.theta, rt.rows if status == USED else 0, rt.clock[STAMP]
+            rt.events |= Event.RUNAWAY
+    events = (
+        rt.events | (Event.REPAIRED if f.repairs else 0) | (Event.REPORTED if rt.reported else 0)
+    )
+    return status, events, rt.nis, f.theta, rt.rows if status == Status.USED else 0, rt.clock.stamp

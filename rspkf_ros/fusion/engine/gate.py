@@ -4,7 +4,8 @@ import math
 
 from rspkf_ros.core.manifold import is_angular, wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.runtime import SensorRecord
+from rspkf_ros.fusion.engine.runtime import SensorRecord, Streak
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 
 LOCKOUT_MESSAGES = 3
@@ -16,6 +17,18 @@ above the second."""
 
 _FAST = 0.25  # Seconds. Waiting for a faster sensor's next message costs little.
 _DRIFT_MEMORY, _DRIFT_LIMIT = 0.9, 24.0
+
+
+class Verdict(Code):
+    """On one group of one element, from worst to best. Up to REJECTED, its rows are left out."""
+
+    UNUSABLE = 0
+    REJECTED = 1
+    DOWNWEIGHTED = 2
+    PRIOR_WIDENED = 3
+    LET_IN = 4
+    """It does not fit, but the gate stands open."""
+    PASSED = 5
 
 
 @compiled
@@ -31,35 +44,43 @@ def chi_square_tail(value: float, freedom: int) -> float:
 
 
 @compiled
-def is_locked_out(s: SensorRecord, group: int, now: float) -> bool:
-    """Whether this group has surprised for so long that the estimate must be at fault."""
-    enough = s.streaks[2 * group] >= LOCKOUT_MESSAGES
-    return enough and 0 < s.recover_after <= now - s.streaks[2 * group + 1]
+def fits(s: SensorRecord, nis: float, m: int) -> bool:
+    """Whether this NIS of m values is no surprise to the sensor's gate."""
+    if s.soft:
+        return nis <= m + SURPRISE
+    return nis <= m or chi_square_tail(nis, m) >= s.tail
 
 
 @compiled
-def is_open(s: SensorRecord, group: int) -> bool:
+def is_locked_out(streak: Streak, recover_after: float, now: float) -> bool:
+    """Whether a group has surprised for so long that the estimate must be at fault."""
+    return streak.count >= LOCKOUT_MESSAGES and 0 < recover_after <= now - streak.since
+
+
+@compiled
+def is_open(streak: Streak) -> bool:
     """After a lock-out the gate stays open until the sensor fits, since a rate may be wrong too."""
-    return s.streaks[2 * group] < 0
+    return streak.count < 0
 
 
 @compiled
-def tally(s: SensorRecord, group: int, now: float, passed: int, let_in: int, failed: int) -> None:
-    """Note how a group fared in one message."""
-    if passed or let_in:
-        s.streaks[2 * group] = 0 if passed else -1
-    elif failed:
-        if s.streaks[2 * group] == 0:
-            s.streaks[2 * group + 1] = now
-        s.streaks[2 * group] += 1
+def tally(streak: Streak, best: int, now: float) -> None:
+    """Note the best `Verdict` on a group in one message."""
+    if best >= Verdict.LET_IN:
+        streak.count = 0 if best == Verdict.PASSED else -1
+    elif best >= Verdict.REJECTED:
+        if streak.count == 0:
+            streak.since = now
+        streak.count += 1
 
 
 @compiled
-def soften(
+def downweight(
     f: SigmaPointFilter, first: int, m: int, nis: float, lone: bool, interval: float
 ) -> None:
-    """After `innovate`, raise the noise of a surprising measurement.
+    """After `innovate`, raise the noise of a surprising measurement in step with its NIS.
 
+    This is an M-estimator's weight, as in dynamic covariance estimation (Pfeifer and others, 2017).
     Scaling R alone lets an uncertain filter follow at once. A fast sensor's first surprise is more
     likely a glitch, so there the whole variance of the innovation is scaled.
     """
@@ -101,7 +122,7 @@ def is_drifting(f: SigmaPointFilter, first: int, m: int, drift: float, reach: fl
 
 
 @compiled
-def loosen(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
+def widen_prior(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
     """After `innovate`, widen the states that these rows measure by some times the miss.
 
     Scaling the whole covariance would instead drag every correlated state along with the step.
@@ -119,7 +140,7 @@ def loosen(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
                 value -= f.root[j, k] * slope[k]
             slope[j] = value * f.root_pivots[j]
         if f.unexplained[row, row] - 1 > max(0.25 * explained, 1.0):
-            continue  # h bends within the present doubt, so its slope says nothing of a wider one.
+            continue  # h bends within the present spread, so its slope says nothing of a wider one.
         best, share = -1, 0.0
         for j in range(f.n):
             # A lever arm must not turn a step in position into one in heading.

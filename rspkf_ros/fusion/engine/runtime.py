@@ -7,10 +7,10 @@ import numpy as np
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, make_filter, reserve
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation, ProcessLearning, SensorLearning
 from rspkf_ros.fusion.hypotheses import bank, multilateration, search_triggers
-from rspkf_ros.fusion.hypotheses.parking import VOTER_SIZE, Parking
+from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
-from rspkf_ros.fusion.inputs.reported import DEVICES
-from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.fusion.inputs.reported import Device, Report
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
@@ -18,10 +18,45 @@ from rspkf_ros.model.source import Source
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.model_keys import SOFT
 
-STAMP, ORIGIN, STEPS, BEGUN = range(4)
-"""Entries of `RuntimeRecord.clock`. Times are in nanoseconds, and `t` counts from the origin."""
-
 RUNAWAY_FACTOR = 1e9
+
+
+class Clock(Record):
+    """It lies in the belief. Times are in nanoseconds."""
+
+    stamp: int
+    origin: int  # From which `t` counts.
+    steps: int  # Of the process, so far.
+    begun: int
+
+    def shift(self, change: int) -> None:
+        """Date the belief anew, while its `t` stays."""
+        self.stamp += change
+        self.origin += change
+
+
+class LastMessage(Record):
+    """It lies in the belief."""
+
+    exists: float
+    time: float  # Its `t`.
+
+
+class Streak(Record):
+    """The messages running in which a group of channels surprised. It lies in the belief."""
+
+    count: float  # Negative while the gate stands open after a lock-out.
+    since: float
+
+
+class Conditions(Record):
+    """The first numbers of a `Preparation`."""
+
+    valid: float
+    known: float
+    tolerance: float
+    spares: float
+    applies: float
 
 
 class SensorRecord(Record):
@@ -32,12 +67,17 @@ class SensorRecord(Record):
     reports: int  # 0 if it reports nothing.
     keep: int
     keep_places: Integers
-    starts: Integers  # A flag's place and a kernel for each rule.
+    start_flags: Integers  # For each start rule, the place of its flag in the scope,
+    start_kernels: Integers  # and its kernel.
     shared: int  # How many numbers belong to the message,
     per_element: int  # and how many to each element.
     values: Vector  # The message.
     row: Vector  # What kernels read: the shared numbers, one element, its index.
-    prepared: Vector
+    prepared: Vector  # The element's `Preparation`. The next four name its parts.
+    conditions: Conditions
+    active: Vector
+    measured: Vector
+    noise: Vector
     scratch: Vector
     images: Matrix  # (m, p)
     angular: Integers  # (m,)
@@ -45,20 +85,21 @@ class SensorRecord(Record):
     groups: int
     correlated: int
     spared: Integers
-    report: Vector
-    device: int
+    report: Report
+    device: int  # A `Device`.
     locates: int  # Whether it reports a place, a range or a heading.
     gyro_biases: Integers
-    voter: Vector  # Its row of `Parking.voters`,
+    voter: int  # Its row of `Parking.voters`,
     voter_at: int  # and where that lies in the belief.
-    last: Vector  # Whether it has been heard, and at which `t`.
+    last: LastMessage
     watched: Integers  # (m,)
     drift: Vector  # (m,) Fading sums of normalised innovations.
     judged: int  # Whether it has a gate or a watch.
     soft: int
     tail: float  # The share of good measurements that the gate refuses.
     recover_after: float
-    streaks: Vector  # For each group, how many messages running were gated, and since when.
+    streaks: Matrix  # A `Streak` for each group.
+    outcomes: Integers  # For each group, the best `Verdict` on it in the present message.
     tolerance: float  # Replaces the model's expression, unless it is NaN.
     variance_scale: Vector  # (m,)
     learning: SensorLearning
@@ -71,7 +112,7 @@ class RuntimeRecord(Record):
     f: SigmaPointFilter
     belief: Vector  # All that a message can change: `f.scope`, `f.covariance`, `clock`, and so on.
     backup: Vector
-    clock: Integers
+    clock: Clock
     sensors: Integers  # Addresses, in the order of `Model.sources`.
     move: int
     noise: int
@@ -82,21 +123,19 @@ class RuntimeRecord(Record):
     max_step: float
     ceiling: Vector  # (n,) A variance above this has run away.
     most_values: int
-    centre: int
-    spread: int
     rows: int  # Values stacked for the present update.
     row_element: Integers
     row_channel: Integers
     tolerance: float  # Of the present update.
     nis: float
     events: int
-    loosened: int  # Whether the present message is being stacked a second time.
+    restacking: int  # Whether the prior was widened, so that the message is stacked once more.
     gated: int  # If not, there is no gate and no search.
     max_angle: float
     interval_at: int  # Places of held values in the scope.
     heard_at: int
     body: int
-    motion: Vector  # What that kernel gave.
+    motion: Motion  # What that kernel gave.
     parking: Parking
     search: Search
     searching: int  # How many filters take the present message, if a bank does.
@@ -105,6 +144,7 @@ class RuntimeRecord(Record):
 
 
 find_sensor = SensorRecord.finder()
+streak_of = Streak.row_finder()
 
 
 class Runtime:
@@ -115,17 +155,18 @@ class Runtime:
         space, n = model.space, model.space.n
         sources, searches = model.sources, model.settings["body"]["search"]
         ranged = searches and any("range" in source.reported for source in sources)
-        own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2, "clock": 4}
-        own["voters"] = VOTER_SIZE * sum(map(_votes, sources))
-        own |= {s.key: 2 + len(s.channels) + 2 * len(set(_groups(s))) for s in sources}
-        shared = {"header": bank.HEADER_SIZE, "search": search_triggers.MEMORY_SIZE}
-        shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.RANGE_SIZE
+        own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2}
+        own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
+        own |= {source.key: sum(_memory_sizes(source)) for source in sources}
+        shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
+        shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
         self.adaptation = Adaptation(model)
         sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.
         self.belief = matrix(1, sum(sizes.values()))[0]
         parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))
-        scope, covariance, clock = parts["scope"], parts["covariance"], parts["clock"]
-        voters = parts["voters"].reshape(-1, VOTER_SIZE)
+        scope, covariance = parts["scope"], parts["covariance"]
+        self.clock = Clock.over(parts["clock"])
+        voters = parts["voters"].reshape(-1, Voter.SIZE)
         self.covariance_at = len(scope)
         self.filter = make_filter(
             model.rule,
@@ -142,8 +183,8 @@ class Runtime:
         for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
             sensor.learning = learning
         voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
-        for sensor, voter in zip(voting, voters, strict=True):
-            sensor.voter = voter
+        for row, (sensor, voter) in enumerate(zip(voting, voters, strict=True)):
+            sensor.voter = row
             sensor.voter_at = (voter.ctypes.data - self.belief.ctypes.data) // voter.itemsize
         self._own = sum(own.values())
         filters = bank.MOST_FILTERS + 1 if searches else 0
@@ -153,7 +194,7 @@ class Runtime:
             f=self.filter,
             belief=self.belief,
             backup=matrix(1, len(self.belief))[0],
-            clock=clock.view(np.int64),
+            clock=self.clock,
             sensors=np.array([sensor.address for sensor in self.sensors], np.int64),
             move=model.process.move.address,
             noise=model.process.noise.address,
@@ -168,7 +209,7 @@ class Runtime:
             interval_at=space.built_in["interval"],
             heard_at=space.built_in["heard_at"],
             body=model.body.motion.address,
-            motion=np.zeros(6),
+            motion=Motion(),
             parking=Parking(
                 voters=voters,
                 until_at=space.built_in["parked_until"],
@@ -176,8 +217,6 @@ class Runtime:
                 vibration=body["rest_vibration"],
             ),
             search=self._search(parts, prior, filters),
-            centre=model.outputs.centre.address if model.outputs else 0,
-            spread=model.outputs.spread.address if model.outputs else 0,
         )
         self.filter.max_angle = self.record.max_angle
         self._reserve_rows(max(12, *(len(source.channels) for source in model.sources)))
@@ -188,10 +227,10 @@ class Runtime:
         return Search(
             enabled=settings["search"],
             drives_forwards=settings["drives_forwards"],
-            memory=parts["search"],
+            heard=search_triggers.RangesHeard.over(parts["search"]),
             bank=bank.Bank(
                 own=self.belief[: self._own],
-                header=parts["header"],
+                header=bank.Header.over(parts["header"]),
                 count_at=self.model.space.built_in["searching"],
                 weights=self._bank[:filters],
                 filters=self._bank[filters:].reshape(filters, self._own),
@@ -201,9 +240,9 @@ class Runtime:
                 **{name: getattr(body, name) for name in ("x", "y", "heading", "rotation")},
             ),
             ranges=multilateration.Ranges(
-                latest=parts["ranges"].reshape(-1, multilateration.RANGE_SIZE),
+                latest=parts["ranges"].reshape(-1, multilateration.Range.SIZE),
                 weights=np.zeros(multilateration.ANCHORS),
-                places=np.zeros((multilateration.MOST_PLACES, multilateration.MISFIT + 1)),
+                places=np.zeros((multilateration.MOST_PLACES, multilateration.Place.SIZE)),
             ),
         )
 
@@ -256,6 +295,11 @@ def _votes(source: Source) -> bool:
     return bool(source.reported) and source.settings["reports"]["device"] != "other"
 
 
+def _memory_sizes(source: Source) -> list[int]:
+    """What it keeps in the belief: its last message, its drifts and its streaks."""
+    return [LastMessage.SIZE, len(source.channels), Streak.SIZE * len(set(_groups(source)))]
+
+
 def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
     settings, m, groups = source.settings, len(source.channels), _groups(source)
     watched = [channel["watch"] for channel in settings["channels"].values()]
@@ -263,18 +307,25 @@ def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
     tail = 0.0 if soft else 1 - (settings["gate"] or 1)
     shared = 7 * len(source.transforms) + len(source.reads)
     per_element = len(source.element_reads)
-    starts = [(flag, program.address) for flag, program in source.starts]
+    last, drift, streaks = np.split(memory, np.cumsum(_memory_sizes(source))[:-1])
+    prepared = np.zeros(len(source.prepare.outputs))
+    conditions, active, measured, noise = np.split(prepared, np.cumsum([Conditions.SIZE, m, m]))
     return SensorRecord(
         prepare=source.prepare.address,
         observe=source.observe.address,
         keep=source.keep.address,
         keep_places=np.array(source.keep_places, np.int64),
-        starts=np.array(starts, np.int64).ravel(),
+        start_flags=np.array([flag for flag, _ in source.starts], np.int64),
+        start_kernels=np.array([rule.address for _, rule in source.starts], np.int64),
         shared=shared,
         per_element=per_element,
         values=np.zeros(shared + per_element),
         row=np.zeros(shared + per_element + 1),
-        prepared=np.zeros(len(source.prepare.outputs)),
+        prepared=prepared,
+        conditions=Conditions.over(conditions),
+        active=active,
+        measured=measured,
+        noise=noise,
         scratch=np.zeros(max(len(program.outputs) for program in source.programs)),
         images=matrix(m, points),
         angular=np.array([c["angle"] for c in settings["channels"].values()], np.int64),
@@ -283,19 +334,20 @@ def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
         correlated=source.correlated,
         spared=np.array(source.spared, np.int64),
         reports=source.reports.address if source.reported else 0,
-        report=np.full(len(source.reports.outputs), math.nan),
-        device=DEVICES.index(settings["reports"]["device"]) if _votes(source) else 0,
+        report=Report.over(np.full(Report.SIZE, math.nan)),
+        device=Device[settings["reports"]["device"].upper()] if _votes(source) else Device.OTHER,
         locates=bool({"x", "y", "yaw", "range"} & set(source.reported)),
         gyro_biases=np.array(source.gyro_biases, np.int64),
-        last=memory[:2],
+        last=LastMessage.over(last),
         watched=np.array(watched, np.int64),
-        drift=memory[2 : 2 + m],
+        drift=drift,
         judged=soft or tail > 0 or any(watched),
         soft=soft,
         tail=tail,
         recover_after=settings["recover_after"],
-        streaks=memory[2 + m :],
+        streaks=streaks.reshape(-1, Streak.SIZE),
+        outcomes=np.zeros(len(set(groups)), np.int64),
         tolerance=math.nan,
         variance_scale=np.array(source.variance_scale, float),
-        dropped=np.zeros(len(STATUSES), np.int64),
+        dropped=np.zeros(len(Status), np.int64),
     )

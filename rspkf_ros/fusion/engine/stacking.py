@@ -2,77 +2,55 @@
 
 import math
 
-from rspkf_ros.core.algorithm import draw, innovate
+from rspkf_ros.core.algorithm import LARGEST_VARIANCE, draw, innovate
 from rspkf_ros.fusion.engine import gate
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.errors.adaptation_memory import SCALE
-from rspkf_ros.fusion.statuses import (
-    DOUBTED,
-    DROPPED,
-    GATED,
-    INVALID,
-    NO_VARIANCE,
-    NUMERICAL,
-    RECOVERED,
-    RESET,
-    SKIPPED,
-    SOFTENED,
-    UNKNOWN_KEY,
-    USED,
-)
+from rspkf_ros.fusion.engine.gate import Verdict
+from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord, streak_of
+from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
+from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.vectors import LANES, load, splat, store, total
-from rspkf_ros.parameters.limits import TOLERANCE
+from rspkf_ros.parameters.limits import LARGEST_VALUE, TOLERANCE
 
-LARGEST_VALUE = 1e15
-"""No measurement is this large; a driver that says so means that it has none."""
-
-AGAIN = -1
-"""From `stack`: the covariance was loosened to let the sensor in, so stack once more."""
-
-_LET_IN, _WEIGHED = -2, -3
 _STANDING = 0.05  # m/s
-
-VALID, KNOWN, ALLOWANCE, SPARE, APPLIES, WHEN = range(6)
-"""Entries of `SensorRecord.prepared`. Values and then noise follow the `when` of each channel."""
 
 
 @compiled
 def noise_entry(s: SensorRecord, i: int, j: int) -> float:
     """R between two channels of the prepared element."""
     m = len(s.angular)
-    scale = s.variance_scale[i] * s.learning.channels[i, SCALE]
+    scale = s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE]
     if i == j:
-        return s.prepared[WHEN + 2 * m + (i * m + i if s.correlated else i)] * scale
-    scale = math.sqrt(scale * s.variance_scale[j] * s.learning.channels[j, SCALE])
-    return s.prepared[WHEN + 2 * m + min(i, j) * m + max(i, j)] * scale if s.correlated else 0.0
+        return s.noise[i * m + i if s.correlated else i] * scale
+    scale = math.sqrt(scale * s.variance_scale[j] * s.learning.channels[j, OfChannel.SCALE])
+    return s.noise[min(i, j) * m + max(i, j)] * scale if s.correlated else 0.0
 
 
 @compiled
 def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
     """Work out an element's values and noise at the mean, and say whether they can be used."""
-    row, values, prepared, m = s.row, s.values, s.prepared, len(s.angular)
+    row, values, conditions, m = s.row, s.values, s.conditions, len(s.angular)
     for i in range(s.shared):
         row[i] = values[i]
     for i in range(s.shared, s.shared + s.per_element):
         row[i] = values[i + element * s.per_element]
     row[len(row) - 1] = element
-    call(s.prepare, rt.f.scope, row, row, prepared, 0)
-    if prepared[APPLIES] == 0:
-        return SKIPPED
-    if not abs(prepared[VALID]) > 0:
-        return INVALID
-    if prepared[KNOWN] == 0:
-        return UNKNOWN_KEY
-    status = USED
+    call(s.prepare, rt.f.scope, row, row, s.prepared, 0)
+    if conditions.applies == 0:
+        return Status.SKIPPED
+    if not abs(conditions.valid) > 0:
+        return Status.INVALID
+    if conditions.known == 0:
+        return Status.UNKNOWN_KEY
+    status = Status.USED
     for i in range(m):
-        if prepared[WHEN + i] != 0:
+        if s.active[i] != 0:
             variance = noise_entry(s, i, i)
-            if not (abs(prepared[WHEN + m + i]) < LARGEST_VALUE and 0 <= variance < 1e300):
-                return INVALID
+            if not (abs(s.measured[i]) < LARGEST_VALUE and 0 <= variance < LARGEST_VARIANCE):
+                return Status.INVALID
             if variance == 0:
-                status = NO_VARIANCE
+                status = Status.NO_VARIANCE
     return status
 
 
@@ -81,8 +59,8 @@ def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Draw the points, and take from the first usable element what holds for the whole update."""
     f = rt.f
     draw(f)
-    rt.tolerance = s.prepared[ALLOWANCE] if math.isnan(s.tolerance) else s.tolerance
-    f.spared_count = len(s.spared) if s.prepared[SPARE] != 0 else 0
+    rt.tolerance = s.conditions.tolerance if math.isnan(s.tolerance) else s.tolerance
+    f.spared_count = len(s.spared) if s.conditions.spares != 0 else 0
     for k in range(f.spared_count):
         f.spared[k] = s.spared[k]
 
@@ -92,11 +70,11 @@ def _push(rt: RuntimeRecord, s: SensorRecord, element: int, group: int) -> bool:
     """Append the group's active channels. False if h is not finite."""
     f, m, sizes = rt.f, len(s.angular), splat(0.0)
     for i in range(m):
-        if s.group[i] != group or s.prepared[WHEN + i] == 0:
+        if s.group[i] != group or s.active[i] == 0:
             continue
         row = rt.rows
         rt.rows, rt.row_element[row], rt.row_channel[row] = row + 1, element, i
-        f.measured[row], f.angular[row] = s.prepared[WHEN + m + i], s.angular[i]
+        f.measured[row], f.angular[row] = s.measured[i], s.angular[i]
         f.noise[row, row] = noise_entry(s, i, i)
         for other in range(row if s.correlated else 0):
             together = rt.row_element[other] == element
@@ -113,21 +91,21 @@ def _blame(s: SensorRecord) -> int:
     """Whether the message or the model is the reason why h is not finite."""
     for i in range(len(s.row)):
         if not abs(s.row[i]) < LARGEST_VALUE:
-            return INVALID
-    return NUMERICAL
+            return Status.INVALID
+    return Status.NUMERICAL
 
 
 @compiled
 def speed_of(rt: RuntimeRecord) -> float:
     """Work out `rt.motion` at the mean, and return the speed."""
-    motion = rt.motion
-    call(rt.body, rt.f.scope, motion, motion, motion, 0)
-    return math.sqrt(motion[0] ** 2 + motion[1] ** 2 + motion[2] ** 2)
+    scope, velocity = rt.f.scope, rt.motion.velocity
+    call(rt.body, scope, scope, scope, rt.motion, 0)
+    return math.sqrt(velocity[0] ** 2 + velocity[1] ** 2 + velocity[2] ** 2)
 
 
 @compiled
 def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
-    """Loosen the filter if these rows keep missing by more than a right heading would explain."""
+    """Widen the prior if these rows keep missing by more than a right heading would explain."""
     f, drift = rt.f, 0.0
     for row in range(m):
         drift += gate.note_drift(s, rt.row_channel[first + row], f.scratch[row, 0])
@@ -137,49 +115,48 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
         return False
     for row in range(m):
         s.drift[rt.row_channel[first + row]] = 0.0
-    gate.loosen(f, first, m, 1.0)
-    rt.events |= RESET | (DOUBTED if reach > 0 else 0)
+    gate.widen_prior(f, first, m, 1.0)
+    rt.events |= Event.RESET | (Event.HEADING_SUSPECT if reach > 0 else 0)
     return True
 
 
 @inlined
 def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
-    f, m, again = rt.f, rt.rows - first, rt.loosened
+    """The gate's `Verdict` on a group's rows, which start at `first`."""
+    f, m, again = rt.f, rt.rows - first, rt.restacking
     nis = rt.nis = innovate(f, first, m)
-    if not abs(nis) < 1e300:
-        return INVALID
-    now, watched = f.scope[f.n], s.watched[rt.row_channel[first]] != 0
+    if not abs(nis) < LARGEST_VARIANCE:
+        return Verdict.UNUSABLE
+    streak, watched = streak_of(s.streaks, group), s.watched[rt.row_channel[first]] != 0
+    is_locked_out = gate.is_locked_out(streak, s.recover_after, f.scope[f.n])
     if not again:
         rt.score += gate.log_likelihood(f, m, nis) if rt.searching else 0.0
-    elif rt.events & RECOVERED and gate.is_locked_out(s, group, now):
-        return _LET_IN
-    if s.soft:
-        fits = nis <= m + gate.SURPRISE
-    else:
-        fits = nis <= m or gate.chi_square_tail(nis, m) >= s.tail
-    if not fits and gate.is_open(s, group):
-        return _LET_IN
-    if not (fits or again) and gate.is_locked_out(s, group, now):
+    elif rt.events & Event.RECOVERED and is_locked_out:
+        return Verdict.LET_IN
+    fits = gate.fits(s, nis, m)
+    if not fits and gate.is_open(streak):
+        return Verdict.LET_IN
+    if is_locked_out and not (fits or again):
         # Ten times the miss, so that the step lands in this state and not in its rate.
-        gate.loosen(f, first, m, 10.0)
-        rt.events |= RECOVERED | RESET | (DOUBTED if watched else 0)
-        return AGAIN
+        gate.widen_prior(f, first, m, 10.0)
+        rt.events |= Event.RECOVERED | Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
+        return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
-        return GATED
+        return Verdict.REJECTED
     # Outliers, and a step that the lock-out will follow, are no drift.
     if watched and not again and nis < 4 * (m + gate.SURPRISE) and _watch(rt, s, first, m):
-        return AGAIN
+        return Verdict.PRIOR_WIDENED
     if fits:
-        return USED
-    gate.soften(f, first, m, nis, s.streaks[2 * group] == 0, f.scope[rt.interval_at])
-    return _WEIGHED
+        return Verdict.PASSED
+    gate.downweight(f, first, m, nis, streak.count == 0, f.scope[rt.interval_at])
+    return Verdict.DOWNWEIGHTED
 
 
 @compiled
 def measure_interval(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Set `interval` to the seconds since this source's last message, or 0 for its first."""
     scope = rt.f.scope
-    scope[rt.interval_at] = scope[rt.f.n] - s.last[1] if s.last[0] else 0.0
+    scope[rt.interval_at] = scope[rt.f.n] - s.last.time if s.last.exists else 0.0
 
 
 @compiled
@@ -188,22 +165,25 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
 
     Each group of each element meets the gate alone, so that one bad sighting spoils no other.
     With a status of USED, `innovate` has run on all `rt.rows`, and `rt.nis` holds the surprise.
+    If it leaves `rt.restacking` set, the points no longer fit the prior: call it again.
     """
     f = rt.f
     f.correlated, rt.rows, rt.nis = s.correlated, 0, math.nan
-    drawn, loosened, judged, refusal = False, False, 0, SKIPPED
-    passed = failed = let_in = 0  # A bit for each group.
+    drawn, widened, judged = False, False, 0
+    refusal: int = Status.SKIPPED
     surprise = 0.0
     measure_interval(rt, s)
-    for i in range(NUMERICAL + 1):
+    for i in range(Status.NUMERICAL + 1):
         s.dropped[i] = 0
+    for group in range(s.groups):
+        s.outcomes[group] = Verdict.UNUSABLE
     for element in range(elements):
         status = prepare(rt, s, element)
         observed = False
-        for group in range(s.groups if status == USED else 0):
+        for group in range(s.groups if status == Status.USED else 0):
             first, wanted = rt.rows, False
             for i in range(len(s.angular)):
-                wanted |= s.group[i] == group and s.prepared[WHEN + i] != 0
+                wanted |= s.group[i] == group and s.active[i] != 0
             if not wanted:
                 continue
             if not drawn:
@@ -212,38 +192,37 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
             if not observed:
                 call(s.observe, f.scope, s.row, f.offsets, s.images, f.offsets.shape[1])
                 observed = True
-            verdict = USED if _push(rt, s, element, group) else _blame(s)
-            if verdict == USED and gated:
+            is_finite = _push(rt, s, element, group)
+            verdict: int = Verdict.PASSED if is_finite else Verdict.UNUSABLE
+            if is_finite and gated:
                 verdict = _judge(rt, s, first, group)
-                judged = rt.rows if first == 0 and verdict != _WEIGHED else 0
-            if verdict == AGAIN:
-                loosened = True
-            elif verdict == _LET_IN:
-                let_in |= 1 << group % 63
-            elif verdict == USED:
-                passed |= 1 << group % 63
-            elif verdict == _WEIGHED:
-                failed, surprise = failed | 1 << group % 63, max(surprise, rt.nis)
-            else:
-                failed |= (verdict == GATED) << group % 63
-                rt.rows, refusal = first, max(refusal, verdict)
-                s.dropped[verdict] += 1
-        if status > SKIPPED:
+                judged = rt.rows if first == 0 and verdict != Verdict.DOWNWEIGHTED else 0
+            s.outcomes[group] = max(s.outcomes[group], verdict)
+            widened |= verdict == Verdict.PRIOR_WIDENED
+            if verdict == Verdict.DOWNWEIGHTED:
+                surprise = max(surprise, rt.nis)
+            elif verdict <= Verdict.REJECTED:
+                judged_as = Status.GATED if verdict == Verdict.REJECTED else Status.INVALID
+                cause = judged_as if is_finite else _blame(s)
+                rt.rows, refusal = first, max(refusal, cause)
+                s.dropped[cause] += 1
+        if status > Status.SKIPPED:
             refusal = max(refusal, status)
             s.dropped[status] += 1
-    rt.loosened = loosened
-    if loosened:
-        return AGAIN
-    rt.events |= (DROPPED if refusal != SKIPPED else 0) | (SOFTENED if surprise else 0)
-    s.last[0], s.last[1] = 1.0, f.scope[f.n]
+    rt.restacking = widened
+    if widened:
+        return Status.SKIPPED
+    rt.events |= (Event.DROPPED if refusal != Status.SKIPPED else 0) | (
+        Event.DOWNWEIGHTED if surprise else 0
+    )
+    s.last.exists, s.last.time = 1.0, f.scope[f.n]
     for group in range(s.groups if gated else 0):
-        bit = 1 << group % 63
-        gate.tally(s, group, f.scope[f.n], passed & bit, let_in & bit, failed & bit)
+        gate.tally(streak_of(s.streaks, group), s.outcomes[group], f.scope[f.n])
     if rt.rows == 0:
         return refusal
     if judged != rt.rows:
         rt.nis = innovate(f, 0, rt.rows)
-    if not (abs(rt.nis) < 1e300 and 0 <= rt.tolerance <= TOLERANCE):
-        return INVALID
+    if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):
+        return Status.INVALID
     rt.nis = max(rt.nis, surprise)
-    return USED
+    return Status.USED

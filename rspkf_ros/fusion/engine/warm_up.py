@@ -20,8 +20,8 @@ from rspkf_ros.jit.compiler import awaits_caching, entry_point
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
     (evidence.add_report, (evidence.Tally, 0.0, 0.0)),
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
-    (output_values.describe, (RuntimeRecord, 0, np.zeros(1))),
-    (output_values.describe_vector, (RuntimeRecord, np.zeros(1), 0, np.zeros(1))),
+    (output_values.describe, (output_values.Workspace, np.zeros(1), 0, np.zeros(1))),
+    (output_values.describe_acceleration, (output_values.Workspace, np.zeros(1), 0)),
 ]
 
 

@@ -11,8 +11,12 @@ from rspkf_ros.core.linalg import product, solve_lower
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.errors import adaptation_memory as column
-from rspkf_ros.fusion.errors.adaptation_memory import LARGEST_SCALE, SCALE, TREND
+from rspkf_ros.fusion.errors.adaptation_memory import (
+    LARGEST_SCALE,
+    OfChannel,
+    OfState,
+    ProcessLearning,
+)
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
@@ -44,19 +48,28 @@ def _stepped(scale: float, step: float) -> float:
 
 
 @inlined
+def _acceleration(trend: float) -> float:
+    """Near 1 while the evidence keeps its sign, and else near 0.
+
+    Steps then grow, as in accelerated stochastic approximation (Kesten, 1958).
+    """
+    return trend**4
+
+
+@inlined
 def _within(value: float, low: float, high: float) -> float:
     return min(max(value, low), high)
 
 
 @compiled
-def scale_noise(learning: column.ProcessLearning, noise: Vector, dt: float) -> None:
+def scale_noise(learning: ProcessLearning, noise: Vector, dt: float) -> None:
     """Apply the learnt scales to the noise of one process step."""
     states = learning.states
     for i in range(len(states)):
-        noise[i] *= at(states, i, SCALE)
+        noise[i] *= at(states, i, OfState.SCALE)
     for i in range(0 if learning.follows else len(states)):
-        put(states, i, column.NEW_NOISE, at(states, i, column.NEW_NOISE) + noise[i])
-        put(states, i, column.WAITED, at(states, i, column.WAITED) + dt)
+        put(states, i, OfState.NEW_NOISE, at(states, i, OfState.NEW_NOISE) + noise[i])
+        put(states, i, OfState.WAITED, at(states, i, OfState.WAITED) + dt)
 
 
 @inlined
@@ -64,15 +77,17 @@ def _note_motion(f: SigmaPointFilter, states: Matrix, least: Vector) -> None:
     """Let the process noise fall a little further each time that the robot has clearly moved."""
     moved = False
     for i in range(f.n):
-        change, limit = f.scope[i] - at(states, i, column.ANCHOR), at(f.covariance, i, i)
+        change, limit = f.scope[i] - at(states, i, OfState.ANCHOR), at(f.covariance, i, i)
         if change * change > _MOVED**2 * limit:
             for k in range(len(f.angles)):
                 change = wrap(change) if f.angles[k] == i else change
             moved |= change * change > _MOVED**2 * limit
-        moved |= at(states, i, column.FLOOR) == 0
+        moved |= at(states, i, OfState.FLOOR) == 0
     for i in range(f.n if moved else 0):
-        put(states, i, column.ANCHOR, f.scope[i])
-        put(states, i, column.FLOOR, max(at(states, i, SCALE) * (1 / _MOST_FALL), least[i]))
+        put(states, i, OfState.ANCHOR, f.scope[i])
+        put(
+            states, i, OfState.FLOOR, max(at(states, i, OfState.SCALE) * (1 / _MOST_FALL), least[i])
+        )
 
 
 @inlined
@@ -107,14 +122,16 @@ def _fade(states: Matrix, i: int, j: int, kept: float, value: float) -> float:
 def _noise_step(states: Matrix, i: int, ratio: float, gain: float, pace: float) -> float:
     """The change in the logarithm of a state's noise, given z²/v."""
     evidence, (steady, early, urgent) = min(ratio, 16.0) - 1, _NOISE_RATES
-    trend = min(_fade(states, i, TREND, 1 - 0.05 * pace, 0.05 * pace * evidence), 1.0)
+    trend = min(_fade(states, i, OfState.TREND, 1 - 0.05 * pace, 0.05 * pace * evidence), 1.0)
     # The data tell a state's noise when that is what the updates remove. If they remove more, its
-    # doubt has another source. If they remove less, nothing observes it.
-    balance = at(states, i, column.ADDED) / at(states, i, column.REMOVED)
+    # variance has another source. If they remove less, nothing observes it.
+    balance = at(states, i, OfState.ADDED) / at(states, i, OfState.REMOVED)
     observed = 1.0 if balance <= 1 else 1 / balance
     look = gain * min(balance, observed)
-    rate = look * (steady + early / (5 + _fade(states, i, column.EXPERIENCE, 1.0, look)))
-    return evidence * (rate + urgent * trend**4 * (pace * observed if trend > 0 else look))
+    rate = look * (steady + early / (5 + _fade(states, i, OfState.EXPERIENCE, 1.0, look)))
+    return evidence * (
+        rate + urgent * _acceleration(trend) * (pace * observed if trend > 0 else look)
+    )
 
 
 @inlined
@@ -128,23 +145,23 @@ def _learn_process(rt: RuntimeRecord, s: SensorRecord) -> tuple[float, float, fl
         correction, removed = at(f.seen, 0, i), at(f.seen, 1, i)
         if not removed > 1e-200:
             continue
-        recent = _fade(states, i, column.RECENT, _FADING, correction)
-        expected = _fade(states, i, column.RECENT_VARIANCE, _FADING**2, removed)
-        sudden, scale = recent * recent / expected, at(states, i, SCALE)
+        recent = _fade(states, i, OfState.RECENT, _FADING, correction)
+        expected = _fade(states, i, OfState.RECENT_VARIANCE, _FADING**2, removed)
+        sudden, scale = recent * recent / expected, at(states, i, OfState.SCALE)
         surprise = max(surprise, sudden)
         if sudden > _ALARM and scale < _GENTLE:
-            put(states, i, SCALE, 10 * scale)
+            put(states, i, OfState.SCALE, 10 * scale)
         # The long sums forget as the filter does.
         gain = min(removed / at(f.covariance, i, i), 0.3)
-        pace = max(gain, min(at(states, i, column.WAITED) * (1 / _SLOWEST), 0.05))
+        pace = max(gain, min(at(states, i, OfState.WAITED) * (1 / _SLOWEST), 0.05))
         kept = 1 - 1.5 * pace
-        square = _fade(states, i, column.SUM, kept, correction) ** 2
-        expected = _fade(states, i, column.SUM_VARIANCE, kept * kept, removed)
-        found = _fade(states, i, column.SQUARES, kept * kept, correction * correction)
-        _fade(states, i, column.REMOVED, kept, removed)
-        added = _fade(states, i, column.ADDED, kept, at(states, i, column.NEW_NOISE))
-        put(states, i, column.NEW_NOISE, 0.0)
-        put(states, i, column.WAITED, 0.0)
+        square = _fade(states, i, OfState.SUM, kept, correction) ** 2
+        expected = _fade(states, i, OfState.SUM_VARIANCE, kept * kept, removed)
+        found = _fade(states, i, OfState.SQUARES, kept * kept, correction * correction)
+        _fade(states, i, OfState.REMOVED, kept, removed)
+        added = _fade(states, i, OfState.ADDED, kept, at(states, i, OfState.NEW_NOISE))
+        put(states, i, OfState.NEW_NOISE, 0.0)
+        put(states, i, OfState.WAITED, 0.0)
         if added > 0:
             ratio = square / expected
             drift, coherence = max(drift, ratio), max(coherence, square / max(expected, found))
@@ -154,8 +171,13 @@ def _learn_process(rt: RuntimeRecord, s: SensorRecord) -> tuple[float, float, fl
     for k in range(len(seen) if rt.learning.learns_scales else 0):
         if not math.isnan(steps[k]):
             i = seen[k]
-            scale = _stepped(at(states, i, SCALE), (1 - _SHARED) * steps[k] + shared)
-            put(states, i, SCALE, _within(scale, at(states, i, column.FLOOR), LARGEST_SCALE))
+            scale = _stepped(at(states, i, OfState.SCALE), (1 - _SHARED) * steps[k] + shared)
+            put(
+                states,
+                i,
+                OfState.SCALE,
+                _within(scale, at(states, i, OfState.FLOOR), LARGEST_SCALE),
+            )
     return surprise, drift, coherence
 
 
@@ -169,9 +191,9 @@ def _subject(s: SensorRecord, element: int) -> int:
         low, high = (middle + 1, high) if below else (low, middle)
     place, room = (
         2 * (low if len(keys) else element),
-        s.learning.channels.shape[1] - column.SUBJECTS,
+        s.learning.channels.shape[1] - OfChannel.SUBJECTS,
     )
-    return column.SUBJECTS + (place if place < room else place % room)
+    return OfChannel.SUBJECTS + (place if place < room else place % room)
 
 
 @inlined
@@ -181,18 +203,18 @@ def _smooth_floor(channels: Matrix, i: int, subject: int, innovation: float) -> 
     The filter follows a smooth error, so small innovations then prove no accuracy. With a
     correlation ρ between messages, an error weighs (1 + ρ) / (1 - ρ) times its variance.
     """
-    scale, change = at(channels, i, SCALE), innovation - at(channels, i, subject + 1)
+    scale, change = at(channels, i, OfChannel.SCALE), innovation - at(channels, i, subject + 1)
     put(channels, i, subject + 1, innovation)
-    count = _fade(channels, i, column.COUNT, 0.99, 1.0)
-    power = _fade(channels, i, column.POWER, 0.99, scale * innovation * innovation)
-    roughness = _fade(channels, i, column.ROUGHNESS, 0.99, scale * change * change) + 1e-100
+    count = _fade(channels, i, OfChannel.COUNT, 0.99, 1.0)
+    power = _fade(channels, i, OfChannel.POWER, 0.99, scale * innovation * innovation)
+    roughness = _fade(channels, i, OfChannel.ROUGHNESS, 0.99, scale * change * change) + 1e-100
     floor = _SMOOTH_SHARE * power / count * (4 * power / roughness - 1)
-    if channels.shape[1] == column.SUBJECTS + 2:
+    if channels.shape[1] == OfChannel.SUBJECTS + 2:
         # With no second landmark to show them, slow errors pass for motion. Trust only a noise
         # that is white, of which each change undoes half of the last.
-        undone = -scale * change * at(channels, i, column.LAST_CHANGE)
-        put(channels, i, column.LAST_CHANGE, change)
-        whiteness = 2 * _fade(channels, i, column.REVERSAL, 0.99, undone) / roughness
+        undone = -scale * change * at(channels, i, OfChannel.LAST_CHANGE)
+        put(channels, i, OfChannel.LAST_CHANGE, change)
+        whiteness = 2 * _fade(channels, i, OfChannel.REVERSAL, 0.99, undone) / roughness
         floor /= _within(whiteness, 0.01, 1.0) ** 6
     return min(floor, 1.0)
 
@@ -214,18 +236,18 @@ def _learn_sensor(
         if not s.learning.measured[i]:
             continue
         look = f.innovation_pivots[row] ** 2  # The sensor's share of the innovation's variance.
-        persistence = at(channels, i, column.PERSISTENCE)
+        persistence = at(channels, i, OfChannel.PERSISTENCE)
 
         evidence = min((margin * innovation) ** 2 * persistence, _CLIP**2) - 1
         evidence *= blame if evidence > 0 else 1.0
-        before = min(at(channels, i, TREND), 1.0)
-        trend = min(_fade(channels, i, TREND, 0.9, 0.1 * evidence), 1.0)
-        experience = _fade(channels, i, column.EXPERIENCE, 1.0, look)
-        rate = look * (steady + early / (10 + experience) + urgent * trend**4)
+        before = min(at(channels, i, OfChannel.TREND), 1.0)
+        trend = min(_fade(channels, i, OfChannel.TREND, 0.9, 0.1 * evidence), 1.0)
+        experience = _fade(channels, i, OfChannel.EXPERIENCE, 1.0, look)
+        rate = look * (steady + early / (10 + experience) + urgent * _acceleration(trend))
         # A variance that is far too small has no share. It must still be able to grow, and return.
-        if before > 0 or at(channels, i, column.WHITE) > 1:
+        if before > 0 or at(channels, i, OfChannel.WHITE) > 1:
             rate += 0.02 * (1 - look) * before**2
-        clipped, white = _within(innovation, -_CLIP, _CLIP), at(channels, i, column.WHITE)
+        clipped, white = _within(innovation, -_CLIP, _CLIP), at(channels, i, OfChannel.WHITE)
         floor = max(
             min(_smooth_floor(channels, i, subject, clipped) / persistence, white),
             s.learning.least,
@@ -235,9 +257,9 @@ def _learn_sensor(
         total = _fade(channels, i, subject, _FADING, clipped)
         step = _PERSISTENCE_RATE * look * (min(lasting * total * total, 8.0) - 1)
         persistence = _within(_stepped(persistence, step), 1.0, _MOST_PERSISTENCE)
-        put(channels, i, column.WHITE, white)
-        put(channels, i, column.PERSISTENCE, persistence)
-        put(channels, i, SCALE, min(white * persistence, LARGEST_SCALE))
+        put(channels, i, OfChannel.WHITE, white)
+        put(channels, i, OfChannel.PERSISTENCE, persistence)
+        put(channels, i, OfChannel.SCALE, min(white * persistence, LARGEST_SCALE))
 
 
 @compiled
@@ -246,15 +268,15 @@ def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
     f, states, channels = rt.f, rt.learning.states, s.learning.channels
     if rt.learning.follows:
         return
-    put(channels, 0, column.ADDED_TOLERANCE, 0.0)
+    put(channels, 0, OfChannel.ADDED_TOLERANCE, 0.0)
     if f.scope[f.n] < f.scope[rt.parking.until_at]:  # A parked robot says nothing of motion.
         for i in range(f.n):
-            put(states, i, column.NEW_NOISE, 0.0)
+            put(states, i, OfState.NEW_NOISE, 0.0)
         return
     # Where errors persist, some shift all landmarks alike and no test sees them. Leave a margin.
     persistence = 0.0
     for row in range(rt.rows):
-        persistence += at(channels, rt.row_channel[row], column.PERSISTENCE)
+        persistence += at(channels, rt.row_channel[row], OfChannel.PERSISTENCE)
     margin = math.sqrt(persistence / rt.rows)
     _note_motion(f, states, rt.learning.least)
     _find_corrections(rt, s, margin)
@@ -263,5 +285,5 @@ def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
         _learn_sensor(rt, s, margin, drift, coherence)
     if rt.learning.raises_tolerance and surprise > _SURPRISE and not rt.searching:
         added = _TOLERANCE_GAIN * (surprise - _SURPRISE)
-        put(channels, 0, column.ADDED_TOLERANCE, added)
+        put(channels, 0, OfChannel.ADDED_TOLERANCE, added)
         rt.tolerance = min(rt.tolerance + added, TOLERANCE)

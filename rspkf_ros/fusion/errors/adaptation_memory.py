@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rspkf_ros.expressions.graph import Node, reachable
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model
@@ -14,28 +15,43 @@ from rspkf_ros.model.source import Source
 
 SMALLEST_SCALE, LARGEST_SCALE = 1e-3, 1e4
 
-SCALE, TREND, EXPERIENCE = range(3)
-"""Columns for states and channels alike: the factor on the file's noise, the fading mean of the
-evidence against it, and how many independent looks there have been."""
-
-SUM, SUM_VARIANCE, SQUARES, RECENT, RECENT_VARIANCE, ADDED, REMOVED = range(3, 10)
-"""Fading sums for a state: of its corrections, with the variance that the filter expects and the
-one that it saw; of the last few alone; and of the variance that came and went."""
-
-NEW_NOISE, WAITED, ANCHOR, FLOOR = range(10, 14)
-"""The noise and the seconds since a state's last correction; its mean when the robot was last
-seen to move; and the least scale until it moves again."""
-
-WHITE, PERSISTENCE, COUNT, POWER, ROUGHNESS, REVERSAL, LAST_CHANGE = range(3, 10)
-"""For a channel: the two factors of its scale. Fading sums of 1, of the squared innovation, of its
-squared change, and of how each change undoes the last, which is kept."""
-
-ADDED_TOLERANCE, SUBJECTS = 10, 11
-"""In a sensor's first row, what its last message added to c. Then, for each landmark, a fading sum
-of innovations and the last one."""
-
-_STATE_COLUMNS = FLOOR + 1
 _MOST_SUBJECTS = 32
+
+
+class OfState(Code):
+    """The columns of `ProcessLearning.states`."""
+
+    SCALE = 0  # The factor on the file's noise.
+    TREND = 1  # The fading mean of the evidence against that.
+    EXPERIENCE = 2  # How many independent looks there have been.
+    SUM = 3  # A fading sum of its corrections,
+    SUM_VARIANCE = 4  # the variance that the filter expects of that,
+    SQUARES = 5  # and the one that it saw.
+    RECENT = 6  # The same of the last few corrections alone.
+    RECENT_VARIANCE = 7
+    ADDED = 8  # Fading sums of the variance that came and went.
+    REMOVED = 9
+    NEW_NOISE = 10  # The noise and the seconds since its last correction.
+    WAITED = 11
+    ANCHOR = 12  # Its mean when the robot was last seen to move,
+    FLOOR = 13  # and the least scale until it moves again.
+
+
+class OfChannel(Code):
+    """The columns of `SensorLearning.channels`. The first three are as for a state."""
+
+    SCALE = 0
+    TREND = 1
+    EXPERIENCE = 2
+    WHITE = 3  # The two factors of its scale.
+    PERSISTENCE = 4
+    COUNT = 5  # Fading sums of 1,
+    POWER = 6  # of the squared innovation,
+    ROUGHNESS = 7  # of its squared change,
+    REVERSAL = 8  # and of how each change undoes the last.
+    LAST_CHANGE = 9
+    ADDED_TOLERANCE = 10  # In the first row: what the sensor's last message added to c.
+    SUBJECTS = 11  # From here, for each landmark, a fading sum of innovations and the last one.
 
 
 class Learnt(NamedTuple):
@@ -77,7 +93,7 @@ class Adaptation:
     def __init__(self, model: Model) -> None:
         self._model, self.on = model, model.settings["filter"]["adaptive"]
         self.process = ProcessLearning(
-            states=np.zeros((0, _STATE_COLUMNS)),
+            states=np.zeros((0, len(OfState))),
             steps=np.zeros(model.space.n),
             learns_scales=1,
             raises_tolerance=1,
@@ -95,7 +111,7 @@ class Adaptation:
         model, told = self._model, set[int]()
         n, causes = model.space.n, _dependencies(model.process.move.outputs)
         self.process.least = np.full(n, SMALLEST_SCALE)
-        self._shapes.append((n, _STATE_COLUMNS))
+        self._shapes.append((n, len(OfState)))
         for source, sensor in zip(model.sources, self.sensors, strict=True):
             sensor.measured = np.array(are_measured(source), np.int64)
             sights = compress(_dependencies(source.observe.outputs), sensor.measured)
@@ -110,7 +126,7 @@ class Adaptation:
             if reads_rates:
                 self.process.least[sorted(seen)] = 1.0
             subjects = _find_subjects(source, sensor)
-            self._shapes.append((len(source.channels), SUBJECTS + 2 * subjects))
+            self._shapes.append((len(source.channels), OfChannel.SUBJECTS + 2 * subjects))
         self.process.seen = np.array(sorted(told), np.int64)
 
     def _split(self, belief: Vector) -> list[Matrix]:
@@ -130,9 +146,9 @@ class Adaptation:
     def reset(self) -> None:
         """After the belief was cleared, start from the file's figures."""
         if self.on:
-            self.process.states[:, SCALE] = 1.0
+            self.process.states[:, OfState.SCALE] = 1.0
             for sensor in self.sensors:
-                sensor.channels[:, [SCALE, WHITE, PERSISTENCE]] = 1.0
+                sensor.channels[:, [OfChannel.SCALE, OfChannel.WHITE, OfChannel.PERSISTENCE]] = 1.0
 
     def learnt(self, belief: Vector) -> Learnt:
         """The scales in a belief, but for those that nothing can change."""
@@ -142,12 +158,13 @@ class Adaptation:
         noisy = [i for i in self.process.seen if model.process.noise.outputs[i].number != 0]
         channels = {
             source.name: {
-                source.channels[i]: table[i, SCALE].item() for i in np.flatnonzero(sensor.measured)
+                source.channels[i]: table[i, OfChannel.SCALE].item()
+                for i in np.flatnonzero(sensor.measured)
             }
             for source, sensor, table in zip(model.sources, self.sensors, tables, strict=True)
             if sensor.measured.any()
         }
-        return Learnt({model.states[i]: states[i, SCALE].item() for i in noisy}, channels)
+        return Learnt({model.states[i]: states[i, OfState.SCALE].item() for i in noisy}, channels)
 
     def values(self, sensor: str | None) -> dict[str, float]:
         """For `/diagnostics`: what was learnt of a sensor, or else of the process."""
@@ -158,7 +175,9 @@ class Adaptation:
             return {}
         index = [source.name for source in self._model.sources].index(sensor)
         values = {f"variance_scale.{name}": scale for name, scale in variances[sensor].items()}
-        return values | {"added_tolerance": self.sensors[index].channels[0, ADDED_TOLERANCE].item()}
+        return values | {
+            "added_tolerance": self.sensors[index].channels[0, OfChannel.ADDED_TOLERANCE].item()
+        }
 
     def saved(self) -> dict[str, Any]:
         """The keys that a saved state gains."""
@@ -171,11 +190,11 @@ class Adaptation:
         noise, variances = (saved["learnt"][key] for key in Learnt._fields)
         for name in self.learnt(self._belief).noise_scale.keys() & noise.keys():
             i = self._model.states.index(name)
-            self.process.states[i, SCALE] = max(noise[name], self.process.least[i])
+            self.process.states[i, OfState.SCALE] = max(noise[name], self.process.least[i])
         for source, sensor in zip(self._model.sources, self.sensors, strict=True):
             for i in np.flatnonzero(sensor.measured).tolist():
                 scale = variances.get(source.name, {}).get(source.channels[i], 1.0)
-                sensor.channels[i, [SCALE, WHITE]] = max(scale, sensor.least)
+                sensor.channels[i, [OfChannel.SCALE, OfChannel.WHITE]] = max(scale, sensor.least)
 
 
 def check_saved(saved: Mapping[str, Any]) -> None:
@@ -204,11 +223,9 @@ def _upstream(states: set[int], causes: list[frozenset[int]]) -> set[int]:
 
 def are_measured(source: Source) -> list[bool]:
     """Whether a message has a say in each channel, as it has none in "no side slip"."""
-    m = len(source.channels)
-    values = source.prepare.outputs[-m - (m * m if source.correlated else m) :][:m]
     return [
         any(node.op == "read" and isinstance(node.value, Read) for node in reachable(pair))
-        for pair in zip(values, source.observe.outputs, strict=True)
+        for pair in zip(source.preparation.measured, source.observe.outputs, strict=True)
     ]
 
 

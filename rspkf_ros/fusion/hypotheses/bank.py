@@ -9,24 +9,29 @@ from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, compose, detach, move, w
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Record, Vector
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 HEADINGS = 12
 SPACING = 2 * math.pi / HEADINGS
 MOST_FILTERS = 2 * HEADINGS + 1
 
-SERIAL, LEADER, INCUMBENT, HEADER_SIZE = range(4)
-"""Entries of `Bank.header`. The incumbent is the filter that was challenged, counted from 1."""
-
 _HOPELESS = -16.0  # A log weight, against the leader's.
-_SETTLED = 0.2  # Radians of doubt with which one filter can go on alone.
+_SETTLED = 0.2  # Radians of deviation with which one filter can go on alone.
+
+
+class Header(Record):
+    """What a belief says of its bank. All are whole numbers."""
+
+    serial: float
+    leader: float
+    incumbent: float  # The filter that was challenged, counted from 1.
 
 
 class Bank(Record):
     """`own` and `header` lie in the belief; `filters` and `weights` beside it."""
 
     own: Vector  # The part of the belief of which each filter has a copy.
-    header: Vector
+    header: Header
     count_at: int  # The place of `searching` in the scope, which counts the filters.
     filters: Matrix
     weights: Vector  # Logarithms; -inf for a filter that was dropped. Then a copy of the serial.
@@ -49,7 +54,7 @@ def copy_belief(out: Vector, belief: Vector) -> None:
 @compiled
 def running(b: Bank, f: SigmaPointFilter) -> int:
     """How many filters there are. A belief that was loaded without its bank has none."""
-    if f.scope[b.count_at] != 0 and b.header[SERIAL] != b.weights[MOST_FILTERS]:
+    if f.scope[b.count_at] != 0 and b.header.serial != b.weights[MOST_FILTERS]:
         f.scope[b.count_at] = 0.0
     return int(f.scope[b.count_at])
 
@@ -57,7 +62,7 @@ def running(b: Bank, f: SigmaPointFilter) -> int:
 @compiled
 def is_placed(b: Bank, f: SigmaPointFilter) -> bool:
     """Whether anything is known of the position."""
-    return f.covariance[b.x, b.x] + f.covariance[b.y, b.y] < UNKNOWN_VARIANCE / 100
+    return f.covariance[b.x, b.x] + f.covariance[b.y, b.y] < PLACED_VARIANCE
 
 
 @compiled
@@ -137,7 +142,7 @@ def publish(b: Bank, f: SigmaPointFilter, count: int) -> bool:
     Returns whether the incumbent has just lost to a different heading.
     """
     weights, covariance, gap, width = b.weights, f.covariance, b.gap, f.covariance.shape[1]
-    leader = int(b.header[LEADER])
+    leader = int(b.header.leader)
     for k in range(count):
         # Without a margin, rounding would pass the lead among filters that fit alike.
         leader = k if weights[k] > weights[leader] + 1e-6 else leader
@@ -153,7 +158,7 @@ def publish(b: Bank, f: SigmaPointFilter, count: int) -> bool:
         other = b.filters[k]
         _measure_gap(b, f, other)
         if not weights[k] > _HOPELESS:
-            turned |= k + 1 == b.header[INCUMBENT] and abs(gap[b.heading]) > _SETTLED
+            turned |= k + 1 == b.header.incumbent and abs(gap[b.heading]) > _SETTLED
             weights[k] = -math.inf
             continue
         agreed &= abs(gap[b.heading]) < 2 * _SETTLED and gap[b.x] ** 2 + gap[b.y] ** 2 <= room
@@ -166,11 +171,11 @@ def publish(b: Bank, f: SigmaPointFilter, count: int) -> bool:
                 covariance[i, j] += share * (entry - covariance[i, j])
     settled = agreed and covariance[b.heading, b.heading] < _SETTLED**2
     f.scope[b.count_at] = 0 if settled else count
-    b.header[LEADER] = leader
+    b.header.leader = leader
     return turned
 
 
 @compiled
 def seal(b: Bank) -> None:
     """Mark the belief and the bank as belonging together, after a change to the bank."""
-    b.header[SERIAL] = b.weights[MOST_FILTERS] = b.header[SERIAL] + 1
+    b.header.serial = b.weights[MOST_FILTERS] = b.header.serial + 1

@@ -7,6 +7,7 @@ from operator import itemgetter
 
 from rspkf_ros.messages.decoder import Decoder
 from rspkf_ros.messages.schema import Schema, parse_path
+from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 Pose = tuple[float, ...]
 """x y z qx qy qz qw of a child frame in its parent."""
@@ -46,7 +47,7 @@ def invert(a: Sequence[float]) -> Pose:
 def normalised(pose: Sequence[float]) -> Pose | None:
     """With a unit quaternion, or None if this is no pose."""
     length = math.hypot(*pose[3:])
-    if not (0.5 < length < 1.5 and all(abs(value) < 1e15 for value in pose[:3])):
+    if not (0.5 < length < 1.5 and all(abs(value) < LARGEST_VALUE for value in pose[:3])):
         return None
     return (*map(float, pose[:3]), *(value / length for value in pose[3:]))
 

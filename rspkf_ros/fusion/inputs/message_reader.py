@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from rspkf_ros.fusion.inputs.frames import IDENTITY, Frames, Pose
-from rspkf_ros.fusion.statuses import NO_TRANSFORM, UNDECODABLE
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.reads import Read, resolve_read
 from rspkf_ros.messages.schema import FieldPath, Schema, format_path, has_header, parse_path
@@ -90,7 +90,7 @@ class MessageReader:
         try:
             found, elements = self._decoder(raw)
         except DecodeError as error:
-            raise Refusal(UNDECODABLE, str(error)) from None
+            raise Refusal(Status.UNDECODABLE, str(error)) from None
         values = found[self._first :]
         if self._has_text:
             values = tuple([self._code(v) if v.__class__ is bytes else v for v in values])
@@ -115,7 +115,7 @@ class MessageReader:
                 stamp = _follow(message, ("header", "stamp"))
                 arrival = int(_follow(stamp, ("sec",))) * 10**9 + int(_follow(stamp, ("nanosec",)))
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise Refusal(UNDECODABLE, f"{type(error).__name__}: {error}") from None
+            raise Refusal(Status.UNDECODABLE, f"{type(error).__name__}: {error}") from None
         numbers = (*self._mounts(names), *values)
         return Reading(arrival - self.delay, self.index, numbers, len(elements))
 
@@ -157,7 +157,7 @@ class MessageReader:
                 pose = self._frames.look_up(parent, child) if child else IDENTITY
                 missing = f"from {parent!r} to {child[:100]!r}"
                 if pose is None and not self._on_missing(missing):
-                    raise Refusal(NO_TRANSFORM, missing)
+                    raise Refusal(Status.NO_TRANSFORM, missing)
                 poses += pose or IDENTITY
             if len(self._poses) > _MOST_REMEMBERED:
                 self._poses.clear()

@@ -1,11 +1,40 @@
-"""Where each quantity lies in what a sensor reports. Its variance follows it."""
+"""What a sensor reports of the robot, beside what it gives the update."""
 
+from typing import Annotated
+
+import numpy as np
+from numpy.typing import NDArray
+
+from rspkf_ros.jit.codes import Code
+from rspkf_ros.jit.records import Record, Triple
 from rspkf_ros.parameters.model_keys import QUANTITIES
 
-VELOCITY, SPIN, FORCE, POSITION, HEADING, RANGE = (
-    2 * QUANTITIES.index(name) for name in ("vx", "vroll", "ax", "x", "yaw", "range")
-)
-ANCHOR = 2 * len(QUANTITIES)
+ByQuantity = Annotated[NDArray[np.float64], len(QUANTITIES)]
 
-DEVICES = ("other", "odometer", "imu")
-OTHER, ODOMETER, IMU = range(3)
+
+class Quantity(Code):
+    """Places in a `Report`. A vector's other axes follow its first."""
+
+    VX = QUANTITIES.index("vx")
+    VROLL = QUANTITIES.index("vroll")
+    AX = QUANTITIES.index("ax")
+    X = QUANTITIES.index("x")
+    Y = QUANTITIES.index("y")
+    YAW = QUANTITIES.index("yaw")
+    RANGE = QUANTITIES.index("range")
+
+
+class Report(Record):
+    """What `Source.reports` gives. A quantity that is absent is NaN."""
+
+    values: ByQuantity
+    variances: ByQuantity
+    anchor: Triple  # From which a range was measured.
+
+
+class Device(Code):
+    """How a sensor votes on whether the robot stands."""
+
+    OTHER = 0
+    ODOMETER = 1
+    IMU = 2

@@ -11,6 +11,7 @@ from rspkf_ros.jit.direct_call import evaluate
 from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import DATUM
+from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
 
 _ORIGIN = ("datum_x", "datum_y", "datum_z")
 _ALL = (*DATUM, *_ORIGIN, "datum_yaw", "has_datum", "has_datum_yaw")
@@ -25,7 +26,7 @@ def turn_about_z(angle: float) -> Matrix:
 
 def _checked(place: Sequence[float]) -> tuple[float, float, float]:
     latitude, longitude, altitude = place
-    if not (abs(latitude) <= 90 and abs(longitude) <= 360) or abs(altitude) > 1e7:
+    if not (abs(latitude) <= 90 and abs(longitude) <= 360) or abs(altitude) > LARGEST_ALTITUDE:
         raise RspkfError(f"{tuple(place)} is no latitude, longitude and altitude. Check the order.")
     return latitude, longitude, altitude
 

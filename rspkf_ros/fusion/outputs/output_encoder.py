@@ -14,11 +14,8 @@ from rspkf_ros.expressions.program import Program
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import IDENTITY, TF_TYPE, compose, invert
+from rspkf_ros.fusion.outputs import output_layout as part
 from rspkf_ros.fusion.outputs.geography import Geography, turn_about_z
-from rspkf_ros.fusion.outputs.output_values import ODOMETRY_SIZE, describe_vector
-from rspkf_ros.health.monitor import ERROR, WARN
-from rspkf_ros.jit.compiler import entry_point
-from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.encoder import encode, header, offset_of
 from rspkf_ros.messages.schema import Schema
@@ -89,11 +86,9 @@ class OutputEncoder:
         self._tf_ahead = round(outputs["tf"]["time_offset"] * 1e9)
 
     def _add_accelerations(self, programs: dict[str, Program], outputs: Tree) -> None:
-        self._programs, self._vector = programs, np.zeros(12)
-        if programs:
-            self._library = compile_programs(list(programs.values()))
-            record = self._estimator.runtime.record
-            self._describe = entry_point(describe_vector, record, self._vector, 0, self._vector)
+        self._programs = programs
+        for key in programs:  # Compile now, and not at the first message.
+            self._estimator.output_values.acceleration(key, self._estimator.estimate.belief)
         framed = {"header": header(0, self._base)}
         if "acceleration" in programs:
             self.makers[ACCELERATION] = self.acceleration
@@ -106,12 +101,9 @@ class OutputEncoder:
 
     def _vector_of(self, key: str, belief: Vector) -> Vector | None:
         """An acceleration and its covariance, in a reused array."""
-        estimator = self._estimator
-        kernel = self._programs[key].address
-        if self._describe(estimator.runtime.record, belief, kernel, self._vector):
-            return self._vector
-        estimator.health.note("bad_outputs", ERROR, f"'outputs.{key}' is not finite. Check it.")
-        return None
+        if (numbers := self._estimator.output_values.acceleration(key, belief)) is None:
+            self._estimator.listener.output_failed(f"outputs.{key}")
+        return numbers
 
     def _cut(self, type_: str, message: Any, path: str, count: int) -> tuple[bytes, bytes, bytes]:
         """The bytes before the stamp, between it and `count` numbers at `path`, and after those."""
@@ -139,18 +131,18 @@ class OutputEncoder:
         if (world := self._estimator.frames.world) != self._world:
             named = {"header": header(0, world), "child_frame_id": self._base}
             path, self._world = "pose.pose.position.x", world
-            self._odometry = self._cut(TYPES[ODOMETRY], named, path, ODOMETRY_SIZE)
-        return self._fill(self._odometry, stamp, outputs[:ODOMETRY_SIZE].tobytes())
+            self._odometry = self._cut(TYPES[ODOMETRY], named, path, part.ODOMETRY_NUMBERS.stop)
+        return self._fill(self._odometry, stamp, outputs[part.ODOMETRY_NUMBERS].tobytes())
 
     def fix(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
         """A NavSatFix, or None while there is no datum."""
-        if not outputs[ODOMETRY_SIZE]:
+        if not outputs[part.HAS_FIX]:
             return None
-        covariance = outputs[7:43].reshape(6, 6)[:3, :3]
+        covariance = outputs[part.POSE_COVARIANCE].reshape(6, 6)[:3, :3]
         if self._is_turned and self.geography:
             turn = turn_about_z(self.geography.heading)
             covariance = turn @ covariance @ turn.T
-        return self._fill(self._fix, stamp, outputs[-3:].tobytes() + covariance.tobytes())
+        return self._fill(self._fix, stamp, outputs[part.PLACE].tobytes() + covariance.tobytes())
 
     def acceleration(self, stamp: int, _: Vector, belief: Vector) -> bytes | None:
         """An AccelWithCovarianceStamped, whose angular part is zero."""
@@ -166,10 +158,11 @@ class OutputEncoder:
         force = self._vector_of(key, belief) if key in self._programs else _ABSENT
         if force is None:
             return None
-        pose, twist = outputs[7:43].reshape(6, 6), outputs[43:ODOMETRY_SIZE].reshape(7, 6)
-        rates = (twist[0, 3:], twist[4:, 3:]) if self._has_rates else (_ABSENT,)
-        parts = (outputs[3:7], pose[3:, 3:], *rates, force)
-        return self._fill(self._imu, stamp, b"".join(part.tobytes() for part in parts))
+        pose = outputs[part.POSE_COVARIANCE].reshape(6, 6)
+        twist = outputs[part.TWIST_COVARIANCE].reshape(6, 6)
+        rates = (outputs[part.TWIST][3:], twist[3:, 3:]) if self._has_rates else (_ABSENT,)
+        arrays = (outputs[part.ORIENTATION], pose[3:, 3:], *rates, force)
+        return self._fill(self._imu, stamp, b"".join(array.tobytes() for array in arrays))
 
     def tf(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
         """A TFMessage, or None if it would repeat a stamp or odom to base is not known yet."""
@@ -184,14 +177,11 @@ class OutputEncoder:
             path = "transforms[0].transform.translation.x"
             self._tf = self._cut(TF_TYPE, {"transforms": [link]}, path, 7)
             self._child_in_base = frames.look_up(self._base, child) or IDENTITY
-        pose = outputs[:7].tolist()
+        pose = outputs[part.POSE].tolist()
         if self._odom:
             base_in_odom = frames.look_up(self._odom, self._base, stamp)
             if base_in_odom is None:
-                message = f"No transform from '{self._odom}' to '{self._base}' has come on /tf, so"
-                estimator.health.note(
-                    "no_odom", WARN, f"{message} none is sent. Start the odometry."
-                )
+                estimator.listener.odom_missing(self._odom, self._base)
                 return None
             pose = compose(pose, invert(base_in_odom))
         elif self._child_in_base != IDENTITY:

@@ -1,27 +1,41 @@
 """The published pose, twist, fix and accelerations, with their covariances."""
 
+import functools
+from typing import Any
+
+import numpy as np
+
 from rspkf_ros.core.algorithm import centre, draw, scatter
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, copy_belief
-from rspkf_ros.fusion.engine.runtime import STAMP, RuntimeRecord
-from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord
+from rspkf_ros.fusion.outputs.output_layout import Acceleration, Centre, Published
+from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.kernel import call
-from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.records import Record, Vector
 
-ODOMETRY_SIZE = 85
-"""The numbers of an Odometry, in its order: pose 7, covariance 36, twist 6, covariance 36."""
 
-_NOISE_AT = 17  # Where the `centre` kernel leaves the twist's noise.
+class Workspace(Record):
+    """Where outputs are worked out."""
+
+    rt: RuntimeRecord  # Its own, into which a belief is copied.
+    live: SigmaPointFilter  # Only read, for how far it spreads its points.
+    centre_kernel: int
+    spread_kernel: int
+    centre: Centre
+    published: Published
+    acceleration: Acceleration
 
 
 @compiled
-def _spread_of(f: SigmaPointFilter, first: int, rows: int, out: Vector, at: int) -> None:
-    """Write the covariance of some rows of `images` to `out`, from `at` on."""
+def _spread_of(f: SigmaPointFilter, first: int, rows: int, out: Vector) -> None:
+    """Write the covariance of some rows of `images` to `out`."""
     centre(f, first, rows, True)
     scatter(f, f.scratch, rows)
     for i in range(rows):
         for j in range(rows):
-            out[at + rows * i + j] = f.scratch[min(i, j), max(i, j)]
+            out[rows * i + j] = f.scratch[min(i, j), max(i, j)]
 
 
 @compiled
@@ -33,48 +47,79 @@ def _is_finite(out: Vector) -> bool:
 
 
 @compiled
-def describe(rt: RuntimeRecord, stamp: int, out: Vector) -> bool:
-    """The outputs at `stamp`: an Odometry's numbers, then a fix's four. The filter is unchanged.
-
-    False if any is not finite.
-    """
-    f, ahead = rt.f, stamp > rt.clock[STAMP]
-    if ahead:
+def describe(w: Workspace, belief: Vector, stamp: int, numbers: Vector) -> bool:
+    """Fill `published`, whose `numbers` these are, for `stamp`. False if any is not finite."""
+    rt, f, mean, out = w.rt, w.rt.f, w.centre, w.published
+    copy_belief(rt.belief, belief)
+    f.max_angle = w.live.max_angle
+    if stamp > rt.clock.stamp:
         advance(rt, stamp)
-    call(rt.centre, f.scope, out, out, out, 0)
-    for i in range(4):
-        out[ODOMETRY_SIZE + i] = out[13 + i] if out[13] != 0 else 0.0
-    for i in range(6):
-        out[43 + i] = out[7 + i]
+    call(w.centre_kernel, f.scope, f.scope, f.scope, mean, 0)
+    copy_belief(out.position, mean.position)
+    copy_belief(out.orientation, mean.orientation)
+    copy_belief(out.twist, mean.twist)
+    out.has_fix = mean.has_fix if mean.has_fix != 0 else 0.0
+    for axis in range(3):
+        out.place[axis] = mean.place[axis] if mean.has_fix != 0 else 0.0
     draw(f)
-    call(rt.spread, f.scope, out, f.offsets, f.images, f.offsets.shape[1])
+    call(w.spread_kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])
     for i in range(12):
         f.angular[i] = 3 <= i < 6
-    _spread_of(f, 6, 6, out, 49)
+    _spread_of(f, 6, 6, out.twist_covariance)
     for i in range(6):
-        out[49 + 7 * i] += out[_NOISE_AT + i]
-    _spread_of(f, 0, 6, out, 7)
-    if ahead:
-        copy_belief(rt.belief, rt.backup)
-    return _is_finite(out)
+        out.twist_covariance[6 * i + i] += mean.twist_noise[i]
+    _spread_of(f, 0, 6, out.pose_covariance)
+    return _is_finite(numbers)
 
 
 @compiled
-def describe_vector(rt: RuntimeRecord, belief: Vector, kernel: int, out: Vector) -> bool:
-    """A vector (3) and its covariance (9) under `belief`. False if any is not finite.
-
-    The kernel gives the vector and its noise at each point. The filter is unchanged.
-    """
-    f = rt.f
-    copy_belief(rt.backup, rt.belief)
-    copy_belief(rt.belief, belief)
+def describe_acceleration(w: Workspace, belief: Vector, kernel: int) -> bool:
+    """Fill `acceleration`, from a kernel that gives it and then its noise at each point."""
+    f, out = w.rt.f, w.acceleration
+    copy_belief(w.rt.belief, belief)
+    f.max_angle = w.live.max_angle
     draw(f)
-    call(kernel, f.scope, out, f.offsets, f.images, f.offsets.shape[1])
+    call(kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])
     for i in range(3):
         f.angular[i] = 0
-    _spread_of(f, 0, 3, out, 3)
+    _spread_of(f, 0, 3, out.covariance)
     for i in range(3):
-        out[i] = f.images[i, 0]
-        out[3 + 4 * i] += f.images[3 + i, 0]
-    copy_belief(rt.belief, rt.backup)
-    return _is_finite(out)
+        out.mean[i] = f.images[i, 0]
+        out.covariance[3 * i + i] += f.images[3 + i, 0]
+    return _is_finite(out.mean) and _is_finite(out.covariance)
+
+
+class OutputValues:
+    """Works out a model's outputs under any belief, in memory that the filter does not share.
+
+    Each result is in a reused array, or None if it is not finite.
+    """
+
+    def __init__(self, live: Runtime) -> None:
+        assert live.model.outputs is not None
+        self._outputs, self._runtime = live.model.outputs, Runtime(live.model)
+        self._work = Workspace(
+            rt=self._runtime.record,
+            live=live.filter,
+            centre_kernel=self._outputs.centre.address,
+            spread_kernel=self._outputs.spread.address,
+            centre=Centre(),
+            published=Published(),
+            acceleration=Acceleration(),
+        )
+        self._numbers = self._work.published.numbers
+        self._describe = entry_point(describe, Workspace, np.zeros(1), 0, np.zeros(1))
+
+    def published(self, belief: Vector, stamp: int) -> Vector | None:
+        """The numbers of a `Published`, predicted ahead if `stamp` is later than the belief's."""
+        return self._numbers if self._describe(self._work, belief, stamp, self._numbers) else None
+
+    def acceleration(self, key: str, belief: Vector) -> Vector | None:
+        """The numbers of an `Acceleration`, by its key under `outputs`."""
+        describe_, kernel = self._accelerations, self._outputs.accelerations[key].address
+        return self._work.acceleration.numbers if describe_(self._work, belief, kernel) else None
+
+    @functools.cached_property
+    def _accelerations(self) -> Any:
+        self._library = compile_programs(list(self._outputs.accelerations.values()))
+        return entry_point(describe_acceleration, Workspace, np.zeros(1), 0)

@@ -23,7 +23,7 @@ _SCHEMA = {START_TYPE: (Field("data", "string"),)}
 
 def _memory(runtime: Runtime) -> Vector:
     """What a belief holds after its clock. Only a filter of the same layout can read it."""
-    clock = runtime.record.clock
+    clock = runtime.clock.numbers
     return runtime.belief[(clock.ctypes.data - runtime.belief.ctypes.data) // 8 + len(clock) :]
 
 
@@ -38,7 +38,7 @@ def encode_start(runtime: Runtime) -> bytes:
     start = {
         "format": _FORMAT,
         "version": _VERSION,
-        "clock": runtime.record.clock.tolist(),
+        "clock": runtime.clock.numbers.view(np.int64).tolist(),
         "states": space.names,
         "mean": f.scope[: f.n].tolist(),
         "covariance": f.covariance[: f.n, : f.n].tolist(),
@@ -90,6 +90,6 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
     if not (np.isfinite(f.scope).all() and np.isfinite(covariance).all()):
         raise ValueError("a number is not finite")
     check_covariance(covariance, "its covariance", definite=False)
-    runtime.record.clock[:] = start["clock"]
+    runtime.clock.numbers.view(np.int64)[:] = start["clock"]
     if start["layout"] == _layout(runtime):
         _memory(runtime)[:] = np.frombuffer(bytes.fromhex(start["memory"]))

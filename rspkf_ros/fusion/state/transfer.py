@@ -19,7 +19,7 @@ def transfer_state(old: Estimator, new: Estimator) -> None:
     vars(new.frames).update(vars(old.frames))
     new.restarts = old.restarts
     if old.begun:
-        new.runtime.record.clock[:] = old.runtime.record.clock
+        new.runtime.clock.numbers[:] = old.runtime.clock.numbers
         new.forget()
     else:
         new.restart()

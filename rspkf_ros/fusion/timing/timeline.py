@@ -7,7 +7,7 @@ from enum import Enum, auto
 from typing import Any
 
 from rspkf_ros.fusion.inputs.message_reader import Reading
-from rspkf_ros.fusion.statuses import STRAY_STAMP, TOO_LATE, USED, ZERO_STAMP
+from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.fusion.timing.clocks import AHEAD
 
 _SETTLED = 2_000_000_000  # A sensor that is quiet for this long has no say in a jump.
@@ -76,10 +76,10 @@ class Timeline:
         if stamp == self._zeros[source] and (
             self._latest.get(source) == stamp or reading[:2] in (r[:2] for r in self.waiting)
         ):
-            return [(reading, ZERO_STAMP)]
+            return [(reading, Status.ZERO_STAMP)]
         if self._fits(stamp, arrival):
             self._accept(reading, arrival)
-            return [*self._refuse_waiting(), (reading, USED)]
+            return [*self._refuse_waiting(), (reading, Status.USED)]
         if self.waiting and self._continues(stamp):
             self.waiting.append(reading)
             return self._make_jump(arrival) if self._is_confirmed() else []
@@ -87,7 +87,7 @@ class Timeline:
         if self._latest.get(source, stamp) < stamp < self.horizon:
             # The sensor's own clock still runs forward, so it is only behind.
             self._latest[source] = stamp
-            return [*verdicts, (reading, TOO_LATE)]
+            return [*verdicts, (reading, Status.TOO_LATE)]
         self.waiting.append(reading)
         return verdicts
 
@@ -145,7 +145,7 @@ class Timeline:
             self.reset()
         for reading in readings:
             self._accept(reading, arrival)
-        return [*verdicts, *((reading, USED) for reading in readings)]
+        return [*verdicts, *((reading, Status.USED) for reading in readings)]
 
     def _refuse_waiting(self) -> list[Verdict]:
         if not self.waiting:
@@ -154,11 +154,11 @@ class Timeline:
         verdicts: list[Verdict] = [
             (
                 r,
-                ZERO_STAMP
+                Status.ZERO_STAMP
                 if r.stamp == self._zeros[r.source]
-                else TOO_LATE
+                else Status.TOO_LATE
                 if late
-                else STRAY_STAMP,
+                else Status.STRAY_STAMP,
             )
             for r in self.waiting
         ]

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
-from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.health.monitor import ERROR, OK, WARN, Report
+from rspkf_ros.health.levels import ERROR, OK, WARN, Report
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import mismatch, own_name
@@ -49,7 +49,7 @@ class _Tally:
 class Diagnostics:
     """Adds what only a live node can see to the estimator's own reports."""
 
-    def __init__(self, node: Any, estimator: Estimator, clock: Clock) -> None:
+    def __init__(self, node: Any, estimator: MonitoredEstimator, clock: Clock) -> None:
         self._node, self._estimator, self._clock = node, estimator, clock
         self._publisher = node.create_publisher(message_class(_TYPE), "/diagnostics", 10)
         self._schema, self._name = schema_of([_TYPE]), own_name(node)
@@ -58,7 +58,7 @@ class Diagnostics:
         self._began = time.monotonic()
         self._health_clock = ReportClock()
 
-    def follow(self, estimator: Estimator) -> None:
+    def follow(self, estimator: MonitoredEstimator) -> None:
         """Report on another estimator from now on."""
         self._estimator = estimator
 

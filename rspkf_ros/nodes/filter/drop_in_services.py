@@ -9,9 +9,9 @@ from typing import Any
 from geometry_msgs.msg import Point
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs.geography import Geography
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.health.levels import WARN
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.nodes.filter.subscriptions import Switches, apply_pose
 from rspkf_ros.nodes.interfaces import is_installed, message_class
@@ -34,7 +34,7 @@ class DropInServices:
         self,
         node: Any,
         dispatcher: Dispatcher,
-        estimator: Estimator,
+        estimator: MonitoredEstimator,
         switches: Switches,
         geography: Geography | None,
     ) -> None:
@@ -69,7 +69,7 @@ class DropInServices:
                 ", ".join(off),
             )
 
-    def follow(self, estimator: Estimator, geography: Geography | None) -> None:
+    def follow(self, estimator: MonitoredEstimator, geography: Geography | None) -> None:
         """Serve another estimator of the same sensors."""
         self._estimator, self._geography = estimator, geography
 

@@ -9,9 +9,10 @@ from rclpy.serialization import deserialize_message
 from sensor_msgs.msg import NavSatFix
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import IDENTITY, compose
 from rspkf_ros.fusion.outputs.geography import Geography, turn_about_z
+from rspkf_ros.fusion.outputs.output_layout import ORIENTATION
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 
 FIX_ODOMETRY, FIX_TYPE = "odometry/gps", "sensor_msgs/msg/NavSatFix"
 
@@ -19,14 +20,14 @@ FIX_ODOMETRY, FIX_TYPE = "odometry/gps", "sensor_msgs/msg/NavSatFix"
 class FixOdometry:
     """It follows the first sensor of fixes. Those are slow, so it can afford message objects."""
 
-    def __init__(self, node: Any, estimator: Estimator, geography: Geography) -> None:
+    def __init__(self, node: Any, estimator: MonitoredEstimator, geography: Geography) -> None:
         self._estimator, self._geography = estimator, geography
         self.publisher = node.create_publisher(Odometry, FIX_ODOMETRY, 10)
         source = next(source for source in estimator.model.sources if source.type == FIX_TYPE)
         self.topic, self._mount = source.topic, source.settings["mount"]
         self._base = estimator.model.settings["outputs"]["odometry"]["child_frame"]
 
-    def follow(self, estimator: Estimator, geography: Geography) -> None:
+    def follow(self, estimator: MonitoredEstimator, geography: Geography) -> None:
         """Publish for another estimator of the same sensors."""
         self._estimator, self._geography = estimator, geography
 
@@ -43,7 +44,7 @@ class FixOdometry:
         if (outputs := self._estimator.outputs()) is None:
             return
         lever = self._mount or self._estimator.frames.look_up(self._base, fix.header.frame_id)
-        arm = compose((0, 0, 0, *outputs[3:7]), (*(lever or IDENTITY)[:3], *IDENTITY[3:]))
+        arm = compose((0, 0, 0, *outputs[ORIENTATION]), (*(lever or IDENTITY)[:3], *IDENTITY[3:]))
         message = Odometry()
         message.header.stamp, message.header.frame_id = (
             fix.header.stamp,

@@ -14,12 +14,12 @@ from rclpy.parameter import Parameter
 from std_srvs.srv import Trigger
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
 from rspkf_ros.fusion.outputs.output_encoder import TYPES, OutputEncoder
 from rspkf_ros.fusion.state.overrides import restore_state, save_state
 from rspkf_ros.fusion.state.transfer import transfer_state
-from rspkf_ros.health.monitor import ERROR
+from rspkf_ros.health.levels import ERROR
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.footprint import shed_compiler
 from rspkf_ros.model.model import Model
 from rspkf_ros.nodes.clock import Clock
@@ -122,7 +122,7 @@ class ManagedFilter(LifecycleNode):
         schema = schema_of([*model.topics.values(), *outputs])
         _ = model.library
         shed_compiler()  # Before more is loaded, so that the peak is lower too.
-        estimator = Estimator(model, self._has_tf)
+        estimator = MonitoredEstimator(model, self._has_tf)
         estimator.bind(schema)
         if self._has_tf:
             estimator.frames.bind(schema)

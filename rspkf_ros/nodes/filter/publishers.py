@@ -3,9 +3,9 @@
 from typing import Any
 
 from rspkf_ros.fusion.estimate import Estimate
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, STATE, Maker, OutputEncoder
-from rspkf_ros.health.monitor import WARN
+from rspkf_ros.health.levels import WARN
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.nodes.filter.fix_odometry import FIX_ODOMETRY, FIX_TYPE, FixOdometry
 from rspkf_ros.nodes.interfaces import message_class
@@ -17,7 +17,7 @@ _DEPTH = 100
 class Publishers:
     """Sends ready bytes, and makes none for a topic that nobody hears."""
 
-    def __init__(self, node: Any, estimator: Estimator, encoder: OutputEncoder) -> None:
+    def __init__(self, node: Any, estimator: MonitoredEstimator, encoder: OutputEncoder) -> None:
         self._node, self._estimator, self._encoder = node, estimator, encoder
         self.publishers = {
             topic: node.create_publisher(message_class(type_), topic, _DEPTH)
@@ -39,7 +39,7 @@ class Publishers:
         self._newest, self._arrival = 0, 0
         self._sent = (-1, -1)
 
-    def follow(self, estimator: Estimator, encoder: OutputEncoder) -> None:
+    def follow(self, estimator: MonitoredEstimator, encoder: OutputEncoder) -> None:
         """Publish for another estimator with the same outputs."""
         self._estimator, self._encoder = estimator, encoder
         self._poses = [(self.publishers[topic], make) for topic, make in encoder.makers.items()]

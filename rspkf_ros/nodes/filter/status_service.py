@@ -4,8 +4,9 @@ from typing import Any
 
 from rclpy.qos import DurabilityPolicy
 
-from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.fusion.statuses import ADVICE, USED
+from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.health.mends import ADVICE
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import own_name, publishers_of, subscribers_of
 from rspkf_ros.nodes.filter.publishers import Publishers
@@ -14,7 +15,7 @@ from rspkf_ros.nodes.filter.subscriptions import Subscriptions
 
 def describe(
     node: Any,
-    estimator: Estimator,
+    estimator: MonitoredEstimator,
     subscriptions: Subscriptions,
     publishers: Publishers,
     clock: Clock,
@@ -40,7 +41,7 @@ def describe(
     for source in health.sources:
         worst = max(ADVICE, key=source.counts.__getitem__)
         sources[source.source.name] = {
-            "counts": {"used": source.counts[USED], **source.summary()},
+            "counts": {"used": source.counts[Status.USED], **source.summary()},
             "advice": source.explain(worst) if source.counts[worst] else "",
         }
     return {

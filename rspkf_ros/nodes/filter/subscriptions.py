@@ -9,12 +9,12 @@ from typing import Any
 from rclpy.serialization import deserialize_message
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
 from rspkf_ros.fusion.state.leg_start import START_TOPIC, START_TYPE, set_start
 from rspkf_ros.fusion.state.overrides import set_pose
 from rspkf_ros.fusion.state.pause import skip_time
-from rspkf_ros.health.monitor import ERROR, WARN
+from rspkf_ros.health.levels import ERROR, WARN
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import qos_profile
@@ -42,7 +42,7 @@ class Switches:
         return "" if self.on else "toggled off, so the state stands still. Call 'toggle'."
 
 
-def apply_pose(estimator: Estimator, message: Any) -> None:
+def apply_pose(estimator: MonitoredEstimator, message: Any) -> None:
     """Set the pose from a PoseWithCovarianceStamped."""
     world = estimator.frames.world
     at, turn = message.pose.pose.position, message.pose.pose.orientation
@@ -59,7 +59,7 @@ class Subscriptions:
     def __init__(
         self,
         dispatcher: Dispatcher,
-        estimator: Estimator,
+        estimator: MonitoredEstimator,
         publishers: Publishers,
         clock: Clock,
         has_tf: bool,
@@ -81,7 +81,7 @@ class Subscriptions:
         for topic in model.topics:
             self._listen(topic)
 
-    def follow(self, estimator: Estimator) -> None:
+    def follow(self, estimator: MonitoredEstimator) -> None:
         """Feed another estimator, whose topics are the same but for their types."""
         self._estimator = estimator
         for topic, type_ in estimator.model.topics.items():
