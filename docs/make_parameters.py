@@ -7,7 +7,9 @@ from typing import Any
 from rspkf_ros.analysis.replay.replay_keys import REPLAY
 from rspkf_ros.parameters.declare import REQUIRED, each_setting
 from rspkf_ros.parameters.model_keys import MODEL, SOURCE, SUBSCRIPTION
-from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, MOTION, PRESET
+from rspkf_ros.presets.preset_keys import KIND, PRESET
+from rspkf_ros.presets.robots import PRESETS
+from rspkf_ros.presets.sensors import KINDS
 
 PAGE = Path(__file__).with_name("parameters.md")
 
@@ -42,13 +44,13 @@ def page() -> str:
         *_table("Sensors and inputs", "Under `sensors.NAME` or `inputs.NAME`.", SOURCE),
         *_table("Presets", "", PRESET),
     ]
-    for preset, motion in MOTION.items():
-        lines += _table(f"Preset `{preset}`", "", motion, "motion")
+    for name, preset in PRESETS.items():
+        lines += _table(f"Preset `{name}`", "", preset.motion, "motion")
     shared = ", ".join(f"`{key}`" for key in SUBSCRIPTION if KIND[key] == SUBSCRIPTION[key])
     own = {key: setting for key, setting in KIND.items() if setting != SUBSCRIPTION.get(key)}
     lines += _table("Sensor kinds", f"Under `sensors.NAME`, beside {shared}.", own)
-    for kind, extras in KIND_EXTRAS.items():
-        lines += _table(f"Kind `{kind}`", "", extras)
+    for name, kind in KINDS.items():
+        lines += _table(f"Kind `{name}`", "", kind.options)
     lines += _table("The replay node", "See [Replay tests](replay.md).", REPLAY)
     return "\n".join(lines)
 

@@ -17,13 +17,15 @@ from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
 from rspkf_ros.parameters.table_files import read_table
-from rspkf_ros.presets.preset_keys import MOTION
+from rspkf_ros.presets.robots import PRESETS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_bag(parser)
     add_output(parser, "the model file")
-    parser.add_argument("--preset", choices=MOTION, help="instead of the one that the bag suggests")
+    parser.add_argument(
+        "--preset", choices=PRESETS, help="instead of the one that the bag suggests"
+    )
     parser.add_argument(
         "--anchors", type=Path, metavar="CSV", help="the places of the anchors of a Range topic"
     )

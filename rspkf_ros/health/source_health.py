@@ -7,6 +7,7 @@ from rspkf_ros.fusion.statuses import STATUSES, Status
 from rspkf_ros.health.levels import ERROR, OK, WARN, Report
 from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.model.model import Model
+from rspkf_ros.presets.sensors import KINDS
 
 _ROUTINE = (Status.SKIPPED, Status.UNKNOWN_KEY, Status.GATED)
 """These are a fault only when little else happens."""
@@ -51,12 +52,11 @@ class SourceHealth:
         """Why messages get this status, and the mend."""
         key = self._model.written_key(self.source.key)
         section, _, name = key.partition(".")
-        has_kind = "kind" in self._model.document.tree[section][name]
-        variance = f"{key}.default_variance" if has_kind else f"{key}.channels.NAME.variance"
-        if not has_kind and len(self.source.channels) == 1:
+        kind = KINDS.get(self._model.document.tree[section][name].get("kind"))
+        variance = f"{key}.default_variance" if kind else f"{key}.channels.NAME.variance"
+        if not kind and len(self.source.channels) == 1:
             variance = variance.replace("NAME", self.source.channels[0])
-        written = self._model.document.tree[section][name]
-        if written.get("kind") == "odometry" and "vx" in self.source.channels:
+        if kind and "differential" in kind.options and "vx" in self.source.channels:
             variance += f"; or, if its driver fills only the pose, set {key}.differential: true"
         detail = self._details.get(status, "")
         advice = ADVICE[status].format(

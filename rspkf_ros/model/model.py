@@ -28,7 +28,7 @@ from rspkf_ros.parameters.model_keys import MODEL
 from rspkf_ros.parameters.parameter_file import NODE_NAME, read_document
 from rspkf_ros.parameters.table_files import with_table_files
 from rspkf_ros.presets.expand import expand
-from rspkf_ros.presets.message_forms import other_types
+from rspkf_ros.presets.sensors import KINDS
 
 DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
 
@@ -96,7 +96,7 @@ class Model:
             for name, sensor in (self.document.tree.get("sensors") or {}).items()
             if "kind" in sensor
             and "type" not in sensor
-            and types.get(sensor["topic"]) in other_types(sensor["kind"])
+            and types.get(sensor["topic"]) in list(KINDS[sensor["kind"]].types)[1:]
         }
         return self.changed(changes) if changes else self
 

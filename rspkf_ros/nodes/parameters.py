@@ -15,7 +15,9 @@ from rspkf_ros.parameters.declare import TEXT, Named, Setting, number, validate
 from rspkf_ros.parameters.document import Document, Problems, flatten
 from rspkf_ros.parameters.model_keys import MODEL, ROS_KEYS, SOURCE
 from rspkf_ros.parameters.snapshot import SNAPSHOT, take_snapshot
-from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, MOTION, PRESET
+from rspkf_ros.presets.preset_keys import KIND, PRESET
+from rspkf_ros.presets.robots import preset_named
+from rspkf_ros.presets.sensors import KINDS
 
 _SHARED = ("filter.tolerance", "tolerance")
 _SNAPSHOT = Setting(TEXT, None, "The model as written, by which a dump loads again.")
@@ -88,11 +90,11 @@ class ModelParameters:
         self._mirroring = False
         writable = dict.fromkeys(_SHARED, model.settings["filter"]["tolerance"])
         writable |= {key: source.settings["tolerance"] for key, source in self._sources.items()}
-        extras = {key: entry for kind in KIND_EXTRAS.values() for key, entry in kind.items()}
+        extras = {key: entry for kind in KINDS.values() for key, entry in kind.options.items()}
         declared = {
             **MODEL,
             **PRESET,
-            "motion": MOTION.get(model.document.tree.get("preset"), {}),
+            "motion": preset_named(model.document.tree.get("preset")).motion,
             "sensors": Named({**extras, **KIND, **SOURCE}),
             "tolerance": MODEL["filter"]["tolerance"],
         }

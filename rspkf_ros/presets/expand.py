@@ -2,18 +2,31 @@
 
 from typing import Any
 
+from rspkf_ros.expressions.algebra import Scalar, minimum
 from rspkf_ros.parameters.declare import NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
 from rspkf_ros.parameters.model_keys import ROS_KEYS
-from rspkf_ros.parameters.output_keys import POSE_VALUES
-from rspkf_ros.presets import attitude
-from rspkf_ros.presets.bodies import BODIES, UNKNOWN_HEADING
-from rspkf_ros.presets.draft import POSITION, Draft, Robot
-from rspkf_ros.presets.kinds import STEPS
-from rspkf_ros.presets.poses import is_absolute
-from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, KINDS, MOTION, PRESET
+from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.preset import Preset
+from rspkf_ros.presets.preset_keys import KIND, PRESET
+from rspkf_ros.presets.robot import UNKNOWN_HEADING, Robot
+from rspkf_ros.presets.robots import preset_named
+from rspkf_ros.presets.sensors import KINDS
+from rspkf_ros.presets.symbols import (
+    POSITION,
+    heard_at,
+    interval,
+    parked,
+    parked_until,
+    silent,
+    t,
+    velocity,
+    x,
+    y,
+    z,
+)
 
-PRESET_TOLERANCE = "0.01*min(interval, 1)**2"
+PRESET_TOLERANCE = 0.01 * minimum(interval, 1) ** 2
 """A tolerance inflates by 2√c a message, so this has one effect a second at any rate."""
 
 _SILENCE = 5.0  # Seconds without any message, after which the robot is taken to slow down.
@@ -27,29 +40,31 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     """The same model with no `preset` and no `kind`."""
     own = {key: value for key, value in tree.items() if key not in (*ROS_KEYS, *PRESET, "motion")}
     chosen = validate({key: tree[key] for key in PRESET if key in tree}, PRESET, problems)
-    preset, sensors = chosen["preset"], _section(tree, "sensors")
-    kinds = {name: s for name, s in sensors.items() if isinstance(s, dict) and "kind" in s}
+    name, sensors = chosen["preset"], _section(tree, "sensors")
+    kinds = {key: s for key, s in sensors.items() if isinstance(s, dict) and "kind" in s}
     if "motion" in tree and "preset" not in tree:
         problems.add("motion", "tunes a preset. Add 'preset', or remove this.")
     problems.check()
-    if preset is None and not kinds:
+    if name is None and not kinds:
         return own
-    motion = validate(tree.get("motion"), MOTION[preset], problems, "motion") if preset else {}
-    drafts = {name: _options(name, given, problems) for name, given in kinds.items()}
+    preset = preset_named(name)
+    motion = validate(tree.get("motion"), preset.motion, problems, "motion")
+    options = {sensor: _options(sensor, given, problems) for sensor, given in kinds.items()}
     for key in ("states", "angles", "rotations", "persist"):
         with problems.at(key):
             own |= {key: NAMES.convert(own[key])} if key in own else {}
     problems.check()
-    given = (set(_section(_section(tree, "initial"), key)) for key in ("mean", "variance"))
-    robot = Robot(
-        preset, motion, chosen["datum"], next(given), next(given), _section(tree, "tables")
+    means, variances = (
+        set(_section(_section(tree, "initial"), key)) for key in ("mean", "variance")
     )
-    bodies = BODIES | {"attitude": attitude.body}
-    robot.add(bodies[preset](motion) if preset else {"states": own.get("states", [])})
-    _add_sensors(robot, [Draft(robot, name, options) for name, options in drafts.items()], problems)
-    own["sensors"] = {name: sensor for name, sensor in sensors.items() if name not in kinds}
-    if preset:
-        _finish_preset(robot)
+    robot = Robot(
+        name, preset.is_flat, motion, chosen["datum"], means, variances, _section(tree, "tables")
+    )
+    robot.add(preset.equations(motion) if name else {"states": own.get("states", [])})
+    _add_sensors(robot, preset, [Draft(robot, *entry) for entry in options.items()], problems)
+    own["sensors"] = {key: sensor for key, sensor in sensors.items() if key not in kinds}
+    if name:
+        _finish_preset(robot, preset)
     for section, key in (("initial", "mean"), ("initial", "variance"), ("process", "noise")):
         if isinstance(_section(own, section).get(key), list):
             problems.add(f"{section}.{key}", "must be by name here, since states are added.")
@@ -62,35 +77,36 @@ def expand(tree: Tree, problems: Problems) -> Tree:
 def _options(name: str, given: Tree, problems: Problems) -> Tree:
     with problems.at(f"sensors.{name}"):
         check_name(name)
-    declared = {**KIND, **KIND_EXTRAS.get(str(given["kind"]), {})}
-    options = validate(given, declared, problems, f"sensors.{name}")
-    options["type"] = options["type"] or KINDS.get(options["kind"])
+    kind = KINDS.get(str(given["kind"]))
+    options = validate(
+        given, {**KIND, **(kind.options if kind else {})}, problems, f"sensors.{name}"
+    )
+    options["type"] = options["type"] or (kind and kind.usual_type)
     return options
 
 
-def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
-    steps = attitude.STEPS if robot.preset == "attitude" else STEPS
-    if robot.preset in ("inertial", "attitude"):
-        robot.driver = next((d.name for d in drafts if d.options["kind"] == "imu"), None)
+def _add_sensors(robot: Robot, preset: Preset, drafts: list[Draft], problems: Problems) -> None:
+    kinds = {draft: KINDS[draft.options["kind"]] for draft in drafts}
+    if preset.take_imu:
+        robot.driver = next((draft.name for draft in drafts if kinds[draft].can_drive), None)
         if robot.driver is None:
             problems.add("preset", f"'{robot.preset}' needs an IMU. Add a sensor of 'kind: imu'.")
-    for draft in drafts:
+    for draft, kind in kinds.items():
         with problems.at(draft.key):
-            steps[draft.options["kind"]][0](draft)
+            if kind.needs_position and not preset.has_position:
+                taken = " and ".join(f"'{n}'" for n, k in KINDS.items() if not k.needs_position)
+                raise draft.fail(
+                    "kind", f"'{robot.preset}' takes only {taken}. Use 'preset: inertial'."
+                )
+            kind.choose(draft)
     problems.check()
     _survey(robot, drafts)
-    absolute = [draft for draft in drafts if is_absolute(draft)]
-    in_map = [
-        d for d in absolute if d.used((*POSITION[:2], "range")) and d.options["kind"] != "odometry"
-    ]
-    if robot.preset and any(draft.options.get("ground") is None for draft in in_map):
-        robot.add({"outputs": {"odometry": {"frame": "map"}}})
     spared = _reckoned(robot) if robot.preset else []
-    for draft in drafts:
+    for draft, kind in kinds.items():
         with problems.at(draft.key):
-            steps[draft.options["kind"]][1](draft)
+            kind.write(draft)
             if spared and draft.parts["channels"]:
-                draft.parts["spare"] = {"states": " ".join(spared)}
+                draft.spare(spared)
             draft.finish()
     problems.check()
 
@@ -98,14 +114,7 @@ def _add_sensors(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
 def _survey(robot: Robot, drafts: list[Draft]) -> None:
     """Note what the sensors measure between them."""
     for draft in drafts:
-        use = {name for name in draft.use if is_absolute(draft) or name not in POSE_VALUES}
-        if "range" in use:
-            use = {"z"} if draft.options["ground"] is not None else {"anchor", "range"}
-        if draft.options.get("axes") == "world":
-            use |= {"world_velocity"}
-        robot.measured |= use
-        is_gyro = draft.options["kind"] == "imu" and "vyaw" in use
-        robot.has_gyro |= is_gyro
+        robot.measured |= draft.observes
         robot.checks_gyro |= bool({"x", "y", "yaw", "mx", "my", "range"} & set(draft.use))
     placed = {"x", "y"} <= robot.measured or {"anchor", "world_velocity"} & robot.measured
     robot.searches = robot.preset is not None and bool(placed)
@@ -115,27 +124,28 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
             draft.options |= {"relative": False, "differential": True}
         else:
             robot.measured |= set(draft.use)
+    if robot.preset and any(draft.in_map for draft in drafts):
+        robot.add({"outputs": {"odometry": {"frame": "map"}}})
 
 
-def _reckoned(robot: Robot) -> list[str]:
+def _reckoned(robot: Robot) -> list[Scalar]:
     """The pose states that only the process moves, since no sensor measures them.
 
     Otherwise a bias that is learnt late would correct the whole path, and odom would jump.
     """
     place = {"x", "y", "range"}
-    heading = {*place, "yaw", "mx", "my", "world_velocity"}
-    told_by = {"x": place, "y": place, "z": {"z", "range"}, "yaw": heading, "attitude_z": heading}
-    states = ("x", "y", "yaw") if robot.preset == "planar" else (*POSITION, "attitude_z")
-    present = [*robot.tree["states"], "attitude_z"]
-    return [state for state in states if state in present and not told_by[state] & robot.measured]
+    told_by = {x: place, y: place, z: {"z", "range"}}
+    told_by = {state: by for state, by in told_by.items() if str(state) in robot.tree["states"]}
+    told_by[robot.heading] = {*place, "yaw", "mx", "my", "world_velocity"}
+    return [state for state, by in told_by.items() if not by & robot.measured]
 
 
-def _finish_preset(robot: Robot) -> None:
-    robot.add({"define": {"parked": "t < parked_until", "silent": f"t > heard_at + {_SILENCE}"}})
+def _finish_preset(robot: Robot, preset: Preset) -> None:
+    robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE}, "process": {"mean": "centre"}})
-    body = {"velocity": "velocity", "still_speed": robot.motion.get("still_speed", 0.0)}
-    body |= {"position": "x y"} if "x" in robot.tree["states"] else {}
+    body = {"velocity": velocity, "still_speed": robot.motion.get("still_speed", 0.0)}
+    body |= {"position": "x y"} if preset.has_position else {}
     if robot.searches:
         body |= {"search": True}
-        robot.leave_unknown("yaw" if robot.preset == "planar" else "attitude_z", UNKNOWN_HEADING)
+        robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
     robot.add({"body": body})

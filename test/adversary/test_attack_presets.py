@@ -10,7 +10,8 @@ from rspkf_ros import load_model, run_bag
 from rspkf_ros.analysis.scores import Track, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.reader import Bag
-from rspkf_ros.presets.preset_keys import KIND_EXTRAS, KINDS, MOTION
+from rspkf_ros.presets.robots import PRESETS
+from rspkf_ros.presets.sensors import KINDS
 
 ANGLES = "roll pitch yaw"
 DOWN = [0.0, 0.0, 0.0, 0.0, 1.5, 0.0]
@@ -83,7 +84,7 @@ def table():
     """Each variant with one preset in turn, or with all under RSPKF_WHOLE_TABLE=1."""
     variants = [(kind, i, given) for kind in OPTIONS for i, given in enumerate(OPTIONS[kind])]
     for turn, (kind, i, options) in enumerate(variants):
-        presets = [name for name in MOTION if is_offered(name, kind, options)]
+        presets = [name for name in PRESETS if is_offered(name, kind, options)]
         whole = os.environ.get("RSPKF_WHOLE_TABLE")
         for preset in presets if whole else [presets[turn % len(presets)]]:
             yield pytest.param(settings(preset, kind, options), id=f"{preset}-{kind}-{i}")
@@ -93,8 +94,8 @@ def table():
 
 def test_the_table_is_whole():
     assert OPTIONS.keys() == KINDS.keys()
-    for kind, extras in KIND_EXTRAS.items():
-        assert extras.keys() <= {key for options in OPTIONS[kind] for key in options}
+    for name, kind in KINDS.items():
+        assert kind.options.keys() <= {key for options in OPTIONS[name] for key in options}
 
 
 @pytest.mark.parametrize("given", list(table()))

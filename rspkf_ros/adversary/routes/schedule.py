@@ -15,6 +15,7 @@ from rspkf_ros.messages.reads import Read
 from rspkf_ros.messages.schema import FieldPath
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
+from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 
 FIRST_STAMP = 1_700_000_000 * 10**9
 DEFAULT_RATE = 10.0
@@ -23,7 +24,7 @@ MOST_STEPS = 5_000_000
 _USUAL: dict[FieldPath, float] = {
     ("latitude",): 45.0,
     ("fluid_pressure",): 101_325.0,
-    ("linear_acceleration", "z"): 9.80665,
+    ("linear_acceleration", "z"): STANDARD_GRAVITY,
     ("magnetic_field", "y"): 2e-5,
     ("magnetic_field", "z"): -4e-5,
 }

@@ -34,7 +34,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import Mapper
-from rspkf_ros.presets.draft import ACCELERATION, ANGULAR, ATTITUDE, LINEAR
+from rspkf_ros.presets.symbols import ACCELERATION, ANGULAR, ATTITUDE, LINEAR
 
 _BLOCKS_A_PART = 4
 _ROUNDS = 6

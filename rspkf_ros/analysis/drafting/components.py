@@ -17,8 +17,7 @@ from rspkf_ros.analysis.drafting.mounts import BaseFrame
 from rspkf_ros.analysis.drafting.plan import Entry, Plan
 from rspkf_ros.analysis.drafting.signals import Signal
 from rspkf_ros.jit.records import Matrix
-
-GRAVITY = 9.80665
+from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 
 _QUANTITIES = {
     "position": ("x", "y", "z"),
@@ -182,8 +181,8 @@ def _imu(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> Non
         felt = np.nanmedian(np.linalg.norm(signal["force"], axis=1))
         steady = np.linalg.norm(np.nanmedian(signal["force"], axis=0))
         if 0.85 < felt < 1.3 and steady > 0.5:
-            units["g"] = _QUANTITIES["force"], GRAVITY
-        elif felt < GRAVITY / 2:
+            units["g"] = _QUANTITIES["force"], STANDARD_GRAVITY
+        elif felt < STANDARD_GRAVITY / 2:
             entry.set("gravity", False, "Its acceleration has had gravity taken out.")
     if units:
         entry.set(

@@ -16,7 +16,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.model.model import load_model
-from rspkf_ros.presets.preset_keys import KINDS
+from rspkf_ros.presets.sensors import KINDS
 
 _INERTIAL_RATE = 20.0  # Hz. A slower IMU cannot carry the position.
 _PLACES = ("fix", "point", "pose")
@@ -36,7 +36,7 @@ def draft(
     for signal, entry in plan.sensors:
         entry.set("kind", signal.kind)
         entry.set("topic", signal.topic[1:], f"{signal.rate:.3g} Hz.")
-        if signal.type != KINDS[signal.kind]:
+        if signal.type != KINDS[signal.kind].usual_type:
             entry.set("type", signal.type)
         if not signal.stamped:
             entry.set("stamp", "arrival", "Its stamps do not advance.")

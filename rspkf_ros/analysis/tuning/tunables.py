@@ -10,7 +10,7 @@ from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.model_keys import SOFT
-from rspkf_ros.presets.draft import ANGULAR
+from rspkf_ros.presets.symbols import ANGULAR
 
 PROCESS, VARIANCE, TOLERANCE = "process noise", "variance", "tolerance"
 NO_TOLERANCE = -6.0

@@ -14,8 +14,8 @@ from rspkf_ros.fusion.checks.sensor_history import (
     as_yaml,
     blame,
 )
+from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 
-_GRAVITY = 9.80665
 _SPINNING = 5.0  # rad/s, for seconds on end.
 _STRAYS, _REMEMBERED = 3, 60.0  # This many in this many seconds are a habit.
 _SURPRISED = 6.0  # NIS per value, in most of the window.
@@ -26,7 +26,7 @@ def check_gravity(sensor: SensorHistory, on_wheels: bool) -> Finding | None:
     axes = [sensor.window[name].values for name in ("ax", "ay", "az")]
     if len({len(axis) for axis in axes}) > 1 or len(axes[0]) < 3:
         return None
-    sizes, up = np.linalg.norm(axes, axis=0) / _GRAVITY, axes[2] / _GRAVITY
+    sizes, up = np.linalg.norm(axes, axis=0) / STANDARD_GRAVITY, axes[2] / STANDARD_GRAVITY
     size, lost = float(np.median(sizes)), Errors(heading=1.0)
     if not sensor.options.get("gravity", True):
         if not (np.abs(up - 1) < 0.2).all():
@@ -38,7 +38,7 @@ def check_gravity(sensor: SensorHistory, on_wheels: bool) -> Finding | None:
         return blame(sensor, "flipped", what, sensor.remount(math.pi, 0, 0), lost)
     if 0.6 < size < 1.6:
         return CLEARED
-    if abs(size * _GRAVITY - 1) < 0.15 and np.ptp(sizes) < 0.3 * size:
+    if abs(size * STANDARD_GRAVITY - 1) < 0.15 and np.ptp(sizes) < 0.3 * size:
         return blame(
             sensor, "g", "its acceleration is in g, not in m/s²", sensor.add_unit("g"), lost
         )
@@ -49,7 +49,7 @@ def check_gravity(sensor: SensorHistory, on_wheels: bool) -> Finding | None:
         mend = {
             k: v for name in ("ax", "ay", "az") for k, v in sensor.rescale(name, 1 / size).items()
         }
-        what = f"its acceleration has a wrong scale: it feels {size * _GRAVITY:.3g} m/s²"
+        what = f"its acceleration has a wrong scale: it feels {size * STANDARD_GRAVITY:.3g} m/s²"
         return blame(sensor, "scale", what, mend, lost)
     return None
 

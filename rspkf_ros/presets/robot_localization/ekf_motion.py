@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from rspkf_ros.parameters.declare import BOOLEAN, listed, number
 from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.output_keys import POSE_VALUES, TWIST_VALUES
+from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 from rspkf_ros.presets.robot_localization.node_sections import Keys
 
 ACCELERATIONS = ("ax", "ay", "az")
@@ -121,7 +122,7 @@ def motion(keys: Keys, layout: EkfLayout) -> Tree:
         "states": " ".join(layout.states),
         "angles": " ".join(name for name in POSE_VALUES[3:] if name in layout.states),
         "constants": {
-            "gravity": keys.take("gravitational_acceleration", number(0), 9.80665),
+            "gravity": keys.take("gravitational_acceleration", number(0), STANDARD_GRAVITY),
             "least_variance": 1e-9,
         },
         "define": define,

@@ -1,0 +1,1 @@
+"""Equations that several kinds or presets share."""

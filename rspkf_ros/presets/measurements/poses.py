@@ -1,0 +1,213 @@
+"""Positions and orientations: absolute, relative to the first, or as differences."""
+
+from typing import NamedTuple
+
+from rspkf_ros.expressions.algebra import (
+    Number,
+    Rot,
+    Scalar,
+    Vec,
+    atan2,
+    cross,
+    euler,
+    heading,
+    hypot,
+    inverse,
+    maximum,
+    minimum,
+    rotate,
+    rotation,
+    rotvec,
+    rpy,
+    unrotate,
+    vector,
+    where,
+    wrap,
+)
+from rspkf_ros.parameters.declare import BOOLEAN, Section, Setting
+from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.robot import UNKNOWN_HEADING
+from rspkf_ros.presets.symbols import (
+    ALWAYS,
+    ANGULAR,
+    ATTITUDE,
+    AXES,
+    LINEAR,
+    NO_TURN,
+    POSITION,
+    ZERO,
+    attitude,
+    attitude_x,
+    attitude_y,
+    lever,
+    mount,
+    orientation,
+    origin,
+    origin_shift,
+    position,
+    searching,
+    spin,
+    t,
+    velocity,
+    yaw,
+)
+
+POSE_OPTIONS: Section = {
+    "relative": Setting(BOOLEAN, False, "Take the first pose to be where the filter then is."),
+    "differential": Setting(BOOLEAN, False, "Fuse the change between poses, as a velocity."),
+}
+
+SENSOR_POSITION = position + rotate(orientation, lever)
+"""In the world."""
+SENSOR_VELOCITY = velocity + cross(spin, lever)
+"""Along the base's axes."""
+
+_turn, _shift = Rot("turn"), Vec("shift")  # From the sensor's world to the filter's.
+
+
+class Seen(NamedTuple):
+    """What a message offers of a pose, in the sensor's own world."""
+
+    position: Vec | None
+    orientation: Rot | None
+    covariance: Vec | None
+    """Flat: 6 by 6 if it offers both, and else 3 by 3."""
+    framed: bool = False
+    """Whether tf places its header's frame in the world."""
+    when: Scalar = ALWAYS
+    has_height: Scalar | None = None
+    """If z may be absent from a position."""
+
+    def row(self, direction: Vec, is_position: bool) -> Vec:
+        """The covariance's row for a direction."""
+        if self.position is None or self.orientation is None:
+            return direction
+        return vector(direction, ZERO) if is_position else vector(ZERO, direction)
+
+
+def add_pose(draft: Draft, seen: Seen) -> None:
+    """Add the channels for the pose components in use."""
+    if not draft.used(POSITION + ATTITUDE):
+        return
+    if draft.options.get("relative") and draft.options.get("differential"):
+        raise draft.fail("relative", "cannot go with 'differential'. Keep one.")
+    if draft.options.get("differential"):
+        _add_differences(draft, seen)
+        return
+    draft.define("turn", origin if seen.framed else NO_TURN)
+    draft.define("shift", origin_shift if seen.framed else ZERO)
+    if draft.options.get("relative"):
+        seen = seen._replace(when=_anchor(draft, seen))
+    if seen.orientation is not None and draft.used(ATTITUDE):
+        _add_orientation(draft, seen, _turn * seen.orientation * inverse(mount))
+    if seen.position is not None and draft.used(POSITION):
+        _add_position(draft, seen, _shift + rotate(_turn, seen.position))
+
+
+def start_heading(draft: Draft, change: Scalar, variance: Number, when: Scalar = ALWAYS) -> None:
+    """Add the rule that turns the robot about the vertical, once, to this sensor's heading."""
+    robot = draft.robot
+    mean = {yaw: wrap(yaw + change)} if robot.is_flat else {attitude: rpy(0, 0, change) * attitude}
+    wide = {robot.heading: minimum(100 * variance, UNKNOWN_HEADING)}
+    draft.start("heading", mean, wide, when & searching if robot.searches else when)
+    robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
+
+
+def _anchor(draft: Draft, seen: Seen) -> Scalar:
+    """Fix the sensor's world so that its first pose is the filter's. Returns when to fuse."""
+    anchored = draft.held("anchored")
+    draft.keep("anchored", anchored | seen.when)
+    if seen.orientation is not None:
+        first = orientation * mount * inverse(seen.orientation)
+        if seen.position is None:
+            first = rpy(0, 0, heading(first))  # An IMU's tilt is absolute.
+        kept = draft.keep("turn", where(seen.when | anchored, rotvec(_turn), ZERO))
+        draft.define("turn", where(anchored, rotation(kept), first))
+    if seen.position is not None:
+        apart = SENSOR_POSITION - rotate(_turn, seen.position)
+        draft.define("shift", where(anchored, draft.keep("shift", _shift), apart))
+    return anchored & seen.when
+
+
+def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
+    read = heading(Rot("read_orientation"))
+    offset = draft.options.get("yaw_offset", 0.0) if draft.is_absolute else 0.0
+    if (wanted := draft.calibrated("yaw", read)) is not read or draft.options.get("yaw_offset"):
+        base = rpy(0, 0, wanted + offset - read) * draft.define("read_orientation", base)
+    base = draft.define("base_orientation", base)
+    # Taken apart like this, tilt and heading are independent, and sound at any pitch.
+    facing = draft.define("facing", rpy(0, 0, heading(base)))
+    tilt = draft.define("seen_tilt", inverse(facing) * base)
+    up = draft.define("tilt_error", rotate(tilt, unrotate(orientation, AXES[2])))
+    heading_error = draft.define("heading_error", heading(orientation * inverse(base)))
+    values_and_models: dict[str, tuple[Number, Scalar]] = {
+        "roll": (0, atan2(up[1], hypot(up[0], up[2]))),
+        "pitch": (0, atan2(-up[0], up[2])),
+        "yaw": (euler(base)[2], yaw) if draft.robot.is_flat else (0, heading_error),
+    }
+    watches = seen.position is not None and draft.is_absolute and bool(draft.robot.preset)
+    variances = {}
+    for axis, name in draft.used(ATTITUDE):
+        # The message's covariance is about the fixed axes, and these errors about the turned ones.
+        row = seen.row(unrotate(_turn, rotate(facing, AXES[axis])), is_position=False)
+        variances[name] = draft.variance(name, seen.covariance, row)
+        more = {"group": "heading", "watch": watches} if name == "yaw" else {"group": "tilt"}
+        value, model = values_and_models[name]
+        draft.channel(name, value, model, variances[name], angle=True, when=seen.when, **more)
+    if draft.is_absolute and {"roll", "pitch"} <= variances.keys():
+        level = {attitude: rpy(0, 0, heading(attitude)) * tilt}
+        wide = minimum(100 * maximum(variances["roll"], variances["pitch"]), 1)
+        draft.start("level", level, {attitude_x: wide, attitude_y: wide}, seen.when)
+    if draft.is_absolute and "yaw" in variances:
+        start_heading(draft, -heading_error, variances["yaw"], seen.when)
+        draft.report("yaw", heading(base), variances["yaw"], seen.when)
+
+
+def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
+    place = draft.define("world_position", draft.calibrated_vector(POSITION, place))
+    predicted = draft.define("predicted", SENSOR_POSITION)
+    base = draft.define("base_position", place - rotate(orientation, lever))
+    options, places = draft.options, draft.is_absolute and draft.robot.preset is not None
+    for axis, name in draft.used(POSITION):
+        row = seen.row(unrotate(_turn, AXES[axis]), is_position=True)
+        variance, model = draft.variance(name, seen.covariance, row), predicted[axis]
+        if options.get("wander"):
+            model += draft.slow_error(f"wander_{name}", options["wander"], options["wander_time"])
+        when = seen.has_height if name == "z" and seen.has_height is not None else seen.when
+        draft.channel(name, place[axis], model, variance, when=when, group="position", watch=places)
+        if places:
+            draft.robot.leave_unknown(Scalar(name), UNKNOWN_VARIANCE)
+            draft.report(name, base[axis], variance, when)
+
+
+def _add_differences(draft: Draft, seen: Seen) -> None:
+    """The change since the last pose, over the time between them, along the base's axes."""
+    had = draft.keep("has_last", seen.when)
+    gap = draft.define("gap", t - draft.keep("last_time", t))
+    when = had & (gap > 1e-6) & seen.when
+    changes: dict[bool, Vec] = {}  # Of the position, and of the orientation.
+    if seen.orientation is None:
+        axes = midway = origin if seen.framed else NO_TURN
+        sensor_velocity = rotate(orientation, SENSOR_VELOCITY)
+    else:
+        last = draft.keep("last_turn", where(seen.when, rotvec(seen.orientation), ZERO))
+        turned = draft.define("turned", rotvec(inverse(rotation(last)) * seen.orientation))
+        midway = mount * inverse(seen.orientation * rotation(-turned / 2))
+        axes, sensor_velocity = mount * inverse(seen.orientation), SENSOR_VELOCITY
+        changes[False] = rotate(mount, turned)
+    if seen.position is not None and draft.used(POSITION):
+        moved = draft.define("moved", seen.position - draft.keep("last", seen.position))
+        changes[True] = rotate(draft.define("midway", midway), moved)
+    for index, name in draft.used(POSITION + ATTITUDE):
+        axis, is_position = index % 3, index < 3
+        row = seen.row(unrotate(axes, AXES[axis]), is_position)
+        variance = draft.variance(name, seen.covariance, row)
+        draft.uncorrelated(name)
+        draft.require((variance >= 0) | ~seen.when)
+        noise = (variance + draft.keep(f"last_{variance}", where(seen.when, variance, 0))) / gap**2
+        rate = draft.calibrated(name, changes[is_position][axis] / gap)
+        model, group = (sensor_velocity, "shift") if is_position else (spin, "turn")
+        draft.channel(name, rate, model[axis], noise, when=when, group=group)
+        if seen.orientation is not None:
+            draft.report((LINEAR + ANGULAR)[index], rate, noise, when)

@@ -1,0 +1,58 @@
+"""The model that a preset and its sensors write together."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from rspkf_ros.expressions.algebra import Scalar, as_text
+from rspkf_ros.parameters.document import Tree, merge
+from rspkf_ros.presets.symbols import attitude_z, yaw
+
+UNKNOWN_HEADING = round(math.pi**2 / 3, 4)
+"""The variance of an angle that is equally likely anywhere on the circle."""
+
+
+@dataclass
+class Robot:
+    """What the sensors share."""
+
+    preset: str | None
+    """None for a model of one's own."""
+    is_flat: bool
+    motion: Tree
+    datum: list[float] | None
+    given: set[str]
+    """The states whose initial mean the user gave."""
+    given_variances: set[str]
+    tables: Tree
+    tree: Tree = field(default_factory=dict)
+    driver: str | None = None
+    """The IMU that drives the process, if one does."""
+    measured: set[str] = field(default_factory=set)
+    """All that its sensors observe: see `Draft.observes`."""
+    has_gyro: bool = False
+    """Whether a gyro measures the yaw rate."""
+    checks_gyro: bool = False
+    """Whether some other sensor can reveal its bias while the robot moves."""
+    searches: bool = False
+    """Whether the motion can tell the heading."""
+
+    @property
+    def heading(self) -> Scalar:
+        """A preset's state for the turn about the vertical."""
+        return yaw if self.is_flat else attitude_z
+
+    def leave_unknown(self, state: Scalar, variance: float) -> None:
+        """Widen a preset's prior, unless the user gave that state."""
+        name = str(state)
+        if self.preset is not None and not {name, name.partition("_")[0]} & self.given:
+            self.add({"initial": {"variance": {name: variance}}})
+
+    def add(self, more: Mapping[str, Any]) -> None:
+        """Merge into the model, as text. Lists of names are joined."""
+        text = as_text(more)
+        for key in ("states", "angles", "rotations", "persist"):
+            if key in text:
+                text[key] = list(dict.fromkeys([*self.tree.get(key, ()), *text[key]]))
+        self.tree = merge(self.tree, text)

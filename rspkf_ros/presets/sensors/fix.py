@@ -1,0 +1,72 @@
+"""A satellite fix, in metres east, north and up from a datum."""
+
+from rspkf_ros.expressions.algebra import Scalar, enu, geodetic, isfinite, minimum, vector, where
+from rspkf_ros.parameters.declare import Setting, number
+from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
+from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.kind import Kind, diagonal
+from rspkf_ros.presets.measurements.poses import Seen, add_pose
+from rspkf_ros.presets.symbols import POSITION, position
+
+_PLACE = ["latitude", "longitude", "altitude"]
+_DATUM = [Scalar(f"datum_{name}") for name in _PLACE]
+has_datum, fix_height = Scalar("has_datum"), Scalar("fix_height")
+
+
+def _write(draft: Draft) -> None:
+    robot, given = draft.robot, draft.robot.datum
+    if given is not None and not (abs(given[0]) <= 90 and abs(given[1]) <= 360):
+        raise draft.fail("kind", "'datum' is latitude, longitude and altitude. Check the order.")
+    place = draft.read_vector("place", _PLACE)
+    draft.require(draft.read("fix_status", "status.status").differs(-1))
+    if given is None or any(given[:2]):
+        draft.require(place[0] | place[1])  # Zeros are what a receiver sends before its first.
+    draft.require(abs(place[0]) <= 90, abs(place[1]) <= 360, ~(abs(place[2]) > LARGEST_ALTITUDE))
+
+    # Many drivers fill the covariance in and leave its type unknown; others mark it with -1.
+    stated = draft.read_vector("stated", "position_covariance[0:9]")
+    is_known = draft.read("stated_type", "position_covariance_type?")
+    is_known |= minimum(stated[0], stated[4]) > 0
+    covariance = draft.define("fix_covariance", where(is_known, stated, 0 * stated))
+
+    has_altitude = draft.define("has_altitude", isfinite(place[2]))
+    first = (
+        vector(*given) if given else vector(place[0], place[1], where(has_altitude, place[2], 0))
+    )
+    datum = draft.define(
+        "datum", where(has_datum, vector(*_DATUM), draft.define("first_datum", first))
+    )
+    height = draft.define("height", where(has_altitude, place[2], datum[2]))
+    seen = draft.define("seen_position", enu(vector(place[0], place[1], height), datum))
+    for axis, held in enumerate(_DATUM):
+        draft.share(held, datum[axis])
+    draft.share(has_datum, 1)
+    robot.add({"persist": [*_DATUM, has_datum]})
+    if robot.preset:
+        point = position
+        if "z" not in robot.measured:
+            # The ground falls away from the datum's plane, by 200 m at 50 km.
+            draft.share(fix_height, seen[2])
+            point = vector(position[0], position[1], fix_height)
+        fix = {"position": geodetic(point, vector(*_DATUM)), "when": has_datum}
+        robot.add({"outputs": {"fix": fix}})
+    add_pose(draft, Seen(seen, None, covariance, has_height=has_altitude))
+
+
+_FIELDS = {
+    "geodetic": ["longitude", "latitude", "altitude"],
+    "position_variance": diagonal("position_covariance"),
+    "status": ["status.status"],
+}
+
+KIND = Kind(
+    {"sensor_msgs/msg/NavSatFix": _FIELDS},
+    lambda draft: draft.choose(POSITION),
+    _write,
+    options={
+        "wander": Setting(
+            number(0), 0.0, "Deviation in metres of an error that wanders slowly, as in a city."
+        ),
+        "wander_time": Setting(number(0.1), 60.0, "Seconds for which that error lasts."),
+    },
+)
