@@ -1,0 +1,10 @@
+/**:
+  ros__parameters:
+    preset: attitude
+    sensors:
+      imu:
+        kind: imu
+        topic: imu
+      compass:
+        kind: magnetic_field
+        topic: mag
