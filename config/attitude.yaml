@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     preset: attitude
+    accept_leg_starts: false
     sensors:
       imu: {kind: imu, topic: imu}
       compass: {kind: magnetic_field, topic: mag}  # Remove this line if there is none.

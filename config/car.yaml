@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     preset: inertial
+    accept_leg_starts: false
     motion:
       no_side_slip: true
       at_rest: true

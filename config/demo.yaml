@@ -1,6 +1,7 @@
 # The demo: a cart that is believed to roll on steadily, seen by a noisy position sensor.
 /**:
   ros__parameters:
+    accept_leg_starts: false
     states: x y vx vy
     initial:
       mean: {vx: 1.0, vy: 0.5}

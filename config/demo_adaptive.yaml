@@ -1,6 +1,7 @@
 # The cart of demo.yaml with wrong noise figures, and a filter that learns the right ones.
 /**:
   ros__parameters:
+    accept_leg_starts: false
     states: x y vx vy
     initial:
       mean: {vx: 1.0, vy: 0.5}

@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     preset: planar
+    accept_leg_starts: false
     sensors:
       wheels:
         kind: odometry

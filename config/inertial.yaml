@@ -2,6 +2,7 @@
 /**:
   ros__parameters:
     preset: inertial
+    accept_leg_starts: false
     sensors:
       imu: {kind: imu, topic: imu}
       gnss:

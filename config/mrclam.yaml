@@ -2,6 +2,7 @@
 # sights landmarks. Put the recording's map beside this file, as rows of id, x and y.
 /**:
   ros__parameters:
+    accept_leg_starts: false
     states: x y yaw
     angles: yaw
     tables:

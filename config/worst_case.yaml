@@ -1,6 +1,7 @@
 # The paper's first worst-case model. Its second has pole 1.2 and frequency 1.
 /**:
   ros__parameters:
+    accept_leg_starts: false
     states: x1 x2
     constants: {pole: 0.95, frequency: 2.0}
     initial:

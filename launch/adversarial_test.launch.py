@@ -34,6 +34,8 @@ def _start(context: LaunchContext) -> list[Node]:
         raise FileNotFoundError(f"There is no {model}. Check bag:=, or give params_file:=MODEL.")
     shared = {"package": "rspkf_ros", "namespace": given["namespace"], "output": "screen"}
     filtering = {"model_file": model, "use_sim_time": True, "autostart": True}
+    # A robot's own file refuses legs, and its saved state must stay out of a test.
+    filtering |= {"accept_leg_starts": True, "state_file": ""}
     replaying = {name: given[name] for name in ("bag", *PASSED_ON) if given[name]}
     return [
         Node(executable="filter_node", parameters=[filtering], on_exit=_filter_ended, **shared),

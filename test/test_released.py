@@ -16,8 +16,9 @@ from rspkf_ros.analysis.replay.replay_keys import REPLAY
 from rspkf_ros.analysis.truth import load_truth
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.main import build_parser, main
-from rspkf_ros.fusion.state.overrides import restore_state
+from rspkf_ros.fusion.state.saved_state import restore_state
 from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.nodes.filter.state_keeper import StateKeeper
 from rspkf_ros.parameters.declare import each_setting
 from rspkf_ros.parameters.foreign_keys import NODE_SETTINGS
 from rspkf_ros.parameters.model_keys import MODEL
@@ -136,7 +137,7 @@ def restored_whole(release, model, state):
     """The filter, and what the file holds."""
     filter_ = estimator(RELEASED / release / f"{model}.yaml")
     path = RELEASED / release / f"{state}.state.json"
-    restore_state(filter_, path)
+    StateKeeper(path, "/any/node", 5.0).restore(filter_)
     saved, got = json.loads(path.read_text()), filter_.estimate
     places = [filter_.model.states.index(name) for name in saved["states"]]
     assert_allclose(got.mean[places], saved["mean"])
@@ -181,7 +182,7 @@ def test_a_saved_state_opens_when_a_state_is_gained_or_lost(release, change):
     filter_ = estimator(RELEASED / release / "planar.yaml", **change)
     path = RELEASED / release / "planar.state.json"
     prior, saved = filter_.estimate.state, json.loads(path.read_text())
-    restore_state(filter_, path)
+    restore_state(filter_, path, "/rspkf")
     assert set(prior) != set(saved["states"])
     old = dict(zip(saved["states"], saved["mean"], strict=True))
     assert filter_.estimate.state == {name: old.get(name, value) for name, value in prior.items()}

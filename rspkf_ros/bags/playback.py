@@ -9,6 +9,7 @@ from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import TF_TYPE, Frames
 from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, set_start
+from rspkf_ros.fusion.statuses import WARN
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.model.model import Model
 
@@ -88,6 +89,8 @@ def play(
         if name not in topics:
             if name == START_IN_BAGS:
                 set_start(estimator, raw)
+                text = f"The start of an attack's leg, on {name}, replaced the whole state."
+                estimator.health.note("leg_starts", WARN, text)
             else:
                 _add_transforms(estimator.frames, raw, static=False)
             continue

@@ -34,6 +34,7 @@ def _work() -> int:
     # The collector would otherwise walk all of Numba's objects between two messages.
     gc.freeze()
     node.dispatcher.run()
+    node.save_last_state()
     node.destroy_node()
     return 0
 

@@ -245,7 +245,13 @@ MODEL: Section = {
     },
     "outputs": OUTPUTS,
     "state_file": Setting(TEXT, None, "Where the state is saved, and restored from at start."),
+    "save_period": Setting(
+        number(0), 5.0, "Seconds between saves. One follows on exit. With 0, only `~/save` saves."
+    ),
     "persist": Setting(NAMES, "", "`keep` names that are saved with the state, such as a datum."),
+    "accept_leg_starts": Setting(
+        BOOLEAN, True, "Let `~/leg_start` replace the node's whole state. Set it false on a robot."
+    ),
     "autostart": Setting(BOOLEAN, True, "Configure and activate without a lifecycle manager."),
 }
 

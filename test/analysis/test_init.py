@@ -45,6 +45,7 @@ def test_variances_are_measured_and_the_draft_follows_the_truth():
     model = drafted(bag := bag_with())
     found = {topic: sensor["default_variance"] for topic, sensor in sensors_of(model).items()}
     assert model.document.tree["preset"] == "planar"
+    assert model.settings["accept_leg_starts"] is False
     assert found["imu"] == {"vyaw": pytest.approx(DEVIATIONS["gyro"] ** 2, rel=0.3)}
     assert found["position"]["x"] == pytest.approx(DEVIATIONS["position"] ** 2, rel=0.6)
     assert 1 < found["odom"]["vx"] / DEVIATIONS["vx"] ** 2 < 3

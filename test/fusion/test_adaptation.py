@@ -4,14 +4,25 @@ import json
 
 import numpy as np
 import pytest
-from builders import array, array_sensor, estimator, feed, fix, imu, odometry, point, walk
+from builders import (
+    array,
+    array_sensor,
+    estimator,
+    feed,
+    fix,
+    imu,
+    odometry,
+    point,
+    save_state,
+    walk,
+)
 from scipy.linalg import solve_discrete_are
 from scipy.signal import lfilter
 
 from rspkf_ros import Estimator, load_model
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.errors.adaptation_memory import LARGEST_SCALE, SMALLEST_SCALE, OfChannel
-from rspkf_ros.fusion.state.overrides import restore_state, save_state
+from rspkf_ros.fusion.state.saved_state import restore_state
 from rspkf_ros.share import share_path
 
 DT, NOISE, VARIANCE = 0.1, 0.01, 0.25
@@ -197,12 +208,12 @@ def taught():
 
 def test_scales_are_saved_with_the_state_and_cleared_by_a_reset(taught, tmp_path):
     save_state(taught, path := tmp_path / "state.json")
-    restore_state(restored := cart(0.01, 100), path)
+    restore_state(restored := cart(0.01, 100), path, "/rspkf")
     assert restored.learnt() == taught.learnt() != cart().learnt()
-    restore_state(plain := cart(filter__adaptive=False), path)
+    restore_state(plain := cart(filter__adaptive=False), path, "/rspkf")
     assert plain.learnt() == ({}, {})
     save_state(plain, path)
-    restore_state(restored, path)
+    restore_state(restored, path, "/rspkf")
     taught.reset()
     assert restored.learnt() == taught.learnt() == ({"v": 1}, {"z": {"c0": 1}})
 
@@ -214,7 +225,7 @@ def test_damaged_scales_are_refused_and_nothing_is_lost(taught, tmp_path, damage
     saved["learnt"]["noise_scale"] = damage
     path.write_text(json.dumps(saved))
     with pytest.raises(RspkfError, match="damaged"):
-        restore_state(taught, path)
+        restore_state(taught, path, "/rspkf")
     assert taught.runtime.belief.tobytes() == before.tobytes()
 
 

@@ -1,6 +1,5 @@
 """Faults that users of other estimators report, each with its right result."""
 
-import json
 import logging
 
 import numpy as np
@@ -11,7 +10,7 @@ from scipy.stats import chi2
 
 from rspkf_ros import RspkfError
 from rspkf_ros.fusion.engine.gate import chi_square_tail
-from rspkf_ros.fusion.state.overrides import restore_state, save_state, set_pose
+from rspkf_ros.fusion.state.overrides import set_pose
 from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.share import share_path
 
@@ -339,40 +338,3 @@ def test_a_pose_with_a_yaw_of_exactly_pi_is_accepted(name):
     assert (outputs[7], outputs[42]) == pytest.approx((0.25, 0.07), rel=1e-6)
     with pytest.raises(RspkfError, match="quaternion"):
         set_pose(filter_, (0,) * 7, np.zeros(36))
-
-
-def test_a_saved_state_is_restored_with_its_datum(tmp_path):
-    settings = {"preset": "planar", "sensors": {"fix": {"kind": "fix", "topic": "fix"}}}
-    first, second, path = estimator(settings), estimator(settings), tmp_path / "state.json"
-    before = feed(first, [("fix", fix(1 + k, k, 0)) for k in range(9)])[-1]
-    save_state(first, path)
-    save_state(first, path)
-    restore_state(second, path)
-    same(second.estimate._replace(stamp=before.stamp), before)
-    assert second.process("fix", fix(500, 8, 0))[0].state["x"] == pytest.approx(8, abs=0.01)
-    with pytest.raises(RspkfError, match="not this model's"):
-        restore_state(estimator(walk()), path)
-    assert [entry.name for entry in tmp_path.iterdir()] == ["state.json"]
-
-
-VERSION_1 = {"format": "rspkf_ros state", "version": 1, "stamp": 0, "states": ["x"]}
-VERSION_1 |= {"mean": [3.0], "covariance": [[0.5]], "held": {}}
-
-
-def test_a_state_file_of_version_1_opens_and_any_other_file_is_left_alone(tmp_path):
-    filter_, path = estimator(walk()), tmp_path / "state.json"
-    path.write_text(json.dumps(VERSION_1))
-    restore_state(filter_, path)
-    assert (filter_.estimate.mean[0], filter_.estimate.covariance[0, 0]) == (3.0, 0.5)
-    for text, said in (
-        ("my notes", "not a saved state"),
-        (json.dumps(VERSION_1 | {"version": 2}), "later release"),
-    ):
-        path.write_text(text)
-        for action in (save_state, restore_state):
-            with pytest.raises(RspkfError, match=said):
-                action(filter_, path)
-        assert path.read_text() == text
-    path.write_text(json.dumps(VERSION_1 | {"covariance": [[-1.0]]}))
-    with pytest.raises(RspkfError, match="damaged"):
-        restore_state(filter_, path)

@@ -4,7 +4,7 @@ import json
 
 import numpy as np
 import pytest
-from builders import diagonal, estimator, feed, fix, imu, odometry, pose, stamp
+from builders import diagonal, estimator, feed, fix, imu, odometry, pose, save_state, stamp
 from drive_cases import Case
 from numpy.testing import assert_allclose
 
@@ -12,7 +12,8 @@ from benchmarks.drives import run
 from benchmarks.simulator import Drive
 from rspkf_ros import RspkfError
 from rspkf_ros.fusion.hypotheses import multilateration
-from rspkf_ros.fusion.state.overrides import restore_state, save_state, set_pose
+from rspkf_ros.fusion.state.overrides import set_pose
+from rspkf_ros.fusion.state.saved_state import restore_state
 
 FIXES = {"preset": "planar", "datum": [47, 8, 400], "sensors.fix": {"kind": "fix", "topic": "fix"}}
 
@@ -69,7 +70,7 @@ def test_a_robot_turned_while_switched_off_finds_its_heading_within_metres(prese
     before, after = estimator(case.model), estimator(case.model)
     set_pose(before, (0, 0, 0, 0, 0, 0, 1), diagonal(1e-4, 6))
     save_state(before, tmp_path / "state.json")
-    restore_state(after, tmp_path / "state.json")
+    restore_state(after, tmp_path / "state.json", "/rspkf")
     result = run(case.drive, after, case.records)
     assert abs(result.errors[0, 5]) == pytest.approx(wrong, abs=0.05)
     assert result.worst(13)[1] < 0.25
@@ -141,11 +142,11 @@ def test_a_state_saved_under_another_datum_is_moved_or_refused(tmp_path):
     first.process("fix", message := fix(1, 30, -40))
     save_state(first, path)
     moved, fresh = (estimator(FIXES, datum=[47.01, 8.0, 400.0]) for _ in range(2))
-    restore_state(moved, path)
+    restore_state(moved, path, "/rspkf")
     assert_allclose(moved.estimate.mean[:2], fresh.process("fix", message)[0].mean[:2], atol=1e-3)
     assert moved.process("fix", message)[0].nis < 0.01
     with pytest.raises(RspkfError, match="km from the model's"):
-        restore_state(estimator(FIXES, datum=[48.0, 8.0, 400.0]), path)
+        restore_state(estimator(FIXES, datum=[48.0, 8.0, 400.0]), path, "/rspkf")
 
 
 def test_a_state_that_a_release_saved_before_it_knew_the_heading_does_not_claim_to(tmp_path):
@@ -153,7 +154,7 @@ def test_a_state_that_a_release_saved_before_it_knew_the_heading_does_not_claim_
     saved = {"format": "rspkf_ros state", "version": 1, "stamp": 0, "states": ["x", "y", "yaw"]}
     saved |= {"mean": [0, 0, 0], "covariance": (1e-9 * np.eye(3)).tolist()}
     path.write_text(json.dumps(saved | {"held": {"heading_started": 0.0}}))
-    restore_state(filter_, path)
+    restore_state(filter_, path, "/rspkf")
     assert filter_.estimate.covariance[2, 2] > 3
 
 

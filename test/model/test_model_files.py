@@ -242,6 +242,11 @@ def test_an_expanded_preset_is_the_same_model_and_suits_ros(tmp_path, name):
     assert pickle.loads(pickle.dumps(model)).library is model.library
 
 
+def test_every_shipped_file_refuses_the_start_of_a_leg():
+    texts = [path.read_text() for path in share_path("config").glob("*.yaml")]
+    assert texts and all("\n    accept_leg_starts: false\n" in text for text in texts)
+
+
 def test_each_stacks_elements_spends_the_tolerance_once_and_skips_unknown_keys(tmp_path):
     saved(tmp_path, "id;slope\r\nleft;1.0\r\nright;2.0\r\n", "map.csv")
     channel = {"field": "transform.translation.x", "model": "slope[id]*x", "variance": 1.0}

@@ -14,6 +14,7 @@ from builders import EPOCH, estimator, feed, imu, odometry, point, pose, quatern
 from ros_support import Child
 
 from rspkf_ros.cli.children import node_command
+from rspkf_ros.fusion.state.leg_start import encode_start
 from rspkf_ros.parameters.parameter_file import format_parameters
 
 pytest.importorskip("rclpy")
@@ -28,10 +29,11 @@ from lifecycle_msgs.srv import ChangeState, GetState
 from nav_msgs.msg import Odometry
 from rcl_interfaces.srv import SetParameters
 from rclpy.parameter import Parameter
+from rclpy.serialization import deserialize_message
 from ros_probe import BEST_EFFORT, LATCHED, fill, nanoseconds
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import Imu, JointState
-from std_msgs.msg import Float64MultiArray
+from std_msgs.msg import Float64MultiArray, String
 
 OK, WARN, ERROR = range(3)
 ODOMETRY = {"odometry": {"values": {"x": "x"}}}
@@ -254,6 +256,51 @@ def test_a_pose_is_set_saved_and_restored(probe):
     probe.connect()
     restored = exchange(probe, wheels, odometry(EPOCH + 500), poses).pose.pose.position
     assert (restored.x, restored.y) == pytest.approx((2, 2), abs=1e-3)
+
+
+def test_each_way_of_stopping_leaves_a_state_and_only_its_owner_takes_it(probe):
+    path = probe.folder / "state.json"
+    settings = walk(outputs=ODOMETRY, state_file=str(path))
+    send, states = probe.publisher(PointStamped, "z"), probe.listen(JointState, "/rspkf/state")
+    shutdown = ChangeState.Request(transition=Transition(id=Transition.TRANSITION_ACTIVE_SHUTDOWN))
+    for way in (signal.SIGINT, signal.SIGTERM, shutdown, signal.SIGKILL):
+        node = probe.start(settings)
+        assert "widened" not in node.output
+        probe.connect()
+        first = exchange(probe, send, point(EPOCH, 5.0), states).position
+        probe.until(lambda: path.exists() and json.loads(path.read_text())["running"])
+        last = exchange(probe, send, point(EPOCH + 0.5, 9.0), states).position
+        if way is shutdown:
+            assert probe.call(ChangeState, "/rspkf/change_state", shutdown).success
+        node.stop(signal.SIGKILL if way is shutdown else way)
+        saved = json.loads(path.read_text())["mean"]
+        assert saved == list(last) or (way == signal.SIGKILL and saved == list(first))
+    before = path.read_bytes()
+    command = node_command("filter_node", {"model_file": probe.folder / "model.yaml"}, "/second")
+    with Child(command, own_group=False) as other:
+        assert other.wait() == 2 and "of /rspkf, and this node is /second/rspkf" in other.output
+    node = probe.start(settings, r"saved 0:0\d:\d\d ago. Its covariance is widened(?s:.*)Ready")
+    assert node.stop() == 0 and path.read_bytes() == before
+
+
+@pytest.mark.parametrize("accepts", [True, False])
+def test_the_start_of_a_leg_is_reported_and_can_be_refused(probe, accepts):
+    far, path = estimator(walk()), probe.folder / "state.json"
+    far.process("z", point(EPOCH, 1160.0))
+    node = probe.start(
+        walk(state_file=str(path)) | ({} if accepts else {"accept_leg_starts": False})
+    )
+    send, states = probe.publisher(PointStamped, "z"), probe.listen(JointState, "/rspkf/state")
+    start = probe.publisher(String, "/rspkf/leg_start")
+    probe.connect()
+    probe.diagnosis("filter", "ok")
+    start(deserialize_message(encode_start(far.runtime), String))
+    level, values = probe.diagnosis("filter", "accept_leg_starts")
+    assert (level, values) == (WARN, {"leg_starts" if accepts else "refused_leg_starts": "1"})
+    node.wait_for("WARN.*~/leg_start")
+    found = exchange(probe, send, point(EPOCH, 0.0), states).position[0]
+    assert found == pytest.approx(580 * 2 / 3 if accepts else 0)
+    assert node.stop() == 0 and path.exists() != accepts
 
 
 def test_the_lifecycle_can_be_managed(probe):

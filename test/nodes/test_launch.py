@@ -63,6 +63,16 @@ def test_each_of_several_names_starts_a_filter(bare_ros_env, tmp_path):
         both.wait_for(r"\[far\]: Ready: .* /other")
 
 
+def test_a_robots_file_replays_legs_and_its_saved_state_is_left_out(bare_ros_env, tmp_path):
+    bags = Path(__file__).parents[1] / "released/10050b2/attack"
+    text = share_path("config/demo.yaml").read_text() + "    state_file: state.json\n"
+    (tmp_path / "robot.yaml").write_text(text)
+    (tmp_path / "state.json").write_text("It would be refused, if it were read.")
+    arguments = {"bag": bags, "params_file": "robot.yaml"}
+    with launch(bare_ros_env, tmp_path, "adversarial_test", **arguments) as process:
+        assert process.wait() == 0 and "PASSED" in process.output
+
+
 def test_the_verdict_is_the_exit_code_of_the_launch(bare_ros_env, tmp_path):
     model, bags = share_path("config/demo.yaml"), tmp_path / "attack"
     assert main(["attack", str(model), "--samples", "2", "--jobs", "1", "-o", str(bags)]) == 0

@@ -29,8 +29,8 @@ DEMO = share_path("config/demo.yaml")
 
 
 @contextmanager
-def running_filter(env, model):
-    parameters = {"model_file": model, "use_sim_time": True}
+def running_filter(env, model, **more):
+    parameters = {"model_file": model, "use_sim_time": True, **more}
     with Child(node_command("filter_node", parameters), env, 240) as node:
         yield node
 
@@ -223,6 +223,23 @@ def test_legs_are_started_and_the_route_is_scored(bare_ros_env, tmp_path):
     ):
         own = [square for at, square in squares.items() if leg["first"] <= at <= leg["last"]]
         assert found["rmse"] == pytest.approx(np.sqrt(np.mean(own)))
+
+
+def test_a_robots_file_replays_legs_once_told_as_the_error_says(bare_ros_env, tmp_path, caplog):
+    folder = Path(__file__).parents[1] / "released/10050b2/attack"
+    bag, report = folder / "sample_000", tmp_path / "report.json"
+    with running_filter(bare_ros_env, DEMO):
+        code, output = replay(bare_ros_env, bag=bag)
+    assert code != 0 and "-p accept_leg_starts:=true" in output
+    with running_filter(bare_ros_env, DEMO, accept_leg_starts=True):
+        code, output = replay(bare_ros_env, bag=bag, report=report)
+    (outcome,) = json.loads(report.read_text())["bags"]
+    legs = json.loads((folder / "attack.json").read_text())["legs"]
+    assert code == 0 and outcome["events"] == {"leg_starts": len(legs)}
+    assert not outcome["warnings"]  # One would excuse the errors at the start of each leg.
+    *_, last = run_bag(DEMO, bag)
+    expected = json.loads(folder.with_suffix(".estimate.json").read_text())["mean"]
+    assert last.mean == pytest.approx(expected) and "replaced the whole state" in caplog.text
 
 
 def test_time_spent_wrong_counts_until_the_filter_warns(bare_ros_env, tmp_path):

@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.fusion.state.saved_state import describe_state, write_state
 from rspkf_ros.messages.encoder import header
 
 POINT = "geometry_msgs/msg/PointStamped"
@@ -52,6 +53,10 @@ def estimator(settings, **changes):
     """In `changes`, two underscores stand for a dot."""
     dotted = {key.replace("__", "."): value for key, value in changes.items()}
     return Estimator(load_model(settings).changed(dotted) if dotted else load_model(settings))
+
+
+def save_state(filter_, path):
+    write_state(describe_state(filter_), path)
 
 
 def diagonal(variance, side):

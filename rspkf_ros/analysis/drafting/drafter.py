@@ -62,6 +62,7 @@ def draft(
         reasons += [f"{topic}: {why}" for topic, why in plan.unused.items()]
         raise RspkfError(f"{bag.path} has no sensor to draft a model from. {' '.join(reasons)}")
     _frames(plan, base_frame)
+    plan.set("accept_leg_starts", False, "Only a replay test may replace the whole state.")
     return plan
 
 

@@ -16,6 +16,10 @@ from rspkf_ros.model.source import check_covariance
 
 START_TOPIC, START_TYPE = "~/leg_start", "std_msgs/msg/String"
 START_IN_BAGS = "/rspkf/leg_start"
+LEGS_REFUSED = (
+    "The filter's accept_leg_starts is false. To replay the legs of an attack, start it with "
+    "'-p accept_leg_starts:=true', or use adversarial_test.launch.py."
+)
 
 _FORMAT, _VERSION = "rspkf_ros leg start", 1
 _SCHEMA = {START_TYPE: (Field("data", "string"),)}

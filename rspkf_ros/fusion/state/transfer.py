@@ -6,7 +6,7 @@ from rspkf_ros.fusion.estimator import Estimator
 
 
 def transfer_state(old: Estimator, new: Estimator) -> None:
-    """States and held values are matched by name. Counts start afresh."""
+    """States, held values and learnt scales are matched by name. Counts start afresh."""
     before, after = old.runtime.filter, new.runtime.filter
     spaces = old.model.space, new.model.space
     shared = [name for name in new.model.states if name in old.model.states]
@@ -16,6 +16,7 @@ def transfer_state(old: Estimator, new: Estimator) -> None:
     held = [{"t": space.n, **space.held, **space.built_in} for space in spaces]
     for name in held[0].keys() & held[1].keys():
         after.scope[held[1][name]] = before.scope[held[0][name]]
+    new.runtime.adaptation.restore(old.runtime.adaptation.saved())
     vars(new.frames).update(vars(old.frames))
     new.restarts = old.restarts
     if old.begun:

@@ -21,6 +21,10 @@ _TYPE = "diagnostic_msgs/msg/DiagnosticArray"
 _LONG_QUEUE = 0.25  # Seconds in the queue, above which the node is called overloaded.
 _CLOCK_PATIENCE = 1.5
 _LOG_AGAIN = 60.0
+_LEG_STARTED = (
+    "A message on '~/leg_start' replaced the whole state, which is no longer saved by itself. "
+    "That is right in the replay of an attack. On a robot, set accept_leg_starts to false."
+)
 _log = logging.getLogger("rspkf")
 
 
@@ -57,6 +61,7 @@ class Diagnostics:
         self._logged: dict[tuple[str, str], float] = {}
         self._began = time.monotonic()
         self._health_clock = ReportClock()
+        self._leg_starts = 0
 
     def follow(self, estimator: MonitoredEstimator) -> None:
         """Report on another estimator from now on."""
@@ -100,6 +105,9 @@ class Diagnostics:
         if clock.simulated and not clock.heard and now - self._began > _CLOCK_PATIENCE:
             text = "use_sim_time is set, but nothing has come on /clock. Publish it, or unset that."
             faults.append((ERROR, text))
+        if (leg_starts := whole.values.get("leg_starts", 0)) > self._leg_starts:
+            faults.append((WARN, _LEG_STARTED))
+        self._leg_starts = leg_starts
         for level, text in faults:
             self._say("filter", level, text, now)
             whole = whole._replace(level=level, message=text) if level >= whole.level else whole

@@ -16,7 +16,6 @@ from std_srvs.srv import Trigger
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
 from rspkf_ros.fusion.outputs.output_encoder import TYPES, OutputEncoder
-from rspkf_ros.fusion.state.overrides import restore_state, save_state
 from rspkf_ros.fusion.state.transfer import transfer_state
 from rspkf_ros.health.levels import ERROR
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
@@ -30,6 +29,7 @@ from rspkf_ros.nodes.filter.bond import BEAT_PERIOD, BOND_TYPE, Bond
 from rspkf_ros.nodes.filter.drop_in_services import DropInServices
 from rspkf_ros.nodes.filter.model_source import find_document
 from rspkf_ros.nodes.filter.publishers import Publishers
+from rspkf_ros.nodes.filter.state_keeper import POLL_PERIOD, StateKeeper
 from rspkf_ros.nodes.filter.subscriptions import Subscriptions, Switches
 from rspkf_ros.nodes.interfaces import is_installed, message_class, schema_of
 from rspkf_ros.nodes.lifetime import log_through
@@ -71,6 +71,11 @@ class ManagedFilter(LifecycleNode):
         )
         self._types = topic_types.TopicTypes(self)
         dispatcher.every(topic_types.PERIOD, self._take_types)
+        self._keeper: StateKeeper | None = None
+        if named := model.settings["state_file"]:
+            path = Path(named).expanduser().absolute()
+            self._keeper = StateKeeper(path, own_name(self), model.settings["save_period"])
+            dispatcher.every(POLL_PERIOD, self._keep_state)
         self._bond: Bond | None = None
         if not model.settings["autostart"] and is_installed(BOND_TYPE):
             self._bond = Bond(self, self._time)
@@ -89,6 +94,11 @@ class ManagedFilter(LifecycleNode):
             return True
         success = TransitionCallbackReturn.SUCCESS
         return self.trigger_configure() == success and self.trigger_activate() == success
+
+    def save_last_state(self) -> None:
+        """As the filter stops listening."""
+        if self._keeper and self._outputs:
+            self._keeper.save_last(self._estimator)
 
     def on_configure(self, _: Any) -> Any:
         return self._transition(self._configure)
@@ -114,8 +124,6 @@ class ManagedFilter(LifecycleNode):
         _log.info("Loading the model. The first start on a machine compiles it, and is slow.")
         await_warm_up()
         self._build(model)
-        named = model.settings["state_file"]
-        self._state_file = Path(named).expanduser().absolute() if named else None
 
     def _build(self, model: Model) -> None:
         outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
@@ -172,11 +180,8 @@ class ManagedFilter(LifecycleNode):
         return TransitionCallbackReturn.SUCCESS
 
     def _configure(self) -> None:
-        if self._state_file and self._state_file.exists():
-            restore_state(self._estimator, self._state_file)
-            _log.info("Restored the state from %s.", self._state_file)
-        elif self._state_file:
-            _log.info("There is no %s yet, so the state starts from the prior.", self._state_file)
+        if self._keeper:
+            self._keeper.restore(self._estimator)
         self._outputs = Publishers(self, self._estimator, self._encoder)
 
     def _activate(self) -> None:
@@ -202,6 +207,7 @@ class ManagedFilter(LifecycleNode):
         self._inputs = None
         if self._bond:
             self._bond.release()
+        self.save_last_state()
 
     def _clean_up(self) -> None:
         self._deactivate()
@@ -219,6 +225,10 @@ class ManagedFilter(LifecycleNode):
         if self._inputs and self._outputs:
             self._outputs.tick(self._time.now())
 
+    def _keep_state(self) -> None:
+        if self._keeper and self._inputs:
+            self._keeper.poll(self._estimator)
+
     def _answer(self, job: Callable[[], str], _: Any, response: Any) -> Any:
         try:
             response.message, response.success = self.dispatcher.call(job), True
@@ -233,12 +243,12 @@ class ManagedFilter(LifecycleNode):
         return "The filter is back at its prior."
 
     def _save(self) -> str:
-        if self._state_file is None:
+        if self._keeper is None:
             raise RspkfError("There is nowhere to save to. Set state_file in the model.")
         if self._outputs is None:  # The prior would replace a state that was never restored.
             raise RspkfError("There is no state to save. Configure the node first.")
-        save_state(self._estimator, self._state_file)
-        return f"Saved the state to {self._state_file}."
+        self._keeper.save_now(self._estimator, is_active=self._inputs is not None)
+        return f"Saved the state to {self._keeper.path}."
 
     def _status(self) -> str:
         if not (self._inputs and self._outputs):

@@ -50,6 +50,7 @@ def describe(
         "base": model.settings["outputs"]["odometry"]["child_frame"],
         "datum": model.datum(estimator.estimate.belief),
         "sim_time": clock.simulated,
+        "accepts_leg_starts": model.settings["accept_leg_starts"],
         "clock": clock.now(),
         "answers": publishers.answers,
         "waiting": estimator.waiting,

@@ -10,7 +10,7 @@ from rclpy.serialization import deserialize_message
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
-from rspkf_ros.fusion.state.leg_start import START_TOPIC, START_TYPE, set_start
+from rspkf_ros.fusion.state.leg_start import LEGS_REFUSED, START_TOPIC, START_TYPE, set_start
 from rspkf_ros.fusion.state.overrides import set_pose
 from rspkf_ros.fusion.state.pause import skip_time
 from rspkf_ros.health.levels import ERROR, WARN
@@ -132,10 +132,17 @@ class Subscriptions:
             self._estimator.health.note("bad_tf", WARN, f"Skipping a tf message: {error}.")
 
     def _on_leg_start(self, raw: bytes, _: int) -> None:
+        health = self._estimator.health
+        if not self._estimator.model.settings["accept_leg_starts"]:
+            health.note("refused_leg_starts", WARN, f"Ignoring '{START_TOPIC}'. {LEGS_REFUSED}")
+            return
         try:
             set_start(self._estimator, raw)
         except RspkfError as error:
-            self._estimator.health.note("refused_leg_starts", ERROR, str(error))
+            health.note("refused_leg_starts", ERROR, str(error))
+        else:
+            # `Diagnostics` warns of it. A warning from `health` would excuse errors in a replay.
+            health.events["leg_starts"] += 1
 
     def _on_pose(self, topic: str, raw: bytes, _: int) -> None:
         try:

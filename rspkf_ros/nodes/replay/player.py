@@ -13,7 +13,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.transcode import transcoder
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.outputs.output_encoder import COVARIANCE, STATE
-from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, START_TOPIC
+from rspkf_ros.fusion.state.leg_start import LEGS_REFUSED, START_IN_BAGS, START_TOPIC
 from rspkf_ros.messages.schema import has_header
 from rspkf_ros.nodes.clock import clock_message, leading_stamp
 from rspkf_ros.nodes.interfaces import schema_of
@@ -44,7 +44,9 @@ class Player:
         for topic in ("/tf_static", "/tf"):
             if topic in inputs and (name := find_tf(bag, topic[1:])):
                 self._topics[name] = topic
-        if bag.find(START_IN_BAGS):
+        if bag.find(START_IN_BAGS) and bag.topics[START_IN_BAGS].count:
+            if not link.about["accepts_leg_starts"]:
+                raise RspkfError(f"The bag holds the starts of legs. {LEGS_REFUSED}")
             self._topics[START_IN_BAGS] = START_TOPIC
         schema = schema_of(inputs[topic]["type"] for topic in self._topics.values())
         self._convert = {name: transcoder(bag, name, schema) for name in self._topics}
