@@ -3,6 +3,9 @@
 import re
 import runpy
 import shlex
+import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
@@ -46,6 +49,19 @@ def test_the_python_example_runs():
     names = {}
     exec(text, names)
     assert names["estimate"].time == 3
+
+
+def test_the_example_of_a_kind_is_the_only_file_that_it_takes(tmp_path):
+    shutil.copytree(ROOT / "rspkf_ros", tmp_path / "rspkf_ros")
+    (text,) = blocks(ROOT / "docs/extending.md", "python")
+    (tmp_path / "rspkf_ros/presets/sensors/airspeed.py").write_text(text)
+    script = """if True:
+        from rspkf_ros import Estimator, load_model
+        probe = {"kind": "airspeed", "topic": "air", "variance": 25.0, "factor": 2.0}
+        filter_ = Estimator(load_model({"preset": "planar", "sensors": {"probe": probe}}))
+        print(filter_.process("air", {"data": 3.0}, 10**9)[0].state["vx"])"""
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, timeout=240)
+    assert float(printed) == pytest.approx(3.0)  # Halfway from a prior of 0, as uncertain, to 6.
 
 
 def test_the_plugin_example_fits_the_first_model(tmp_path):

@@ -22,7 +22,9 @@ from rspkf_ros.nodes.filter.state_keeper import StateKeeper
 from rspkf_ros.parameters.declare import each_setting
 from rspkf_ros.parameters.foreign_keys import NODE_SETTINGS
 from rspkf_ros.parameters.model_keys import MODEL
-from rspkf_ros.presets.preset_keys import KIND, KIND_EXTRAS, KINDS, MOTION, PRESET
+from rspkf_ros.presets.preset_keys import KIND, PRESET
+from rspkf_ros.presets.robots import PRESETS
+from rspkf_ros.presets.sensors import KINDS
 
 RELEASED = Path(__file__).with_name("released")
 FIRST, SECOND = "6ed62c0", "10050b2"
@@ -62,14 +64,15 @@ def test_choices(argument, choices):
 
 def keys_of_kind(name):
     """Those that a kind takes beside the keys of every kind."""
-    assert name in KINDS
-    return KIND_EXTRAS.get(name, {})
+    return KINDS[name].options
 
 
 @pytest.mark.parametrize(("section", "keys"), entries("keys"))
 def test_keys(section, keys):
     sections = {"model": MODEL, "preset": PRESET, "kind": KIND, "replay": REPLAY}
-    sections |= {"node": NODE_SETTINGS} | {f"motion {name}": MOTION[name] for name in MOTION}
+    sections |= {"node": NODE_SETTINGS} | {
+        f"motion {name}": PRESETS[name].motion for name in PRESETS
+    }
     kind = section.partition("kind ")[2]
     assert set(keys) <= dict(each_setting(keys_of_kind(kind) if kind else sections[section])).keys()
 

@@ -1,4 +1,4 @@
-"""Play a recording into an Estimator, in order of arrival."""
+"""Play a recording into an MonitoredEstimator, in order of arrival."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping
@@ -6,10 +6,10 @@ from collections.abc import Callable, Iterator, Mapping
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import TF_TYPE, Frames
 from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, set_start
-from rspkf_ros.fusion.statuses import WARN
+from rspkf_ros.health.levels import WARN
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.messages.decoder import DecodeError
 from rspkf_ros.model.model import Model
 
@@ -69,7 +69,7 @@ def _add_transforms(frames: Frames, raw: bytes, static: bool) -> None:
 
 
 def play(
-    estimator: Estimator, bag: Bag, progress: Callable[[int], object] | None = None
+    estimator: MonitoredEstimator, bag: Bag, progress: Callable[[int], object] | None = None
 ) -> Iterator[Estimate]:
     """An estimate for each message of each source. `progress` hears of each batch's size.
 

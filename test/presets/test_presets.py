@@ -97,6 +97,41 @@ def test_an_imu_upside_down_at_rest_is_level_and_still(preset, angles):
     assert abs(estimates[-1].state.get("az", 0)) < 0.05
 
 
+@pytest.mark.parametrize("preset", ["kinematic", "inertial"])
+def test_an_imu_on_an_arm_is_swung_round_a_base_that_turns_on_the_spot(preset):
+    """It feels ω²r towards the base, and moves at ωr, while the base does neither."""
+    rate, lever = 2.0, np.array([0.5, -0.3, 0.0])
+    sensors = {"imu": {"mount": [*lever, 0, 0, 0], "bias": ""}, "odom": {"use": "vx vy vz"}}
+    level = {"attitude": "rpy(0, 0, 0)"}
+    filter_ = estimator(
+        robot(preset, **sensors), initial__mean=level, initial__variance={"attitude": 1e-9}
+    )
+    for k in range(300):
+        sample = imu(1 + k / 100, (0, 0, rate), G - rate**2 * lever)
+        assert filter_.process("imu", sample)[0].status == "used"
+        (last,) = filter_.process("odom", odometry(1 + k / 100, turn=rate))
+    assert last.nis < 0.1
+    assert_allclose(last.mean[:3], 0, atol=0.03)
+    if preset == "inertial":
+        assert_allclose(
+            last.mean[6:9], attitude(filter_).apply(np.cross([0, 0, rate], lever)), atol=0.01
+        )
+    else:
+        assert_allclose([last.state[name] for name in ("ax", "ay", "az")], 0, atol=0.05)
+
+
+def test_a_driving_gyros_noise_reaches_the_wheels_through_the_arm_between_them():
+    def speed_variance(imu_at, wheels_at):
+        sensors = {"imu": {"mount": [0, imu_at, 0, 0, 0, 0], "bias": ""}}
+        sensors["odom"] = {"mount": [0, wheels_at, 0, 0, 0, 0], "use": "vx"}
+        filter_ = estimator(robot("inertial", **sensors), filter__tolerance=0)
+        (last,) = feed(filter_, [("imu", imu(1)), ("odom", odometry(1, variance=1e-4))])[1:]
+        return last.covariance[6, 6]
+
+    assert speed_variance(0.5, 0.5) == pytest.approx(1e-4, rel=1e-3)
+    assert speed_variance(0.5, -0.5) == pytest.approx(1e-4 + 1e-5 * 100 * 1.0**2, rel=1e-3)
+
+
 @pytest.mark.parametrize("gravity", [True, False])
 def test_inertial_follows_a_loop_the_loop_with_a_lever_arm(gravity):
     """The base turns on the spot about y, so all that the IMU feels is gravity and its own arm."""

@@ -13,6 +13,7 @@ from rspkf_ros.expressions import geometry
 from rspkf_ros.files import atomic_output, read_text
 from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.fusion.state.overrides import lasting_values
 from rspkf_ros.model.model import DATUM
 from rspkf_ros.model.source import check_covariance
@@ -27,7 +28,7 @@ _MOST_BYTES = 4_000_000
 def describe_state(estimator: Estimator) -> SavedState:
     """Plain values, which share nothing with the filter."""
     estimate, outputs = estimator.estimate, estimator.outputs()
-    twist = np.zeros(6) if outputs is None else outputs[43:49]
+    twist = np.zeros(6) if outputs is None else outputs[TWIST]
     return {
         "format": _FORMAT,
         "version": _VERSION,

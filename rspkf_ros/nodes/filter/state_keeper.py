@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.state.overrides import pose_states
 from rspkf_ros.fusion.state.saved_state import (
     SavedState,
@@ -19,8 +18,9 @@ from rspkf_ros.fusion.state.saved_state import (
     write_state,
 )
 from rspkf_ros.fusion.state.unseen_motion import was_moving, widen
-from rspkf_ros.health.monitor import WARN
-from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
+from rspkf_ros.health.levels import WARN
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 POLL_PERIOD = 0.2
 """Seconds for which the file may still claim a clean exit, once the filter has gone on."""
@@ -28,11 +28,11 @@ POLL_PERIOD = 0.2
 _log = logging.getLogger("rspkf")
 
 
-def _knows_nothing(estimator: Estimator) -> bool:
+def _knows_nothing(estimator: MonitoredEstimator) -> bool:
     """Whether the filter is at its prior, or still waits for a first position."""
     model, covariance = estimator.model, estimator.estimate.covariance
     place = [state for state, row in pose_states(model).items() if row < 2]
-    is_unplaced = (covariance[place, place] > UNKNOWN_VARIANCE / 100).any()
+    is_unplaced = (covariance[place, place] > PLACED_VARIANCE).any()
     return bool(is_unplaced) or np.array_equal(covariance, model.initial_covariance)
 
 
@@ -47,7 +47,7 @@ class StateKeeper:
         self._restored: SavedState | None = None
         self._due = 0.0
 
-    def restore(self, estimator: Estimator) -> None:
+    def restore(self, estimator: MonitoredEstimator) -> None:
         """Start from the file, if there is one."""
         self._in_file, self._due = None, 0.0
         if not self.path.exists():
@@ -65,7 +65,7 @@ class StateKeeper:
             _log.info("%s", text)
         self._restored = describe_state(estimator)
 
-    def poll(self, estimator: Estimator) -> None:
+    def poll(self, estimator: MonitoredEstimator) -> None:
         """Begin a save if one is due. It never waits for the disk."""
         if self._writing and self._writing.done():
             writing, self._writing = self._writing, None
@@ -77,13 +77,13 @@ class StateKeeper:
             self._due = time.monotonic() + self._period
             self._writing = self._submit(estimator, running=True)
 
-    def save_now(self, estimator: Estimator, is_active: bool) -> None:
+    def save_now(self, estimator: MonitoredEstimator, is_active: bool) -> None:
         """On request."""
         if _knows_nothing(estimator) and self.path.exists():
             raise RspkfError(f"The filter knows nothing yet. To start afresh, delete {self.path}.")
         self._submit(estimator, running=is_active and self._period > 0).result()
 
-    def save_last(self, estimator: Estimator) -> None:
+    def save_last(self, estimator: MonitoredEstimator) -> None:
         """As the filter stops. A failure is only logged, so that it does stop."""
         self._due = 0.0
         try:
@@ -93,13 +93,13 @@ class StateKeeper:
         except RspkfError as error:
             _log.error("The state is not saved. %s", error)
 
-    def _has_news(self, estimator: Estimator) -> bool:
+    def _has_news(self, estimator: MonitoredEstimator) -> bool:
         is_replay = estimator.health.events["leg_starts"] > 0
         if not self._period or is_replay or _knows_nothing(estimator):
             return False
         return describe_state(estimator) != self._restored
 
-    def _submit(self, estimator: Estimator, running: bool) -> Future[None]:
+    def _submit(self, estimator: MonitoredEstimator, running: bool) -> Future[None]:
         marks = {"owner": self._owner, "saved_at": time.time(), "running": running}
         self._restored = None
         return self._writer.submit(self._write, describe_state(estimator) | marks)
