@@ -189,7 +189,7 @@ def _pose_errors(
 ) -> dict[str, Errors]:
     assert track.poses is not None and truth.positions is not None
     poses, covariances = track.poses[pairs.rows], track.pose_covariances[pairs.rows]
-    varies = np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0
+    varies = (np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0) & truth.measured
     axes, turns = np.flatnonzero(varies[:3]), np.flatnonzero(varies[3:])
     if not len(axes) and (truth.orientations is None or not len(turns) or align):
         raise RspkfError(

@@ -1,21 +1,23 @@
-"""Ground truth, from a topic or from a TUM file."""
+"""Ground truth, from a topic or from a file."""
 
 import logging
 import math
-import re
-from collections.abc import Iterable, Sequence
+from array import array
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+from scipy.spatial.transform import Rotation
 
+from rspkf_ros.analysis.truth_files import PLACE, read_samples
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
-from rspkf_ros.files import read_text
-from rspkf_ros.jit.records import Integers, Matrix
+from rspkf_ros.expressions.graph import OPERATIONS, node, reachable
+from rspkf_ros.jit.records import Integers, Matrix, Vector
+from rspkf_ros.parameters.column_names import ANGLES, AXES, QUATERNION
 
 _STATES, _FIX = "sensor_msgs/msg/JointState", "sensor_msgs/msg/NavSatFix"
 _POSES = {
@@ -28,10 +30,8 @@ _POSES = {
 }
 TRUTH_TYPES = (*_POSES, _FIX, _STATES)
 
-_TUM = ("t", "x", "y", "z", "qx", "qy", "qz", "qw")
-_TIME_NAMES = ("t", "time", "timestamp", "stamp", "ts")
-_NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?|nan|inf)", re.ASCII | re.I)
-_MOST_BYTES = 1 << 29
+_ATTITUDE = ("attitude_x", "attitude_y", "attitude_z")  # The presets' rotation vector.
+_NO_FIX = -1
 _log = logging.getLogger("rspkf")
 
 
@@ -50,22 +50,34 @@ class Truth:
     is_fix: bool = False
     body_frame: str = ""
     """The frame whose position this is, if the messages name one."""
+    measured: tuple[bool, ...] = (True,) * 6
+    """Which of x, y, z, roll, pitch and yaw it gives. The others stand at zero."""
 
     def in_metres(self, datum: Sequence[float] | None) -> "Truth":
         """Fixes as east, north and up from the datum, or else from the first of them."""
         if self.positions is None or not self.is_fix:
             return self
-        origin = geometry.vector(*map(float, self.positions[0] if datum is None else datum))
-        local = [geometry.enu(geometry.vector(*place), origin) for place in self.positions.tolist()]
-        positions = np.array([[part.value for part in place] for place in local])
-        return replace(self, positions=positions, is_fix=False)
+        origin = self.positions[0] if datum is None else datum
+        places = self.positions if self.measured[2] else self.positions + [0, 0, origin[2]]
+        return replace(self, positions=_east_north_up(places, origin), is_fix=False)
+
+
+def _east_north_up(places: Matrix, origin: Any) -> Matrix:
+    """The models' own formula, worked on whole columns."""
+    leaves = tuple(node("scope", value=name) for name in PLACE)
+    local = geometry.enu(leaves, geometry.vector(*map(float, origin)))
+    values = dict(zip(leaves, places.T, strict=True))
+    for step in (step for step in reachable(local) if step not in leaves):
+        arguments = [values[argument] for argument in step.args]
+        values[step] = OPERATIONS[step.op](*arguments) if arguments else step.value
+    return np.column_stack([values[part] for part in local])
 
 
 def load_truth(bag: Bag, given: str) -> Truth:
-    """The bag's topic of this name, or else the TUM file."""
+    """The bag's topic of this name, or else the file."""
     path = Path(given)
     looks_like_file = bool(path.suffix) or path.is_file()
-    return read_tum(path) if looks_like_file and not bag.find(given) else read_topic(bag, given)
+    return read_file(path) if looks_like_file and not bag.find(given) else read_topic(bag, given)
 
 
 def read_topic(bag: Bag, topic: str = TRUTH_TOPIC) -> Truth:
@@ -75,131 +87,106 @@ def read_topic(bag: Bag, topic: str = TRUTH_TOPIC) -> Truth:
     if kind not in TRUTH_TYPES:
         known = ", ".join(known.rpartition("/")[2] for known in TRUTH_TYPES)
         raise RspkfError(f"{name} is {kind}, which cannot be truth. Choose a topic of: {known}.")
-    stamps, arrivals, messages = [], [], []
-    for _, arrival, raw in bag.messages([name]):
-        messages.append(message := bag.decode(name, raw))
+    stamps, arrivals, frame = array("q"), array("q"), ""
+    columns: dict[str, array[float]] = {}
+    for arrival, message in _whole_messages(bag, name):
+        for key, value in _values(kind, message).items():
+            _padded(columns.setdefault(key, array("d")), len(stamps)).append(value)
         stamp = message.header.stamp if hasattr(message, "header") else None
         stamps.append((stamp.sec * 10**9 + stamp.nanosec) if stamp else 0)
         arrivals.append(arrival)
-    stamps = stamps if any(stamps) else arrivals
-    if not messages:
-        raise RspkfError(f"{name} in {bag.path} has no messages. Choose other truth.")
+        if len(stamps) == 1:
+            is_fix = kind == _FIX
+            frame = message.header.frame_id if is_fix else getattr(message, "child_frame_id", "")
+    if not columns:
+        raise RspkfError(f"{name} in {bag.path} has no messages to read. Choose other truth.")
+    values = {key: np.frombuffer(_padded(column, len(stamps))) for key, column in columns.items()}
+    build = _from_states if kind == _STATES else _from_poses
+    return replace(build(name, stamps if any(stamps) else arrivals, values), body_frame=frame)
+
+
+def read_file(path: Path) -> Truth:
+    """Truth from a table of times and poses, or from the CSV of a run."""
+    stamps, values, are_estimates = read_samples(path)
+    if not are_estimates:
+        return _from_poses(str(path), stamps, values)
+    # A run has a row for each message, so many may share a stamp.
+    last = np.flatnonzero(np.append(np.diff(stamps), 1))
+    stamps, values = np.array(stamps)[last].tolist(), {key: v[last] for key, v in values.items()}
+    if "x" not in values or "y" not in values:
+        return _from_states(str(path), stamps, values)
+    pose = {key: values[key] for key in (*AXES, *ANGLES) if key in values}
+    if all(key in values for key in _ATTITUDE):
+        turns = Rotation.from_rotvec(np.column_stack([values[key] for key in _ATTITUDE]))
+        pose |= zip(QUATERNION, turns.as_quat().T, strict=True)
+    return _from_poses(str(path), stamps, pose)
+
+
+def _whole_messages(bag: Bag, name: str) -> Iterator[tuple[int, Any]]:
+    damaged = 0
+    for _, arrival, raw in bag.messages([name]):
+        try:
+            yield arrival, bag.decode(name, raw)
+        except RspkfError:
+            damaged += 1
+    if damaged:
+        _log.warning("Leaving out %d cut or damaged messages of %s.", damaged, name)
+
+
+def _values(kind: str, message: Any) -> dict[str, float]:
     if kind == _STATES:
-        return _from_states(name, stamps, messages)
+        return dict(zip(message.name, message.position, strict=False))
     if kind == _FIX:
-        kept, rows = _tidy(name, stamps, map(_place, messages))
-        return Truth(name, kept, rows, is_fix=True, body_frame=messages[0].header.frame_id)
-    truth = _from_poses(name, stamps, [_pose(message, _POSES[kind]) for message in messages])
-    return replace(truth, body_frame=getattr(messages[0], "child_frame_id", ""))
-
-
-def read_tum(path: Path) -> Truth:
-    """Lines of `t x y z qx qy qz qw`, or of the first four, with t in seconds.
-
-    A header that names the columns may give another order, and more of them.
-    """
-    stamps: list[int] = []
-    rows: list[list[float]] = []
-    headers: list[tuple[str, list[str]]] = []
-    columns: list[int] = []
-    width = 0
-    for number, line in enumerate(read_text(path, _MOST_BYTES).split("\n"), 1):
-        cells, place = _cells(line), f"{path}:{number}"
-        if not width and 2 * sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) <= len(cells):
-            headers.append((place, _cells(line.strip().lstrip("#"))))
-            continue
-        if not any(cells):
-            continue
-        if not width:
-            width, columns = len(cells), _columns(headers, len(cells))
-        if len(cells) != width or not columns:
-            raise RspkfError(
-                f"{place}: found {len(cells)} values. Every line needs '{' '.join(_TUM)}', or "
-                "every line the first four, or what a header names."
-            )
-        cells = [cells[column] for column in columns]
-        if wrong := [cell for cell in cells if not _NUMBER.fullmatch(cell)]:
-            what = repr(wrong[0][:40]) if wrong[0] else "an empty cell"
-            raise RspkfError(f"{place}: {what} is not a number. Write it like -1.25.")
-        if not abs(float(cells[0])) < 9e9:
-            raise RspkfError(f"{place}: the time {cells[0]} is out of range. Give seconds.")
-        rows.append([float(cell) for cell in cells[1:]])
-        stamps.append(round(Decimal(cells[0]) * 10**9))
-        if any(turn := rows[-1][3:]) and abs(math.hypot(*turn) - 1) > 0.1:
-            raise RspkfError(f"{place}: qx qy qz qw is not a unit quaternion. Check the columns.")
-    if not rows:
-        raise RspkfError(f"{path} holds no poses. Each line needs '{' '.join(_TUM)}'.")
-    return _from_poses(str(path), stamps, rows)
-
-
-def _cells(line: str) -> list[str]:
-    line = line.partition("#")[0].strip()
-    if line.lower().startswith("sep=") or line.strip('"') == "":
-        return []
-    if ";" in line or re.search(r"\t|\d +[-+\d]", line) and not re.search(r",\s", line):
-        # Beside these separators, a comma is a spreadsheet's decimal mark.
-        cells = re.split(r"\s*;\s*|\s+", line.replace(",", "."))
-    else:
-        cells = re.split(r"\s*,\s*|\s+", line)
-    cells = [cell.strip("\"'") for cell in cells]
-    while cells and not cells[-1]:
-        cells.pop()
-    return cells
-
-
-def _columns(headers: list[tuple[str, list[str]]], width: int) -> list[int]:
-    """Where TUM's columns are, by the last line above the data that names them, or by position."""
-    for place, cells in reversed(headers):
-        names = [re.sub(r"^[tp]_?(?=[xyz]$)|_", "", cell.lower()) for cell in cells]
-        names = ["t" if name in _TIME_NAMES else name for name in names]
-        if len(names) != width:
-            continue
-        wanted = _TUM if set(names) & set(_TUM[4:]) else _TUM[:4]
-        if all(names.count(name) == 1 for name in wanted):
-            return [names.index(name) for name in wanted]
-        known = {name: i for i, name in enumerate(names) if name in _TUM}
-        in_order = all(_TUM.index(name) == i for name, i in known.items())
-        if len(known) > 1 and not (in_order and ("x" in known) == ("z" in known)):
-            raise RspkfError(f"{place}: name each column once, as in '{' '.join(_TUM)}'.")
-    return list(range(width)) if width in (4, 8) else []
-
-
-def _place(fix: Any) -> list[float]:
-    if fix.status.status == -1 or not abs(fix.latitude) <= 90:
-        return [math.nan] * 3
-    return [fix.latitude, fix.longitude, fix.altitude if math.isfinite(fix.altitude) else 0.0]
-
-
-def _pose(message: Any, path: str) -> list[float]:
-    for part in filter(None, path.split(".")):
+        place = message.latitude, message.longitude, message.altitude
+        return dict(zip(PLACE, place, strict=True), status=message.status.status)
+    for part in filter(None, _POSES[kind].split(".")):
         message = getattr(message, part)
-    if not hasattr(message, "position"):
-        return [message.x, message.y, message.z]
-    at, turn = message.position, message.orientation
-    return [at.x, at.y, at.z, turn.x, turn.y, turn.z, turn.w]
+    at, turn = getattr(message, "position", message), getattr(message, "orientation", None)
+    position = {"x": at.x, "y": at.y, "z": at.z}
+    return position | ({"qx": turn.x, "qy": turn.y, "qz": turn.z, "qw": turn.w} if turn else {})
 
 
-def _from_poses(label: str, stamps: list[int], poses: list[list[float]]) -> Truth:
-    rows = np.array(poses, float)
+def _padded(column: "array[float]", length: int) -> "array[float]":
+    """A message may lack a state that others have."""
+    column.extend([math.nan] * (length - len(column)))
+    return column
+
+
+def _from_poses(label: str, stamps: Sequence[int], values: dict[str, Vector]) -> Truth:
+    def columns(names: Sequence[str]) -> Matrix:
+        return np.column_stack([values.get(name, np.zeros(len(stamps))) for name in names])
+
+    is_fix = "latitude" in values
+    names = PLACE if is_fix else AXES
+    rows, turns = columns(names), columns(QUATERNION)
+    if is_fix:
+        rows[~np.isfinite(rows[:, 2]), 2] = 0
+        rows[(values.get("status") == _NO_FIX) | (np.abs(rows[:, 0]) > 90)] = math.nan
+    if "qw" not in values and "yaw" in values:
+        known = np.isfinite(angles := columns(ANGLES)).all(axis=1)
+        turns[known] = Rotation.from_euler("xyz", angles[known]).as_quat()
     # A recorder of positions alone leaves the quaternion zero, or the identity.
-    if not np.any(np.abs(rows[:, 3:6]) > 0):
-        return Truth(label, *_tidy(label, stamps, rows[:, :3]))
-    rows[~(np.abs(np.linalg.norm(rows[:, 3:], axis=1) - 1) < 0.5)] = math.nan
+    if np.any(np.abs(turns[:, :3]) > 0):
+        rows = np.hstack([rows, turns])
+        rows[~(np.abs(np.linalg.norm(turns, axis=1) - 1) < 0.5)] = math.nan
     kept, rows = _tidy(label, stamps, rows)
-    return Truth(label, kept, rows[:, :3], rows[:, 3:])
+    measured = [name in values for name in names] + [n in values or "qw" in values for n in ANGLES]
+    orientations = rows[:, 3:] if rows.shape[1] > 3 else None
+    return Truth(label, kept, rows[:, :3], orientations, is_fix=is_fix, measured=tuple(measured))
 
 
-def _from_states(label: str, stamps: list[int], messages: list[Any]) -> Truth:
-    samples = [dict(zip(m.name, m.position, strict=False)) for m in messages]
-    names = max(map(list, samples), key=len)
-    kept, rows = _tidy(label, stamps, ([s.get(n, math.nan) for n in names] for s in samples))
+def _from_states(label: str, stamps: Sequence[int], values: dict[str, Vector]) -> Truth:
+    """The states are those of the fullest sample."""
+    rows = np.column_stack(list(values.values()))
+    given = ~np.isnan(rows[np.argmin(np.isnan(rows).sum(axis=1))])
+    names = [name for name, is_given in zip(values, given, strict=True) if is_given]
+    kept, rows = _tidy(label, stamps, rows[:, given] if names else rows)
     return Truth(label, kept, states=dict(zip(names, rows.T, strict=True)))
 
 
-def _tidy(label: str, stamps: list[int], samples: Iterable[Any]) -> tuple[Integers, Matrix]:
+def _tidy(label: str, stamps: Sequence[int], rows: Matrix) -> tuple[Integers, Matrix]:
     """Sorted, with the last sample of each stamp, and with none that is not finite."""
-    times, rows = np.array(stamps, np.int64), np.array(list(samples), float)
-    good = (np.abs(rows) < 1e15).all(axis=1)
+    times, good = np.array(stamps, np.int64), (np.abs(rows) < 1e15).all(axis=1)
     if not good.any():
         raise RspkfError(f"{label} holds no valid sample. Choose other truth.")
     if not good.all():

@@ -16,6 +16,7 @@ from rspkf_ros.cli.options import add_bag, add_output, progress_bar, quiet
 from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
+from rspkf_ros.parameters.column_names import AXES
 from rspkf_ros.parameters.table_files import read_table
 from rspkf_ros.presets.robots import PRESETS
 
@@ -62,7 +63,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _check_anchors(plan: Plan, path: Path) -> None:
-    known = {key.lstrip("/") for key in read_table(path, points=True)}
+    known = {key.lstrip("/") for key in read_table(path, AXES)}
     heard = {frame for signal, _ in plan.used("range") for frame in signal.frames}
     if not heard & known:
         names = ", ".join(sorted(heard)[:12]) or "none"

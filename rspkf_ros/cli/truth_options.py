@@ -13,7 +13,7 @@ def add_truth(parser: argparse.ArgumentParser, about: str) -> None:
         nargs="?",
         const=TRUTH_TOPIC,
         metavar="TOPIC_OR_FILE",
-        help=f"a pose, point, odometry, fix or joint state topic, or a TUM file; {about}",
+        help=f"a pose, point, odometry, fix or joint state topic, or a CSV or TUM file; {about}",
     )
     parser.add_argument(
         "--align", action="store_true", help="first move the truth rigidly onto the estimate"

@@ -1,25 +1,35 @@
-"""Cells and numbers from a CSV file, as spreadsheets and people write them."""
+"""Rows, cells and numbers from a text table, as spreadsheets, programs and people write them."""
 
 import csv
-import io
+import logging
 import math
 import re
 import unicodedata
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, islice, takewhile, zip_longest
 from pathlib import Path
 from typing import NamedTuple
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import read_text
-from rspkf_ros.parameters import limits
 
-_PLAIN = r"[-+]?(\d+{0}?\d*|{0}\d+)([eE][-+]?\d+)?"
+DELIMITERS = "\t;,| "
+"""The likeliest first. The space stands for any run of blanks."""
+
+_SAMPLE_ROWS = 200  # These decide the layout. The rest are streamed.
+_PLAIN = r"[-+]?((\d+{0}?\d*|{0}\d+)(e[-+]?\d{{1,3}})?|nan|inf)"
 _GROUPED = r"[-+]?[1-9]\d{{0,2}}([{1} ']\d{{3}})+({0}\d*)?"
 _NUMBER = {
-    mark: re.compile(f"{_PLAIN}|{_GROUPED}".format(re.escape(mark), other), re.ASCII)
+    mark: re.compile(f"{_PLAIN}|{_GROUPED}".format(re.escape(mark), other), re.ASCII | re.I)
     for mark, other in (".,", ",.")
 }
 """By decimal mark."""
+_FAILED = re.compile(r"#[^\sa-z]+[!?]|#N/?[ADV]|#{5,}|Err:\d+|(?i:n/a)")
+"""What a spreadsheet leaves in place of a number."""
+_SEVERAL_NUMBERS = re.compile(r"[-+\d.e]+([\s;,|]+[-+\d.e]+)+")
+_END = "\uffff"  # Follows the last line, so that a quote which is never closed takes it in.
+_log = logging.getLogger("rspkf")
 
 
 class Row(NamedTuple):
@@ -27,97 +37,193 @@ class Row(NamedTuple):
 
     line: int
     cells: list[str]
+    text: str
 
     def cell(self, place: int) -> str:
         """Empty beyond the end."""
         return self.cells[place] if place < len(self.cells) else ""
 
 
+def is_number(cell: str) -> bool:
+    """Under either decimal mark."""
+    return bool(_NUMBER["."].fullmatch(cell) or _NUMBER[","].fullmatch(cell))
+
+
 def looks_numeric(cell: str) -> bool:
-    """Whether a cell begins as a number does."""
-    return bool(re.match(r"[-+]?[.,]?\d", cell))
+    """Whether a cell begins as a number does, or is a formula that failed."""
+    return bool(re.match(r"[-+]?[.,]?\d", cell)) or _is_value(cell)
+
+
+def _is_value(cell: str) -> bool:
+    return is_number(cell) or bool(_FAILED.fullmatch(cell))
 
 
 def _tidy(cell: str) -> str:
-    cell = cell.strip().strip("\u200b\ufeff")
-    plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").removeprefix("'")
+    cell = cell.strip()
+    if cell.isascii() and "'" not in cell:
+        return cell
+    cell = cell.strip("\u200b\ufeff")
+    plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("'")
     return plain if looks_numeric(plain) else cell
 
 
-def _split(text: str, delimiter: str) -> list[Row]:
-    rows = []
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for raw in reader:
+def _words(line: str) -> list[str]:
+    """A unit in brackets stays with the name before it."""
+    line = re.sub(r'^"([^"]*)"$|,\s', r"\1 ", line)
+    words = re.findall(r'"([^"]*)"|([^ \t\n(\[]+(?: *[(\[].*?[)\]])*|\S+)', line)
+    return [quoted or bare for quoted, bare in words]
+
+
+def split_rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+    """The lines that hold anything."""
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    if delimiter == " ":
+        records = ((number, _words(line), line) for number, line in enumerate(lines, 1))
+    else:
+        records = ((reader.line_num, raw, delimiter.join(raw)) for raw in reader)
+    for number, raw, text in records:
         cells = [_tidy(cell) for cell in raw]
         while cells and not cells[-1]:
             cells.pop()
         if cells:
-            rows.append(Row(reader.line_num, cells))
-    return rows
+            yield Row(number, cells, text)
+
+
+def _number_places(rows: list[Row]) -> list[int]:
+    columns = zip_longest(*(row.cells for row in rows), fillvalue="")
+    counts = ((sum(map(looks_numeric, cells)), sum(map(bool, cells))) for cells in columns)
+    return [place for place, (numbers, filled) in enumerate(counts) if 2 * numbers >= filled > 0]
 
 
 class Sheet:
-    """`rows` are the lines from the first that holds a number, and `heads` those above them."""
+    """`heads` are the lines above the data, and `sample` is the first of its `rows()`.
 
-    def __init__(self, path: Path) -> None:
-        self.path, text = path, read_text(path, limits.FILE_BYTES)
+    In a `keyed` sheet each row has a name, which may be any text. Other rows are mostly numbers.
+    """
+
+    def __init__(self, path: Path, max_bytes: int, keyed: bool) -> None:
+        self.path, self._text, self._keyed = path, read_text(path, max_bytes), keyed
+        self.number_places: list[int] = []
+        self.delimiter = max(DELIMITERS, key=self._fit)
+        # The other rows show what a row keyed `#3` must look like.
+        plain = [row for row in self._top(self.delimiter) if not row.cells[0].startswith("#")]
+        self.number_places = _number_places([row for row in plain if self._is_data(row)])
+        top = self._top(self.delimiter)
+        self._start = self._first_line(top)
+        lines = self._split(self.delimiter) if math.isfinite(self._start) else ()
+        self.heads = list(takewhile(lambda row: row.line < self._start, lines))
+        self.sample = [row for row in top if row.line >= self._start and not self._is_note(row)]
+        self.number_places = _number_places(self.sample)
+
+    def _split(self, delimiter: str) -> Iterator[Row]:
+        lines = (found[0] for found in re.finditer(r".*\n|.+", self._text))
+        lines = (line.replace('"', "") if line.startswith("# ") else line for line in lines)
         try:
-            splits = {mark: _split(text, mark) for mark in "\t;,| "}
+            yield from split_rows(chain(lines, [_END]), delimiter)
         except csv.Error as error:
-            raise RspkfError(f"{path} is not a CSV file: {error}. Check its quotes.") from None
-        self._delimiter = max(splits, key=lambda mark: self._fit(splits[mark], mark))
-        lines = splits[self._delimiter]
-        data = [row for row in lines if not row.cells[0].startswith("#")]
-        first = next((row.line for row in data if self._is_data(row)), math.inf)
-        self.rows = [row for row in data if row.line >= first]
-        if len(self.rows) > 2 and self.rows[-1].cells[0].lower() in ("total", "sum"):
-            self.rows.pop()
-        self.heads = [
-            Row(line, [cells[0].lstrip("# "), *cells[1:]]) for line, cells in lines if line < first
-        ]
-        used = {place for row in self.rows for place, cell in enumerate(row.cells) if cell}
-        if (indent := min(used, default=0)) and not any(any(r.cells[:indent]) for r in self.heads):
-            for row in (*self.heads, *self.rows):
-                del row.cells[:indent]
+            raise RspkfError(f"{self.path} is not a CSV file: {error}. Check its quotes.") from None
 
-    @staticmethod
-    def is_number(cell: str) -> bool:
-        """Under either decimal mark."""
-        return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+    def _content(self, delimiter: str) -> Iterator[Row]:
+        rows = (
+            self._uncommented(row) if "#" in row.text else row for row in self._split(delimiter)
+        )
+        return (row for row in rows if row.cells and row.cells != [_END])
+
+    def _uncommented(self, row: Row) -> Row:
+        """A '#' begins a comment, but for one in a key such as `#3`, or in `#DIV/0!`."""
+        for place, cell in enumerate(row.cells):
+            before, mark, after = (part.rstrip() for part in cell.partition("#"))
+            if not mark or (before and not is_number(before)):
+                continue
+            is_key = self._keyed and after[:1].strip() and (place or self._has_numbers(row))
+            has_failed = _FAILED.fullmatch(cell) and self._is_data(row)
+            if before or not (is_key or has_failed):
+                return row._replace(cells=row.cells[:place] + [before] * bool(before))
+        return row
+
+    def _has_numbers(self, row: Row) -> bool:
+        cells = [row.cell(place) for place in self.number_places if place]
+        is_whole = len(row.cells) > max(self.number_places, default=0) and self._is_data(row)
+        return is_whole and all(looks_numeric(cell) for cell in cells if cell)
+
+    def _top(self, delimiter: str) -> list[Row]:
+        return list(islice(self._content(delimiter), _SAMPLE_ROWS))
 
     def _is_data(self, row: Row) -> bool:
-        return len(row.cells) > 1 and any(map(self.is_number, row.cells))
+        values, filled = sum(map(_is_value, row.cells)), sum(map(bool, row.cells))
+        return len(row.cells) > 1 and (values > 0 if self._keyed else 2 * values > filled)
 
-    def _fit(self, rows: list[Row], mark: str) -> int:
-        """Spaces part the words of a title too, so they count for less."""
-        count = sum(self._is_data(row) for row in rows if not row.cells[0].startswith("#"))
-        return count if mark == " " else 2 * count
+    def _is_note(self, row: Row) -> bool:
+        first = next(filter(None, row.cells), "")
+        return first.lower() in ("total", "sum") or not (is_number(first) or self._is_data(row))
+
+    def _fit(self, delimiter: str) -> tuple[int, int]:
+        """How many rows it splits fully and alike, and how many it finds any numbers in."""
+        data = [row.cells for row in self._top(delimiter) if self._is_data(row)]
+        layouts = Counter(
+            tuple(map(_is_value, cells))
+            for cells in data
+            if not any(_SEVERAL_NUMBERS.fullmatch(cell) and not is_number(cell) for cell in cells)
+        )
+        # Spaces part the words of a key too, so they count for less.
+        weight = 2 if self._keyed and delimiter != " " else 1
+        return weight * max(layouts.values(), default=0), weight * len(data)
+
+    def _first_line(self, top: list[Row]) -> float:
+        """Details such as `Rows,4` may stand above a header, if they are narrower than the data."""
+        data = [row for row in top if self._is_data(row)]
+        for above, row in zip(top, top[1:], strict=False):
+            widest = max((len(r.cells) for r in data if r.line < row.line), default=0)
+            if (
+                row in data
+                and above not in data
+                and 0 < widest < len(row.cells) <= len(above.cells)
+            ):
+                return row.line
+        return data[0].line if data else math.inf
+
+    def rows(self) -> Iterator[Row]:
+        """The data, without the notes and totals at its end."""
+        notes: list[Row] = []
+        for row in (row for row in self._content(self.delimiter) if row.line >= self._start):
+            if row.cells[-1].endswith(_END):
+                raise self.fail(row, len(row.cells) - 1, "opens a quote that never ends. Close it.")
+            notes.append(row)
+            if not self._is_note(row):
+                yield from notes
+                notes.clear()
+        for row in notes:
+            _log.warning("%s was left out, as a note or a total.", self.name(row, 0))
+
+    def name(self, row: Row, place: int) -> str:
+        """A cell, for a message."""
+        what = repr(row.cell(place)[:40]) if row.cell(place) else "an empty cell"
+        return f"{self.path}:{row.line}: {what} in column {place + 1}"
 
     def fail(self, row: Row, place: int, problem: str) -> RspkfError:
         """An error that names a cell."""
-        what = repr(row.cell(place)[:40]) if row.cell(place) else "an empty cell"
-        return RspkfError(f"{self.path}:{row.line}: {what} in column {place + 1} {problem}")
+        return RspkfError(f"{self.name(row, place)} {problem}")
 
-    def numbers(self, places: Sequence[int]) -> list[list[float]]:
-        """Some columns of every row. They all take one decimal mark."""
-        mark = self._decimal_mark([(row, place) for row in self.rows for place in places])
-        return [[self._number(row, place, mark) for place in places] for row in self.rows]
-
-    def _decimal_mark(self, cells: list[tuple[Row, int]]) -> str:
-        for row, place in cells:
-            fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(row.cell(place))]
-            if len(fits) == 1:
-                return fits[0]
+    def decimal_mark(self, places: Sequence[int]) -> str:
+        """That of the first number in these columns which fits only one."""
+        comma, has_point = None, False
+        for row in (row for row in self._content(self.delimiter) if row.line >= self._start):
+            for place, cell in zip(places, map(row.cell, places), strict=True):
+                fits = [mark for mark in _NUMBER if _NUMBER[mark].fullmatch(cell)]
+                if len(fits) == 1:
+                    return fits[0]
+                if fits and "," in cell:
+                    comma = comma or (row, place)
+                has_point |= bool(fits) and "." in cell
         # Every number is now whole, or like 1,234 or 1.234.
-        commas = [(row, place) for row, place in cells if "," in row.cell(place)]
-        if commas and (self._delimiter != ";" or any("." in r.cell(p) for r, p in cells)):
-            raise self.fail(*commas[0], "may hold thousands or decimals. Write it like 1234.5.")
-        return "," if commas else "."
+        if comma and (self.delimiter != ";" or has_point):
+            raise self.fail(*comma, "may hold thousands or decimals. Write it like 1234.5.")
+        return "," if comma else "."
 
-    def _number(self, row: Row, place: int, mark: str) -> float:
+    def number(self, row: Row, place: int, mark: str) -> str:
+        """A cell as Python spells numbers. It stays text, since a stamp outgrows a float."""
         cell = row.cell(place)
-        if _NUMBER[mark].fullmatch(cell):
-            number = float(re.sub(rf"[^-+\deE{mark}]", "", cell).replace(",", "."))
-            if math.isfinite(number):
-                return number
-        raise self.fail(row, place, f"is not a number. Write it like -1{mark}25.")
+        if not _NUMBER[mark].fullmatch(cell):
+            raise self.fail(row, place, f"is not a number. Write it like -1{mark}25.")
+        cell = cell.replace(" ", "").replace("'", "")
+        return cell.replace(",", "") if mark == "." else cell.replace(".", "").replace(",", ".")

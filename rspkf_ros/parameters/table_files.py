@@ -1,130 +1,121 @@
 """Tables that are kept in CSV files, such as a surveyed map."""
 
 import logging
+import math
 import re
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import NamedTuple
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.column_names import ANGLE, ANGLES, AXES, LENGTH, Column, unit_size
 from rspkf_ros.parameters.document import Document, Problems
-from rspkf_ros.parameters.spreadsheet import Row, Sheet, looks_numeric
+from rspkf_ros.parameters.headers import Header
+from rspkf_ros.parameters.spreadsheet import Row, Sheet, is_number, looks_numeric
 
-_AXES = ("x|east|easting", "y|north|northing", "z|up|height|elevation|altitude")
-_KEYS = (
-    r"(frame )?id|key",
-    r".* id|(anchor|landmark|beacon|tag|marker|frame)(id)?",
-    r"(.* )?name|label",
-)
-"""The likeliest first."""
 _NOTES = r"(.* )?(note|comment|remark|description)s?"
-_METRES = {"m": 1.0, "mm": 1e-3, "cm": 1e-2, "km": 1e3, "ft": 0.3048, "in": 0.0254}
-_METRES |= {"feet": 0.3048, "inches": 0.0254, "metres": 1.0, "meters": 1.0}
-_METRES |= {"metre": 1.0, "meter": 1.0}
+_TAKEN = {"anchors": AXES, "markers": (*AXES, *ANGLES)}
+"""By the option of a sensor that names a table, the quantities that it takes."""
 _log = logging.getLogger("rspkf")
 
 
-class _Column(NamedTuple):
-    place: int
-    name: str = ""
-    unit: str = ""
-
-    @property
-    def axis(self) -> int | None:
-        name = re.sub(r"^(pos|position|p) ?| (pos|position|coord|coordinate)$", "", self.name)
-        return next((i for i, names in enumerate(_AXES) if re.fullmatch(names, name)), None)
-
-    @property
-    def key_rank(self) -> int:
-        fits = (i for i, names in enumerate(_KEYS) if re.fullmatch(names, self.name))
-        return next(fits, len(_KEYS))
-
-
-def _named(row: Row) -> list[_Column]:
-    """Split cells such as `X [mm]` and `x_m` into a name and a unit."""
-    columns = []
-    for place, cell in enumerate(row.cells):
-        cell, unit = cell.lower(), ""
-        if found := re.fullmatch(rf"(.+?)(?:[(\[](.*)[)\]]|[_ /]({'|'.join(_METRES)}))", cell):
-            cell, unit = found[1], (found[2] or found[3] or "").strip()
-        columns.append(_Column(place, " ".join(re.findall(r"[^\W_]+", cell)), unit))
-    return columns
-
-
-def _known(row: Row) -> int:
-    return sum(c.axis is not None or c.key_rank < len(_KEYS) for c in _named(row))
-
-
-def _columns(sheet: Sheet) -> list[_Column]:
-    """By the line above the data that names the most of them, with any units below it."""
-    width = max(len(row.cells) for row in sheet.rows)
-    header = max(reversed(sheet.heads), key=_known, default=None)
-    if header is None or _known(header) < (2 if len(header.cells) < width else 1):
-        return [_Column(place) for place in range(width)]
-    columns = _named(header)
-    for row in (row for row in sheet.heads if row.line > header.line):
-        for column in columns:
-            if (unit := row.cell(column.place).strip("[]()").lower()) in _METRES:
-                columns[column.place] = column._replace(unit=unit)
-    for row in sheet.rows:
-        for place in range(len(columns), len(row.cells)):
-            if looks_numeric(row.cells[place]):
-                mend = "Name its column, or quote a number that holds a comma."
-                raise sheet.fail(row, place, f"lies beyond the header. {mend}")
-    seen: set[int | None] = set()
-    for column in (column for column in columns if column.axis is not None):
-        if column.axis in seen:
-            raise sheet.fail(header, column.place, "names an axis a second time. Keep one.")
-        seen.add(column.axis)
-    return columns
-
-
-def _is_notes(sheet: Sheet, column: _Column, has_axes: bool) -> bool:
-    if column.axis is not None:
-        return False
-    cells = [cell for row in sheet.rows if (cell := row.cell(column.place))]
-    numbers = sum(map(sheet.is_number if has_axes else looks_numeric, cells))
-    return bool(re.fullmatch(_NOTES, column.name)) or not numbers or 2 * numbers < len(cells)
-
-
-def _key_column(sheet: Sheet, columns: list[_Column]) -> _Column:
-    others = [column for column in columns if column.axis is None]
-    if not others:
+def _key_column(header: Header, rows: list[Row]) -> Column:
+    sheet = header.sheet
+    if named := [column for column in header.columns if column.quantity == "key"]:
+        return min(named, key=lambda column: column.rank)
+    others = [column for column in header.columns if column.quantity not in (*AXES, *ANGLES)]
+    key = next((c for c in others if c.name or any(row.cell(c.place) for row in rows)), None)
+    if key is None:
         raise RspkfError(f"{sheet.path} has no column of keys. Add one, named 'id'.")
-    return min(others, key=lambda column: column.key_rank)
+    cells = [row.cell(key.place) for row in rows]
+    if header.row is None and key.place and all(map(is_number, cells)):
+        mend = "Fill in the keys, or add a header such as 'id,x,y'."
+        if not all(cell.isdigit() for cell in cells):
+            raise sheet.fail(rows[0], key.place - 1, f"stands where a key should. {mend}")
+        _log.warning("%s is read as a key, after an empty column. %s", header.name(key), mend)
+    return key
 
 
-def _value_columns(sheet: Sheet, columns: list[_Column], points: bool) -> list[_Column]:
-    """In the file's order, but that x, y and z take theirs among themselves."""
-    axes = sorted((c for c in columns if c.axis is not None), key=lambda c: c.axis or 0)
-    if points and any(re.fullmatch("lat(itude)?", column.name) for column in columns):
-        raise RspkfError(f"{sheet.path} holds latitudes. Give anchors as x and y, in metres.")
-    if points and [column.axis for column in axes[:2]] == [0, 1]:
-        return axes
-    kept = [column for column in columns if not _is_notes(sheet, column, len(axes) > 1)]
-    return [column if column.axis is None else axes.pop(0) for column in kept]
+def _is_notes(column: Column, rows: list[Row], has_axes: bool) -> bool:
+    cells = [row.cell(column.place) for row in rows]
+    cells = [cell for cell in cells if cell.lower() not in ("", "nan", "n/a")]
+    numbers = sum(map(is_number if has_axes else looks_numeric, cells))
+    if not cells or re.fullmatch(_NOTES, column.name):
+        return True
+    return column.quantity not in ANGLES and 2 * numbers < len(cells)
 
 
-def read_table(path: Path, points: bool = False) -> dict[str, list[float]]:
-    """Rows of numbers by key. With `points`, only x, y and z are taken, if a header names them."""
-    sheet = Sheet(path)
-    if not sheet.rows:
+def _value_columns(
+    header: Header, rows: list[Row], key: Column, taken: Sequence[str]
+) -> list[Column]:
+    """Those `taken`, or else all in the file's order, with x, y and z sorted among themselves."""
+    axes = header.find(*AXES)
+    if taken and "x" in axes and "y" in axes:
+        return list(header.find(*taken).values())
+    if taken and header.find("latitude"):
+        raise RspkfError(f"{header.sheet.path} holds latitudes. Give x and y, in metres.")
+    # An unnamed column before a named key only numbers the rows.
+    kept = [c for c in header.columns if c != key and (c.name or c.place > key.place)]
+    kept = [c for c in kept if c in axes.values() or not _is_notes(c, rows, len(axes) > 1)]
+    in_order = iter(axes.values())
+    kept = [next(in_order) if column in axes.values() else column for column in kept]
+    usual = [c for q in ("latitude", "longitude", *AXES, *ANGLES) for c in kept if c.quantity == q]
+    lacks_x = "x" not in axes and any(c.name and (taken or c.name[:2] == "x ") for c in kept)
+    if lacks_x or kept[: len(usual)] != usual:
+        names = ", ".join(column.name for column in kept)
+        mend = "For a place, start with columns named x and y."
+        _log.warning("%s is read in the order %s. %s", header.sheet.path, names, mend)
+    return kept
+
+
+def _factor(header: Header, column: Column) -> float:
+    factor = header.factor(column)
+    if factor != 1:
+        _log.warning("%s was turned from %s into SI units.", header.name(column), column.unit)
+    elif column.unit and not column.kind and not unit_size(column.unit, LENGTH, ANGLE):
+        _log.warning(
+            "%s is kept in %s: no known length or angle.", header.name(column), column.unit
+        )
+    return factor
+
+
+def _without_commented_rows(rows: list[Row], key: Column) -> list[Row]:
+    """`#3` is a name, unless it stands twice, or outside the column of keys."""
+    hashed = Counter(r.cells[0] for r in rows if r.text[0] == "#" and not looks_numeric(r.cells[0]))
+    return [row for row in rows if hashed[row.cells[0]] <= (key.place == 0)]
+
+
+def read_table(path: Path, taken: Sequence[str] = ()) -> dict[str, list[float]]:
+    """Rows of numbers by key. If the header names x and y, only the `taken` quantities count."""
+    sheet = Sheet(path, limits.FILE_BYTES, keyed=True)
+    if not sheet.sample:
         raise RspkfError(f"{path} has no row of a key and numbers, such as '7,1.5,-2'.")
-    columns = _columns(sheet)
-    key = _key_column(sheet, columns)
-    columns = _value_columns(sheet, [column for column in columns if column != key], points)
+    header = Header(sheet)
+    rows = list(header.rows())
+    key = _key_column(header, rows)
+    rows = _without_commented_rows(rows, key)
+    columns = _value_columns(header, rows, key, taken)
     if not columns:
-        raise sheet.fail(sheet.rows[0], key.place, "needs numbers beside it, as in '7,1.5,-2'.")
-    factors = [1.0 if c.axis is None else _METRES.get(c.unit, 1.0) for c in columns]
-    if units := sorted({c.unit for c, f in zip(columns, factors, strict=True) if f != 1}):
-        _log.warning("%s gives places in %s. They were turned into metres.", path, units[0])
+        raise sheet.fail(sheet.sample[0], key.place, "needs numbers beside it, as in '7,1.5,-2'.")
+    factors = {column.place: _factor(header, column) for column in columns}
+    mark = sheet.decimal_mark(list(factors))
+    names = [row.cell(key.place) for row in rows]
+    if not any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", name) for name in names):
+        names = [re.sub(r"^(-?\d+)[.,]0+$", r"\1", name) for name in names]
     table: dict[str, list[float]] = {}
-    for row, numbers in zip(sheet.rows, sheet.numbers([c.place for c in columns]), strict=True):
-        name = re.sub(r"^(-?\d+)[.,]0+$", r"\1", row.cell(key.place))
+    for name, row in zip(names, rows, strict=True):
         if not name or name in table:
             mend = "is a duplicate key. Keep one." if name else "cannot be a key. Fill it in."
             raise sheet.fail(row, key.place, mend)
-        table[name] = [number * factor for number, factor in zip(numbers, factors, strict=True)]
+        table[name] = [float(sheet.number(row, place, mark)) * factors[place] for place in factors]
+        for place, value in zip(factors, table[name], strict=True):
+            if not math.isfinite(value):
+                raise sheet.fail(row, place, "is not finite. Give a number, or remove the row.")
+    for column, values in zip(columns, zip(*table.values(), strict=True), strict=True):
+        if column.quantity in ANGLES:
+            header.may_be_degrees(column, values)
     return table
 
 
@@ -133,13 +124,17 @@ def with_table_files(document: Document) -> Document:
     tables, sensors = document.tree.get("tables"), document.tree.get("sensors")
     if not isinstance(tables, dict):
         return document
-    sensors = sensors.values() if isinstance(sensors, dict) else ()
-    anchors = [sensor.get("anchors") for sensor in sensors if isinstance(sensor, dict)]
+    taken = {
+        str(sensor[option]): quantities
+        for option, quantities in _TAKEN.items()
+        for sensor in (sensors.values() if isinstance(sensors, dict) else ())
+        if isinstance(sensor, dict) and option in sensor
+    }
     problems, tables = Problems(document), dict(tables)
     folder = document.path.parent if document.path else Path()
     for name, given in tables.items():
         if isinstance(given, str):
             with problems.at(f"tables.{name}"):
-                tables[name] = read_table(folder / given, name in anchors)
+                tables[name] = read_table(folder / given, taken.get(name, ()))
     problems.check()
     return replace(document, tree={**document.tree, "tables": tables})

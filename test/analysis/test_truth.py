@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from rspkf_ros import load_model
 from rspkf_ros.analysis.scores import Track, score
-from rspkf_ros.analysis.truth import Truth, load_truth, read_topic, read_tum
+from rspkf_ros.analysis.truth import Truth, load_truth, read_file, read_topic
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
@@ -55,7 +55,7 @@ def tum(tmp_path):
     def read(content):
         path = tmp_path / "truth.tum"
         path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return read_tum(path)
+        return read_file(path)
 
     return read
 
@@ -75,11 +75,11 @@ def test_a_file_reads_the_same_however_it_was_saved(tum, form):
         (NAMES, "holds no poses"),
         (CLEAN + "1700000001 1 2", ":3: found 3 values"),
         ("1 2 3 4 5 6 7 8 9 10 11 12", ":1: found 12 values"),
-        (CLEAN.replace("1.5", "n/a"), ":1: 'n/a' is not a number"),
-        ("1,,2,3", ":1: an empty cell"),
-        ("1700000000000 1 2 3", ":1: the time .* Give seconds"),
+        (CLEAN.replace("1.5", "n/a"), ":1: 'n/a' in column 2 is not a number"),
+        ("1,,2,3\n2,1,2,3", ":1: an empty cell"),
+        ("17000000000 1 2 3", ":1: .* out of range for a time. Give seconds"),
         (CLEAN.replace("0.8 0.6", "8 6"), ":2: .* not a unit quaternion"),
-        ("t x y yaw\n1 2 3 4", ":1: name each column once"),
+        ("t x y X\n1 2 3 4", ":1: 'X' in column 4 names the same as column 2"),
         (b"1 2 3 4\n# caf\xe9", ":2: .* UTF-8"),
         ("1 0 0 0\n1 1 0 0\n1 2 0 0", "share a stamp"),
     ],
