@@ -46,7 +46,7 @@ _PLACE = "pos|position|coord|coordinate"
 _PATH = "field|pose|point|transforms?0?|translation|anchor|landmark|marker|tag"
 _BEFORE, _AFTER = f"(({_FRAME}|{_PATH}) )*", f"( ({_FRAME}|{_PLACE}))*"
 _TIME = "t|ts|time|stamp|time ?stamps?"
-_ROTATION = "q|q rs|quat|quaternion|ori|orientation|rot|rotation"
+_ROTATION = "q|q rs|quat|quaternion|o|ori|orientation|r|rot|rotation"
 _DIRECTIONS = {"x": "east(ing)?", "y": "north(ing)?", "z": "up|height|elevation|alt(itude)?"}
 _NAMES = {
     "t": (f"{_BEFORE}header stamp", _TIME, f"{_BEFORE}({_TIME}|elapsed( time)?){_AFTER}"),

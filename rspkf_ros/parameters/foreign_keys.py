@@ -37,7 +37,7 @@ def _warn(text: str) -> None:
 def warn_if_mistaken(key: str, value: Any, place: str) -> None:
     """For a key that every node is given and this one ignores: say so if it looks like ours."""
     name = key.partition(".")[0]
-    if close := get_close_matches(name, _OURS, n=1, cutoff=0.8):
+    if close := get_close_matches(name.lower(), _OURS, n=1, cutoff=0.8):
         hint = f"Did you mean '{close[0]}'?"
     elif name in _PARENTS:
         hint = f"Does it belong under '{_PARENTS[name]}'?"

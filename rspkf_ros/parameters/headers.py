@@ -7,6 +7,7 @@ from collections.abc import Iterable, Iterator
 
 from rspkf_ros.parameters.column_names import (
     ANGLE,
+    AXES,
     DEGREE,
     EXAMPLES,
     LENGTH,
@@ -31,24 +32,40 @@ def _resplit(row: Row, delimiter: str) -> Row:
     return row._replace(cells=next(split_rows([text], delimiter), row).cells)
 
 
+def _placed(row: Row, names: list[str], places: list[int]) -> Row:
+    by_place = dict(zip(places, names, strict=False))
+    return row._replace(cells=[by_place.get(place, "") for place in range(places[-1] + 1)])
+
+
+def _is_prose(row: Row) -> bool:
+    """Such as `x y z in metres`, or `time in seconds, x forward`."""
+    quantities = [parse_column(0, cell).quantity for cell in row.cells]
+    if quantities[0] in AXES and not {"t", "key"} & set(quantities):
+        return True
+    return _known(row) <= min(2, len(quantities) / 2)
+
+
 def _as_headers(sheet: Sheet, row: Row) -> Iterator[Row]:
     """The ways in which a line could name the columns. It may have a separator of its own."""
-    width = max(len(data.cells) for data in sheet.sample)
+    filled = sorted(
+        {place for data in sheet.sample for place, cell in enumerate(data.cells) if cell}
+    )
     needed = max(sheet.number_places, default=0) + 1
     is_comment = bool(_COMMENT.match(row.text))
     for delimiter in dict.fromkeys(sheet.delimiter + DELIMITERS):
         is_plain = delimiter == sheet.delimiter and not is_comment
         split = row if is_plain else _resplit(row, delimiter)
         cells, known = split.cells, _known(split)
-        if " " not in (delimiter, sheet.delimiter):
-            fits = len(cells) >= needed and (known or is_plain) or known > 1 and is_plain
-        else:  # Words could be prose, so they must match the data in number.
-            fits = len(cells) in (width, needed) and (known > 1 or is_plain)
-            fits |= known > 2 and not is_comment
-            runs = (row._replace(cells=cells[i : i + width]) for i in range(len(cells) - width + 1))
-            yield from (run for run in runs if _known(run) == width)
-        if fits:
-            yield split
+        if delimiter == sheet.delimiter != " ":
+            if (len(cells) >= needed and (known or is_plain)) or (known > 1 and is_plain):
+                yield split
+            continue
+        fits = len(cells) in (len(filled), sum(place < needed for place in filled))
+        if (fits and is_plain) or (not _is_prose(split) and (fits or known > 2 and not is_comment)):
+            yield _placed(row, cells, filled) if fits else split
+        # As in `# Columns: t x y z`.
+        runs = (_placed(row, cells[i:], filled) for i in range(len(cells) - len(filled) + 1))
+        yield from (run for run in runs if _known(run) == len(filled) and not _is_prose(run))
 
 
 class Header:

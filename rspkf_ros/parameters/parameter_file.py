@@ -1,5 +1,6 @@
 """Find this node's settings in ROS 2 parameter files, and write such files."""
 
+import logging
 import re
 from collections.abc import Iterator, Sequence
 from pathlib import Path
@@ -20,6 +21,7 @@ _Section = tuple[Path, str, Item]
 _THEIR_SENSORS = {"odom0_config", "imu0_config", "pose0_config", "twist0_config"}
 _MARK = "ros__parameters"
 _ROS_BOOLEANS = {"y", "n", "yes", "no", "on", "off"}
+_log = logging.getLogger("rspkf")
 
 
 def sections(item: Item, name: str = "") -> Iterator[tuple[str, Item]]:
@@ -28,6 +30,8 @@ def sections(item: Item, name: str = "") -> Iterator[tuple[str, Item]]:
         for key, child in item.value.items():
             if key == _MARK:
                 yield name, child
+            elif _MARK in item.value and is_ours(key) and not any(sections(child)):
+                _log.warning("'%s' on line %d is ignored. Indent it further.", key, child.line)
             else:
                 yield from sections(child, f"{name}/{key.strip('/')}")
 

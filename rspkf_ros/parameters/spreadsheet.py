@@ -27,7 +27,8 @@ _NUMBER = {
 """By decimal mark."""
 _FAILED = re.compile(r"#[^\sa-z]+[!?]|#N/?[ADV]|#{5,}|Err:\d+|(?i:n/a)")
 """What a spreadsheet leaves in place of a number."""
-_SEVERAL_NUMBERS = re.compile(r"[-+\d.e]+([\s;,|]+[-+\d.e]+)+")
+_UNSPLIT = re.compile(r"[-+\d.e]+([\s,]+[-+\d.e]+)+|\d+([\t;|]| +-?\d).*")
+"""A cell that another delimiter would have split into numbers."""
 _END = "\uffff"  # Follows the last line, so that a quote which is never closed takes it in.
 _log = logging.getLogger("rspkf")
 
@@ -51,7 +52,7 @@ def is_number(cell: str) -> bool:
 
 def looks_numeric(cell: str) -> bool:
     """Whether a cell begins as a number does, or is a formula that failed."""
-    return bool(re.match(r"[-+]?[.,]?\d", cell)) or _is_value(cell)
+    return bool(re.match(r"[-+]?[.,]?\d", cell)) or (_is_value(cell) and cell.lower() != "n/a")
 
 
 def _is_value(cell: str) -> bool:
@@ -64,7 +65,7 @@ def _tidy(cell: str) -> str:
         return cell
     cell = cell.strip("\u200b\ufeff")
     plain = unicodedata.normalize("NFKC", cell).replace("\u2212", "-").strip("'")
-    return plain if looks_numeric(plain) else cell
+    return plain if is_number(plain) else cell
 
 
 def _words(line: str) -> list[str]:
@@ -163,24 +164,26 @@ class Sheet:
         layouts = Counter(
             tuple(map(_is_value, cells))
             for cells in data
-            if not any(_SEVERAL_NUMBERS.fullmatch(cell) and not is_number(cell) for cell in cells)
+            if not any(_UNSPLIT.fullmatch(cell) and not is_number(cell) for cell in cells)
         )
+        if not self._keyed:
+            return max(layouts.values(), default=0), len(data)
         # Spaces part the words of a key too, so they count for less.
-        weight = 2 if self._keyed and delimiter != " " else 1
-        return weight * max(layouts.values(), default=0), weight * len(data)
+        weight = 1 if delimiter == " " else 2
+        return weight * layouts.total(), weight * len(data)
 
     def _first_line(self, top: list[Row]) -> float:
-        """Details such as `Rows,4` may stand above a header, if they are narrower than the data."""
-        data = [row for row in top if self._is_data(row)]
-        for above, row in zip(top, top[1:], strict=False):
-            widest = max((len(r.cells) for r in data if r.line < row.line), default=0)
-            if (
-                row in data
-                and above not in data
-                and 0 < widest < len(row.cells) <= len(above.cells)
-            ):
-                return row.line
-        return data[0].line if data else math.inf
+        """Details such as `Rows,4` may stand above a header, with fewer numbers than the data."""
+        first, most, is_below_header = math.inf, 0, False
+        for row in top:
+            if not self._is_data(row):
+                is_below_header |= sum(map(bool, row.cells)) > 2
+                continue
+            values = sum(map(_is_value, row.cells))
+            if not most or (is_below_header and values > most == 1):
+                first = row.line
+            most, is_below_header = max(most, values), False
+        return first
 
     def rows(self) -> Iterator[Row]:
         """The data, without the notes and totals at its end."""

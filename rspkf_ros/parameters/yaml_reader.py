@@ -4,6 +4,7 @@
 A file may hold other nodes' sections too, so a fault in one value is noted, not raised.
 """
 
+import logging
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -22,6 +23,13 @@ _FLOAT = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _TAGS = re.compile(r"tag:yaml.org,2002:(str|int|float|bool|null|seq|map|python/tuple)|!")
 _WORDS = {"true": True, "false": False, "null": None, "~": None, "": None}
 _WORDS_FOR_FLOATS = {".inf": "inf", "+.inf": "inf", "-.inf": "-inf", ".nan": "nan"}
+# In a margin or after a colon, it silently makes another key of the line.
+_ODD_SPACE = re.compile(r"^( *|[^#\n\"']*:)[\xa0\u2000-\u200b\u202f\u3000]", re.MULTILINE)
+_LIST_ENTRY = r"[-+]?\d+(,\d+)?"
+_DECIMAL_COMMAS = re.compile(
+    rf"^[^#\n]*\[ *(?=[^]\n]*\d,\d)(?P<list>{_LIST_ENTRY}(, +{_LIST_ENTRY})+) *]", re.MULTILINE
+)
+_log = logging.getLogger("rspkf")
 
 
 @dataclass
@@ -84,6 +92,8 @@ class _Reader:
         if isinstance(event, yaml.ScalarEvent):
             bare = not (event.tag or "").endswith("str") if event.tag else not event.style
             item = Item(_scalar(event.value) if bare else event.value, line, bare)
+            if bare and re.fullmatch(r"[-+]?\d+,\d+([eE][-+]?\d+)?", event.value):
+                item.fault = f"{event.value} has a comma. Write numbers like 1234.5."
         elif isinstance(event, yaml.SequenceStartEvent):
             item = Item([], line)
             while not isinstance(inner := next(self._events), yaml.SequenceEndEvent):
@@ -127,9 +137,15 @@ class _Reader:
                 continue
             if child.value is None and key.value.count(")") > key.value.count("("):
                 child.fault = "a comma inside { } split an expression. Put it in quotes."
+            elif child.value is None and key.value.isdigit():
+                child.fault = f"'{key.value}' has no value. For decimals, write 0.5 and not 0,5."
             _add(item.value, key.value, child)
         item.value = {**inherited, **item.value}
         return item
+
+
+def _line_at(text: str, offset: int) -> int:
+    return text.count("\n", 0, offset) + 1
 
 
 def read_yaml(path: Path) -> Item:
@@ -141,6 +157,13 @@ def parse_yaml(text: str, path: Path | str) -> Item:
     """The text's one document. `path` names it in errors."""
     events = yaml.parse(text, getattr(yaml, "CSafeLoader", yaml.SafeLoader))
     reader = _Reader(path, events)
+    if found := _ODD_SPACE.search(text):
+        problem = "holds a no-break space, as text from a web page does. Type a plain space."
+        raise reader.fail(_line_at(text, found.start()), problem)
+    for found in _DECIMAL_COMMAS.finditer(text):
+        doubt = f"[{found['list']}] is read as {found['list'].count(',') + 1} whole numbers"
+        mend = "Write decimals like 0.5, or put a space after every comma."
+        _log.warning("%s:%d: %s. %s", path, _line_at(text, found.start()), doubt, mend)
     try:
         documents = [
             reader.item(next(events))
@@ -155,7 +178,7 @@ def parse_yaml(text: str, path: Path | str) -> Item:
         raise reader.fail(line, f"not valid YAML: {error.problem}. {mend}") from None
     except yaml.YAMLError:
         control = re.search(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]", text)
-        line = text.count("\n", 0, control.start()) + 1 if control else 1
+        line = _line_at(text, control.start() if control else 0)
         raise reader.fail(line, "holds a control character. Is this a text file?") from None
     documents = [document for document in documents if document.value is not None]
     if len(documents) > 1:

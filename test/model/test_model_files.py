@@ -90,7 +90,10 @@ def test_a_file_as_people_save_it_means_the_same(tmp_path, text):
             r":18: .*varaince: unknown key. Did you mean 'variance'",
         ),
         ("variance: 1.0", "variance: -1.0", r":18: .*east.variance: is zero or negative"),
-        ("variance: 1.0", "variance: 0,5", r":18: .*east.variance: .*not allowed"),
+        ("variance: 1.0", "variance: 0,5", r":18: 0,5 has a comma. Write numbers like"),
+        ("{x: 0.1,", "{x: 0,1,", r":9: '1' has no value. For decimals"),
+        ("    process:", "\xa0\xa0\xa0\xa0process:", r":7: holds a no-break space"),
+        ("states: ", "states:\xa0", r":3: holds a no-break space"),
         ("30.0", "-30.0", r":6: initial.variance.x: is negative"),
         ("x**2", "xx**2", r":17: .*unknown name 'xx'. Did you mean 'x'"),
         ("[0.5, 0.0]", "[0.5]", r":5: initial.mean: has 1 values for 2 states"),
@@ -116,11 +119,24 @@ def test_a_file_as_people_save_it_means_the_same(tmp_path, text):
         ("x**2", "!!python/object/apply:os.getcwd []", r":17: YAML tags"),
         ("/**:", "ekf_node:", r"keyed to the node '/ekf_node'"),
     ],
-    ids=range(19),
+    ids=range(22),
 )
 def test_a_mistake_is_reported_with_its_line_key_and_mend(tmp_path, old, new, said):
     with pytest.raises(RspkfError, match=said):
         load_model(saved(tmp_path, CLEAN.replace(old, new)))
+
+
+@pytest.mark.parametrize(
+    ("line", "said"),
+    [
+        ("    tables: {a: {b: [0,5, 1,25]}}", ":19: [0,5, 1,25] is read as 4 whole numbers"),
+        ("    FILTER: {tolerance: 0.1}", "Did you mean 'filter'?"),
+        ("  filter: {tolerance: 0.1}", "'filter' on line 19 is ignored. Indent it"),
+    ],
+)
+def test_a_line_that_may_mean_something_else_is_warned_of(tmp_path, caplog, line, said):
+    load_model(saved(tmp_path, CLEAN + line))
+    assert said in caplog.text
 
 
 def test_several_mistakes_are_reported_at_once(tmp_path):

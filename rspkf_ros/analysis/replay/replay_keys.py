@@ -13,7 +13,7 @@ REPLAY = {
     "clock": Setting(BOOLEAN, True, "Publish the bag's time on /clock."),
     "reset": Setting(BOOLEAN, True, "Reset the filter before each bag."),
     "timeout": Setting(number(0, strict=True), 120.0, "Seconds to wait for the filter to start."),
-    "truth": Setting(TEXT, None, "A topic or a TUM file. Else `/ground_truth`, if a bag has it."),
+    "truth": Setting(TEXT, None, "A topic or a file. Else `/ground_truth`, if a bag has it."),
     "align": Setting(BOOLEAN, False, "Move the truth rigidly onto the track before scoring."),
     "states": Setting(NAMES, [], "The states to score, if the truth holds states. Else all."),
     "max_rmse": Setting(number(0), None, "Fail above this RMSE."),
