@@ -19,6 +19,7 @@ from rspkf_ros.parameters.column_names import (
 from rspkf_ros.parameters.spreadsheet import DELIMITERS, Row, Sheet, looks_numeric, split_rows
 
 _COMMENT = re.compile(r"^\s*(#|%|//)+ *")
+_MOST_RADIANS = 6.3  # A whole turn, rounded up.
 _log = logging.getLogger("rspkf")
 
 
@@ -45,11 +46,13 @@ def _is_prose(row: Row) -> bool:
     return _known(row) <= min(2, len(quantities) / 2)
 
 
+def _holds_only_units(row: Row) -> bool:
+    return all(unit_size(unit, *EXAMPLES) for unit in map(parse_unit, row.cells) if unit)
+
+
 def _as_headers(sheet: Sheet, row: Row) -> Iterator[Row]:
     """The ways in which a line could name the columns. It may have a separator of its own."""
-    filled = sorted(
-        {place for data in sheet.sample for place, cell in enumerate(data.cells) if cell}
-    )
+    filled = sorted({i for data in sheet.sample for i, cell in enumerate(data.cells) if cell})
     needed = max(sheet.number_places, default=0) + 1
     is_comment = bool(_COMMENT.match(row.text))
     for delimiter in dict.fromkeys(sheet.delimiter + DELIMITERS):
@@ -73,7 +76,8 @@ class Header:
 
     def __init__(self, sheet: Sheet) -> None:
         self.sheet = sheet
-        choices = (found for row in reversed(sheet.heads) for found in _as_headers(sheet, row))
+        heads = [row for row in reversed(sheet.heads) if not _holds_only_units(row)]
+        choices = (found for row in heads for found in _as_headers(sheet, row))
         self.row = max(choices, key=_known, default=None)
         self._unit_rows: dict[int, Row] = {}
         if self.row is None:
@@ -121,7 +125,7 @@ class Header:
     def factor(self, column: Column) -> float:
         """What turns a column into metres, radians or seconds. Latitudes stay in degrees."""
         if not column.unit:
-            if column.kind == LENGTH:
+            if column.kind == LENGTH or self.row is None:
                 self._doubt_metres(column)
             return 1.0
         size = unit_size(column.unit, *([column.kind] if column.kind else [LENGTH, ANGLE]))
@@ -142,7 +146,7 @@ class Header:
 
     def may_be_degrees(self, column: Column, angles: Iterable[float]) -> bool:
         """Whether angles with no unit go beyond a turn in radians. If so, it warns."""
-        if column.unit or not any(math.ceil(math.tau) < abs(a) < math.inf for a in angles):
+        if column.unit or not any(_MOST_RADIANS < abs(a) < math.inf for a in angles):
             return False
         mend = f"Head it '{column.name} (deg)' or '{column.name} (rad)'."
         _log.warning("%s is too large for radians. %s", self.name(column), mend)

@@ -27,7 +27,7 @@ _NUMBER = {
 """By decimal mark."""
 _FAILED = re.compile(r"#[^\sa-z]+[!?]|#N/?[ADV]|#{5,}|Err:\d+|(?i:n/a)")
 """What a spreadsheet leaves in place of a number."""
-_UNSPLIT = re.compile(r"[-+\d.e]+([\s,]+[-+\d.e]+)+|\d+([\t;|]| +-?\d).*")
+_UNSPLIT = re.compile(r"[-+\d.e]+([\s,]+[-+\d.e]+)+|\d+([\t;|]| +-?\d).*|.*[\t;|]-?\d+")
 """A cell that another delimiter would have split into numbers."""
 _END = "\uffff"  # Follows the last line, so that a quote which is never closed takes it in.
 _log = logging.getLogger("rspkf")
@@ -125,20 +125,19 @@ class Sheet:
             raise RspkfError(f"{self.path} is not a CSV file: {error}. Check its quotes.") from None
 
     def _content(self, delimiter: str) -> Iterator[Row]:
-        rows = (
-            self._uncommented(row) if "#" in row.text else row for row in self._split(delimiter)
-        )
+        rows = (self._uncommented(row, delimiter) for row in self._split(delimiter))
         return (row for row in rows if row.cells and row.cells != [_END])
 
-    def _uncommented(self, row: Row) -> Row:
+    def _uncommented(self, row: Row, delimiter: str) -> Row:
         """A '#' begins a comment, but for one in a key such as `#3`, or in `#DIV/0!`."""
-        for place, cell in enumerate(row.cells):
+        for place, cell in enumerate(row.cells if "#" in row.text else ()):
             before, mark, after = (part.rstrip() for part in cell.partition("#"))
             if not mark or (before and not is_number(before)):
                 continue
-            is_key = self._keyed and after[:1].strip() and (place or self._has_numbers(row))
+            is_name = bool(after[:1].strip())
+            is_text = is_name or delimiter != " " if place else is_name and self._has_numbers(row)
             has_failed = _FAILED.fullmatch(cell) and self._is_data(row)
-            if before or not (is_key or has_failed):
+            if before or not ((self._keyed and is_text) or has_failed):
                 return row._replace(cells=row.cells[:place] + [before] * bool(before))
         return row
 
@@ -152,7 +151,9 @@ class Sheet:
 
     def _is_data(self, row: Row) -> bool:
         values, filled = sum(map(_is_value, row.cells)), sum(map(bool, row.cells))
-        return len(row.cells) > 1 and (values > 0 if self._keyed else 2 * values > filled)
+        if self._keyed:
+            return len(row.cells) > 1 and values > 0
+        return 2 * values > filled > 1 or (values > 2 and is_number(row.cells[0]))
 
     def _is_note(self, row: Row) -> bool:
         first = next(filter(None, row.cells), "")

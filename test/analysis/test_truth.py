@@ -148,6 +148,7 @@ def test_a_table_reads_the_same_however_it_was_saved(tum, seed):
         "t,x (mm),y (mm),z (mm)\n1700000000.5,3000,4000,0",
         "t,northing,easting\n1700000000.5,4,3",
         "t,x,y,speed\n1700000000.5,3,4,9",
+        "t,x,y,frame,mode,state,notes\n1700000000.5,3,4,map,rtk,ok,door",
         "t,lat,lon,x,y\n1700000000.5,1,1,3,4",
         "t (ms),x,y\n1700000000500,3,4",
         "time_us,x,y\n1700000000500000,3,4",

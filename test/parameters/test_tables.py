@@ -44,6 +44,8 @@ def saved(tmp_path):
         "Rows,2\nid,y,x\n7,-2,1.5\n8,0,1234.25\nTotal,-2,1235.75",
         "# id y x\n7,-2,1.5  # door\n8,0,1234.25",
         "#Hall B, 2024\n# x y z in metres\n7,1.5,-2\n# 9,1,1\n8,1234.25,0",
+        "Punkt;Rechts;Hoch\n;mm;mm\n7;1500;-2000\n8;1234250;0",
+        "id,notes,x,y\n7,# old,1.5,-2\n8,,1234.25,0",
         "x,y,id\n1.5,-2,7\n#4,4,9\n1234.25,0,8",
         "#7,1,1\n#7,1,2\n7,1.5,-2\n8,1234.25,0",
         "Punkt;Rechts (mm);Hoch (mm)\n7;1500;-2000\n8;1234250;0",
@@ -106,6 +108,7 @@ def test_a_pose_is_taken_by_name(saved):
     [
         ("All in mm\nid,x,y\n7,1,2", "'x' in column 2 has no unit .* line 1 says mm"),
         ("id,x,y,yaw\n7,1,2,90", "'yaw' in column 4 is too large for radians"),
+        ("# in feet\n7,1,2", "read as metres, though line 1 says feet"),
         ("id,size,x,y\n7,9,1,2", "in the order size, x, y"),
         ("id,x_furlong,y_furlong\n7,1,2", "in the order x furlong, y furlong"),
         ("id,range (furlong)\n7,1", "is kept in furlong"),
