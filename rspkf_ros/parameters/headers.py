@@ -63,12 +63,12 @@ def _as_headers(sheet: Sheet, row: Row) -> Iterator[Row]:
             if (len(cells) >= needed and (known or is_plain)) or (known > 1 and is_plain):
                 yield split
             continue
-        fits = len(cells) in (len(filled), sum(place < needed for place in filled))
-        if (fits and is_plain) or (not _is_prose(split) and (fits or known > 2 and not is_comment)):
-            yield _placed(row, cells, filled) if fits else split
         # As in `# Columns: t x y z`.
         runs = (_placed(row, cells[i:], filled) for i in range(len(cells) - len(filled) + 1))
         yield from (run for run in runs if _known(run) == len(filled) and not _is_prose(run))
+        fits = len(cells) in (len(filled), sum(place < needed for place in filled))
+        if (fits and is_plain) or (not _is_prose(split) and (fits or known > 2 and not is_comment)):
+            yield _placed(row, cells, filled) if fits else split
 
 
 class Header:

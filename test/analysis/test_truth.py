@@ -63,6 +63,7 @@ SAVED = {
     "w first, says a comment": reordered([0, 1, 2, 3, 7, 4, 5, 6], "# "),
     "w first, with units": "t [s],x [m],y [m],z [m],qw,qx,qy,qz\n" + rows_of(W_FIRST),
     "w first, in prose": "# Columns: t x y z qw qx qy qz\n" + rows_of(W_FIRST, " "),
+    "w first, after a word": "Columns: t x y z qw qx qy qz\n" + rows_of(W_FIRST, " "),
     "w first, from savetxt": "# t x y z qw qx qy qz\n" + rows_of(W_FIRST),
     "units between blanks": "t [s] x [m] y [m] z [m] qw qx qy qz\n" + rows_of(W_FIRST, " "),
     "unknown names": "Zeit,a,b,c,d,e,f,g\n" + CLEAN.replace(" ", ","),
