@@ -126,7 +126,7 @@ class Header:
         """What turns a column into metres, radians or seconds. Latitudes stay in degrees."""
         if not column.unit:
             if column.kind == LENGTH or self.row is None:
-                self._doubt_metres(column)
+                self._warn_of_other_units(column)
             return 1.0
         size = unit_size(column.unit, *([column.kind] if column.kind else [LENGTH, ANGLE]))
         if size is None and column.kind:
@@ -136,12 +136,12 @@ class Header:
             raise self.sheet.fail(row, column.place, f"is not read: {problem}. {mend}")
         return (size or 1.0) / (DEGREE if column.quantity in ("latitude", "longitude") else 1)
 
-    def _doubt_metres(self, column: Column) -> None:
+    def _warn_of_other_units(self, column: Column) -> None:
         for row in self.sheet.heads:
             for word in re.findall(r"[^\W\d_]{2,}", row.text.lower()):
                 if word != "in" and unit_size(word, LENGTH) not in (None, 1.0):
-                    doubt = f"has no unit and is read as metres, though line {row.line} says {word}"
-                    _log.warning("%s %s. Head it like 'x (%s)'.", self.name(column), doubt, word)
+                    problem = f"has no unit and is read as metres, though line {row.line} says {word}"
+                    _log.warning("%s %s. Head it like 'x (%s)'.", self.name(column), problem, word)
                     return
 
     def may_be_degrees(self, column: Column, angles: Iterable[float]) -> bool:

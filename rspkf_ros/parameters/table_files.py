@@ -16,8 +16,7 @@ from rspkf_ros.parameters.headers import Header
 from rspkf_ros.parameters.spreadsheet import Row, Sheet, is_number, looks_numeric
 
 _NOTES = r"(.* )?(note|comment|remark|description)s?"
-_TAKEN = {"anchors": AXES, "markers": (*AXES, *ANGLES)}
-"""By the option of a sensor that names a table, the quantities that it takes."""
+_ON_EARTH = ("latitude", "longitude")
 _log = logging.getLogger("rspkf")
 
 
@@ -61,7 +60,7 @@ def _value_columns(
     kept = [c for c in kept if c in axes.values() or not _is_notes(c, rows, len(axes) > 1)]
     in_order = iter(axes.values())
     kept = [next(in_order) if column in axes.values() else column for column in kept]
-    usual = [c for q in ("latitude", "longitude", *AXES, *ANGLES) for c in kept if c.quantity == q]
+    usual = [c for q in (*_ON_EARTH, *AXES, *ANGLES) for c in kept if c.quantity == q]
     lacks_x = "x" not in axes and any(c.name and (taken or c.name[:2] == "x ") for c in kept)
     if lacks_x or kept[: len(usual)] != usual:
         names = ", ".join(column.name for column in kept)
@@ -70,14 +69,18 @@ def _value_columns(
     return kept
 
 
-def _factor(header: Header, column: Column) -> float:
+def _factor(header: Header, column: Column, taken: Sequence[str]) -> float:
+    """Only what has a known meaning is converted. The model's own equations may do the rest."""
+    if column.unit and not taken and column.quantity not in AXES:
+        if unit_size(column.unit, LENGTH, ANGLE) != 1 and column.quantity not in _ON_EARTH:
+            mend = "Convert it in the model, if that needs another unit."
+            _log.warning("%s is kept in %s. %s", header.name(column), column.unit, mend)
+        return 1.0
     factor = header.factor(column)
     if factor != 1:
         _log.warning("%s was turned from %s into SI units.", header.name(column), column.unit)
-    elif column.unit and not column.kind and not unit_size(column.unit, LENGTH, ANGLE):
-        _log.warning(
-            "%s is kept in %s: no known length or angle.", header.name(column), column.unit
-        )
+    elif column.unit and not unit_size(column.unit, LENGTH, ANGLE):
+        _log.warning("%s is kept in %s: no known unit.", header.name(column), column.unit)
     return factor
 
 
@@ -99,7 +102,7 @@ def read_table(path: Path, taken: Sequence[str] = ()) -> dict[str, list[float]]:
     columns = _value_columns(header, rows, key, taken)
     if not columns:
         raise sheet.fail(sheet.sample[0], key.place, "needs numbers beside it, as in '7,1.5,-2'.")
-    factors = {column.place: _factor(header, column) for column in columns}
+    factors = {column.place: _factor(header, column, taken) for column in columns}
     mark = sheet.decimal_mark(list(factors))
     names = [row.cell(key.place) for row in rows]
     if not any(re.fullmatch(r"-?\d+[.,]\d*[1-9]\d*", name) for name in names):
@@ -124,17 +127,13 @@ def with_table_files(document: Document) -> Document:
     tables, sensors = document.tree.get("tables"), document.tree.get("sensors")
     if not isinstance(tables, dict):
         return document
-    taken = {
-        str(sensor[option]): quantities
-        for option, quantities in _TAKEN.items()
-        for sensor in (sensors.values() if isinstance(sensors, dict) else ())
-        if isinstance(sensor, dict) and option in sensor
-    }
+    sensors = sensors.values() if isinstance(sensors, dict) else ()
+    anchors = [sensor.get("anchors") for sensor in sensors if isinstance(sensor, dict)]
     problems, tables = Problems(document), dict(tables)
     folder = document.path.parent if document.path else Path()
     for name, given in tables.items():
         if isinstance(given, str):
             with problems.at(f"tables.{name}"):
-                tables[name] = read_table(folder / given, taken.get(name, ()))
+                tables[name] = read_table(folder / given, AXES if name in anchors else ())
     problems.check()
     return replace(document, tree={**document.tree, "tables": tables})

@@ -44,12 +44,10 @@ def saved(tmp_path):
         "Rows,2\nid,y,x\n7,-2,1.5\n8,0,1234.25\nTotal,-2,1235.75",
         "# id y x\n7,-2,1.5  # door\n8,0,1234.25",
         "#Hall B, 2024\n# x y z in metres\n7,1.5,-2\n# 9,1,1\n8,1234.25,0",
-        "Punkt;Rechts;Hoch\n;mm;mm\n7;1500;-2000\n8;1234250;0",
-        "id,notes,x,y\n7,# old,1.5,-2\n8,,1234.25,0",
+            "id,notes,x,y\n7,# old,1.5,-2\n8,,1234.25,0",
         "x,y,id\n1.5,-2,7\n#4,4,9\n1234.25,0,8",
         "#7,1,1\n#7,1,2\n7,1.5,-2\n8,1234.25,0",
-        "Punkt;Rechts (mm);Hoch (mm)\n7;1500;-2000\n8;1234250;0",
-        'id,"x\n(m, ENU)",y (north)\n7,1.5,-2\n8,1234.25,0',
+            'id,"x\n(m, ENU)",y (north)\n7,1.5,-2\n8,1234.25,0',
     ],
 )
 def test_each_form_gives_the_same_map(saved, text):
@@ -73,17 +71,15 @@ def test_a_map_reads_the_same_however_it_was_saved(tmp_path, seed):
         ("x/cm", 0.1),
         ("x (µm)", 1e-5),
         ("easting (US survey feet)", 12000 / 3937),
-        ("yaw (°)", math.pi / 18),
-        ("yawDeg", math.pi / 18),
-        ("bearing [degrees]", math.pi / 18),
-        ("bias_mm", 0.01),
+        ("yaw (°)", 10),
+        ("bias_mm", 10),
         ("latitude (deg)", 10),
         ("counts_per_mm", 10),
         ("flow_in", 10),
         ("power (dBm)", 10),
     ],
 )
-def test_lengths_become_metres_and_angles_radians(saved, name, value):
+def test_places_become_metres_and_the_rest_is_left_to_the_model(saved, name, value):
     assert read_table(saved(f"id,{name}\na,10")) == {"a": [pytest.approx(value)]}
 
 
@@ -96,6 +92,11 @@ def test_any_name_is_a_key(saved, header, keys):
     uwb = {"kind": "range", "topic": "uwb", "anchors": "map"}
     model = load_model({"preset": "planar", "tables.map": str(path), "sensors.uwb": uwb})
     assert model.settings["tables"]["map"] == {keys[0]: [1.5, -2], keys[1]: [3, 4]}
+
+
+@pytest.mark.parametrize("header", ["Punkt;Rechts;Hoch\n;mm;mm", "Punkt;Rechts (mm);Hoch (mm)"])
+def test_anchors_become_metres_whatever_their_columns_are_called(saved, header):
+    assert read_table(saved(f"{header}\n7;1500;-2000"), AXES) == {"7": [1.5, -2]}
 
 
 def test_a_pose_is_taken_by_name(saved):
@@ -111,6 +112,7 @@ def test_a_pose_is_taken_by_name(saved):
         ("# in feet\n7,1,2", "read as metres, though line 1 says feet"),
         ("id,size,x,y\n7,9,1,2", "in the order size, x, y"),
         ("id,x_furlong,y_furlong\n7,1,2", "in the order x furlong, y furlong"),
+        ("id,x,y,yawDeg\n7,1,2,90", "'yawDeg' in column 4 is kept in deg"),
         ("id,range (furlong)\n7,1", "is kept in furlong"),
         (",7,1\n,8,2", "'7' in column 2 is read as a key"),
         ("id,x,y\n6,,\n7,1,2", ":2: '6' in column 1 was left out"),
