@@ -11,8 +11,8 @@ from rspkf_ros.bags import mcap, ros1, sqlite
 from rspkf_ros.bags.storage import ZSTD_MAGIC, Storage, zstd
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import read_text
+from rspkf_ros.own_outputs import METADATA
 
-METADATA = "metadata.yaml"
 MAX_METADATA_BYTES = 1 << 24
 
 _SUFFIXES = (".mcap", ".db3", ".bag", ".bag.active", ".mcap.zstd", ".db3.zstd")

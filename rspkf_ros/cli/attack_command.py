@@ -215,8 +215,8 @@ def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples
 
 
 def run(args: argparse.Namespace) -> int:
-    check_output(args.output, args.force, args.model, *filter(None, [args.like]))
     model, bags = model_of(args), args.output.suffix.lower() != ".npz"
+    check_output(args.output, args.force, *model.files, *filter(None, [args.like]))
     _check_options(args, bags)
     if args.tolerance is not None:
         model = _with_tolerance(model, args.tolerance)

@@ -88,7 +88,6 @@ def run(args: argparse.Namespace) -> int:
     reports = {}
     with atomic_output(args.output, args.force) as folder:
         folder.mkdir()
-        (folder / ".rspkf").touch()
         print("Drawing ordinary and worst-case bags. A first run also compiles.", flush=True)
         learning = Contest(
             "Wrong noise figures",

@@ -53,8 +53,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    page, data = _outputs(args)
     model = model_of(args)
+    page, data = _outputs(args, [*input_paths(args), *model.files])
     if args.tolerance is not None:
         model = model.changed({"filter.tolerance": args.tolerance})
     with Bag(args.bag) as bag:
@@ -109,7 +109,7 @@ def _text(name: object) -> str:
     return str(name).encode(errors="replace").decode()
 
 
-def _outputs(args: argparse.Namespace) -> tuple[Path | None, Path | None]:
+def _outputs(args: argparse.Namespace, inputs: list[Path]) -> tuple[Path | None, Path | None]:
     page, data = args.output, args.json
     if page and page.suffix.lower() == ".json" and data is None:
         page, data = None, page
@@ -120,7 +120,7 @@ def _outputs(args: argparse.Namespace) -> tuple[Path | None, Path | None]:
     for path in (path for path in (page, data) if path and path != _STDOUT):
         if path.is_dir():
             raise RspkfError(f"{path} is a folder. Name a file.")
-        check_output(path, args.force, *input_paths(args))
+        check_output(path, args.force, *inputs)
     return page, data
 
 

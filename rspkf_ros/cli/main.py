@@ -9,6 +9,7 @@ import sys
 from collections.abc import Sequence
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.termination import termination_signals
 
 COMMANDS = {
     "demo": "attack a filter with both real nodes running, and plot the result",
@@ -48,7 +49,9 @@ def build_parser(chosen: str | None) -> argparse.ArgumentParser:
 
 
 def _interrupt(*_: object) -> None:
-    raise KeyboardInterrupt
+    # A closing terminal sends two signals, and the second must not break into the cleaning up.
+    if not isinstance(sys.exc_info()[1], KeyboardInterrupt):
+        raise KeyboardInterrupt
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -57,8 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
     logging.basicConfig(format="%(levelname)s: %(message)s")
     for level in (logging.WARNING, logging.ERROR):
         logging.addLevelName(level, logging.getLevelName(level).lower())
-    # So that drafts of outputs are removed on SIGTERM too.
-    signal.signal(signal.SIGTERM, _interrupt)
+    for number in termination_signals():
+        signal.signal(number, _interrupt)
     try:
         args = build_parser(argv[0] if argv else None).parse_args(argv)
         return args.run(args) or 0

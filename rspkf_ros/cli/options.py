@@ -35,7 +35,7 @@ def add_bag(parser: argparse.ArgumentParser, optional: bool = False) -> None:
 def add_output(parser: argparse.ArgumentParser, about: str, required: bool = True) -> None:
     """-o and --force."""
     parser.add_argument("-o", "--output", metavar="OUT", type=Path, required=required, help=about)
-    parser.add_argument("--force", action="store_true", help="replace outputs that exist")
+    parser.add_argument("--force", action="store_true", help="replace what rspkf wrote before")
 
 
 def model_of(args: argparse.Namespace) -> Model:

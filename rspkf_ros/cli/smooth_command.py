@@ -30,8 +30,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    check_output(args.output, args.force, args.model, args.bag)
     model = model_of(args)
+    check_output(args.output, args.force, args.bag, *model.files)
     if args.tolerance is not None:
         model = model.changed({"filter.tolerance": args.tolerance})
     if model.settings["outputs"]["tf"]["odom_frame"]:

@@ -74,10 +74,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.output.is_dir():
         raise RspkfError(f"{args.output} is a folder. Name a file, such as tuned.yaml.")
-    check_output(args.output, args.force, *input_paths(args))
     if args.align and args.truth is None:
         raise RspkfError("--align moves the truth, and none is used. Add --truth.")
     model = model_of(args)
+    check_output(args.output, args.force, *input_paths(args), *model.files)
     with Bag(args.bag) as bag:
         warn_of_legs(bag)
         truth = None if args.truth is None else load_truth(bag, args.truth)
@@ -104,7 +104,8 @@ def run(args: argparse.Namespace) -> int:
     calibration, settings = account.calibration_table(found), account.settings_table(tuning)
     kept = calibration._replace(rows=[row for row in calibration.rows if row[-1] == KEPT])
     note = "\n\n".join(table.text() for table in (kept, settings) if table.rows)
-    note = f"Changed by 'rspkf tune' on {args.bag.resolve().name}:\n{note}" if changes else ""
+    origin = f"by 'rspkf tune' on {args.bag.resolve().name}"
+    note = f"Changed {origin}:\n{note}" if changes else f"Left unchanged {origin}."
     write_tuned(args.model, changes, args.output, args.force, args.node, note)
     outages = [f"{model.sources[i].name} for {s:.2g} s" for i, s in tuning.horizons.items()]
     method = f"against {truth.label}" if truth else f"withholding {', '.join(outages)}"

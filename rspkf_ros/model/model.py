@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Mapping
 from dataclasses import replace
+from os.path import expanduser
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ from rspkf_ros.messages.reads import require_type, resolve_read
 from rspkf_ros.messages.schema import Schema, find_field, parse_path
 from rspkf_ros.model.body import build_body
 from rspkf_ros.model.outputs import build_outputs
-from rspkf_ros.model.plugin import load_plugin
+from rspkf_ros.model.plugin import load_plugin, plugin_file
 from rspkf_ros.model.prior import add_direct_starts, build_prior
 from rspkf_ros.model.process import build_process
 from rspkf_ros.model.source import Source, build_source, tolerance_node
@@ -84,6 +85,12 @@ class Model:
     def topics(self) -> dict[str, str]:
         """The type of each topic that the model listens to."""
         return {source.topic: source.type for source in self.sources}
+
+    @property
+    def files(self) -> list[Path]:
+        """Every file that the model was read from or names."""
+        named = plugin_file(self.settings["plugin"] or ""), self.settings["state_file"]
+        return [*self.document.files, *(Path(expanduser(name)) for name in named if name)]
 
     def changed(self, changes: Mapping[str, Any]) -> "Model":
         """Another model, such as `model.changed({"filter.tolerance": 0.01})`."""

@@ -34,6 +34,11 @@ class PluginFunction:
 compile_plugin = functools.cache(PluginFunction)
 
 
+def plugin_file(name: str) -> str | None:
+    """Where a plugin that has been loaded was found."""
+    return getattr(sys.modules.get(name.rpartition("/")[2].partition(":")[0]), "__file__", None)
+
+
 def load_plugin(name: str, folder: Path | None, constants: dict[str, Any]) -> Mapping[str, Any]:
     """Call `module:factory`. The module may lie beside the model file, or follow a `folder/`."""
     where, slash, last = name.rpartition("/")

@@ -9,12 +9,13 @@ from collections.abc import Callable
 from typing import Any
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.termination import termination_signals
 
 BAD_INPUT = 2
 """The exit code when a node cannot do its work at all."""
 
 stopping = threading.Event()
-"""Set by SIGINT and SIGTERM."""
+"""Set by SIGINT, SIGTERM and SIGHUP."""
 
 _running = threading.Event()
 _log = logging.getLogger("rspkf")
@@ -78,7 +79,7 @@ def run_process(work: Callable[[], int], interrupted: int = 0) -> int:
     _log.setLevel(logging.INFO)
     _log.propagate = False
     try:
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, *termination_signals()):
             signal.signal(number, _on_signal)
         return work()
     except KeyboardInterrupt:
@@ -92,7 +93,7 @@ def run_process(work: Callable[[], int], interrupted: int = 0) -> int:
         return BAD_INPUT
     finally:
         # Python restores the default handlers as it exits, and a second Ctrl-C would then kill it.
-        for number in (signal.SIGINT, signal.SIGTERM):
+        for number in (signal.SIGINT, *termination_signals()):
             signal.signal(number, signal.SIG_IGN)
         _forward.target = None
         if (rclpy := sys.modules.get("rclpy")) and rclpy.ok():

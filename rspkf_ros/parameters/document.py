@@ -36,6 +36,8 @@ class Document:
     """What the files say to the filter node alone."""
     elsewhere: str = ""
     """If the files seem to be meant for another node, a sentence that says so."""
+    files: tuple[Path, ...] = ()
+    """The parameter files, and the files of their tables."""
 
     def locate(self, key: str) -> str:
         """`file:line: key`, by the nearest key that the user wrote."""

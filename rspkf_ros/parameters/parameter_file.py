@@ -116,7 +116,15 @@ def read_document(
             del given["tolerance"]
         tree = merge(tree, given)
     own = {key: tree.pop(key) for key in NODE_SETTINGS if key in tree}
-    return Document(tree, home, places, tuple(warnings), own, elsewhere)
+    files = (*paths, *_named_files(tree, home))
+    return Document(tree, home, places, tuple(warnings), own, elsewhere, files)
+
+
+def _named_files(tree: Tree, home: Path | None) -> list[Path]:
+    if home is None:
+        return []
+    tables = tree["tables"].values() if isinstance(tree.get("tables"), dict) else ()
+    return [home, *(home.parent / given for given in tables if isinstance(given, str))]
 
 
 def _read_section(

@@ -47,7 +47,6 @@ class Report(NamedTuple):
         """Write tables.md, results.json and the plots. In the JSON, infinity is null."""
         with atomic_output(folder, force) as draft:
             draft.mkdir()
-            (draft / ".rspkf").touch()
             (draft / "tables.md").write_text(f"{self}\n", encoding="utf-8")
             options = orjson.OPT_INDENT_2 | orjson.OPT_SERIALIZE_NUMPY
             (draft / "results.json").write_bytes(orjson.dumps(self.data, option=options))

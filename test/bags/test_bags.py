@@ -326,11 +326,11 @@ def test_written_bag_is_standard(tmp_path, storage):
 def test_writer_loses_nothing(tmp_path):
     ros2_bag(tmp_path / "bag", sample())
     before = contents(tmp_path)
-    with pytest.raises(RspkfError, match="--force"), BagWriter(tmp_path / "bag"):
+    with pytest.raises(RspkfError, match="no output"), BagWriter(tmp_path / "bag", force=True):
         pass
     with (
         pytest.raises(RspkfError, match="Did you mean 'sensor_msgs/msg/Imu'"),
-        BagWriter(tmp_path / "bag", force=True) as writer,
+        BagWriter(tmp_path / "new") as writer,
     ):
         writer.add_topic("/imu", "sensor_msgs/msg/IMU")
     with pytest.raises(RspkfError, match="without"):

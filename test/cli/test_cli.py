@@ -72,10 +72,10 @@ def test_a_tum_file_and_a_bag_hold_the_same_poses():
 @pytest.mark.parametrize(
     ("line", "said"),
     [
-        ("run model.yaml bag -o old.csv", "--force"),
+        ("run model.yaml bag -o old.csv", "pass --force"),
         ("run model.yaml bag -o bag --force", "destroy the input"),
         ("run model.yaml bag -o . --force", "destroy the input"),
-        ("run model.yaml bag -o folder --force", "folder of other files"),
+        ("run model.yaml bag -o folder --force", "is no output of rspkf"),
         ("run model.yaml bag -o out.xlsx", "Name a .csv"),
         ("run model.yaml nowhere -o old.csv --force", "nowhere"),
         ("run nothing.yaml bag -o out.csv", "Cannot read nothing.yaml"),
@@ -92,8 +92,8 @@ def test_a_failure_is_one_line_and_changes_no_file(tmp_path, capsys, line, said)
     (tmp_path / "other.yaml").write_text(text.replace("topic: z", "topic: gps"))
     (tmp_path / "path.yaml").write_text(text.replace("point.x", "piont.x"))
     (tmp_path / "folder").mkdir()
-    for name in ("old.csv", "folder/notes.txt"):
-        (tmp_path / name).write_text("mine")
+    (tmp_path / "folder/notes.txt").write_text("mine")
+    (tmp_path / "old.csv").write_text("t,x,cov_x_x,source,status,nis,theta\n")
 
     def contents():
         return {path: path.is_file() and path.read_bytes() for path in tmp_path.rglob("*")}

@@ -210,6 +210,6 @@ def test_bad_arguments_are_named(arguments, cause):
 
 def test_a_folder_of_other_files_is_refused_before_any_work(tmp_path, capsys):
     (tmp_path / "notes.txt").write_text("mine")
-    assert "other files" in refusal("mass-spring", "-o", tmp_path, "--force")
+    assert "no output of rspkf" in refusal("mass-spring", "-o", tmp_path, "--force")
     assert not capsys.readouterr().out
     assert (tmp_path / "notes.txt").read_text() == "mine"

@@ -82,7 +82,6 @@ def write_bags(
             _log.warning("%s", warning)
     with atomic_output(path, force) as folder:
         folder.mkdir()
-        (folder / ".rspkf").touch()
         text = format_parameters(_copy_plugin(model, folder))
         (folder / MODEL_FILE).write_text(text, encoding="utf-8")
         (folder / REPORT_FILE).write_text(_report(samples, settings, legs) + "\n", encoding="utf-8")

@@ -27,5 +27,5 @@ REPLAY = {
     "report": Setting(TEXT, "", "A JSON file for the results."),
     "junit": Setting(TEXT, "", "A JUnit XML file for the results."),
     "estimates": Setting(TEXT, "", "A CSV file for every state that the filter publishes."),
-    "force": Setting(BOOLEAN, False, "Replace those files if they exist."),
+    "force": Setting(BOOLEAN, False, "Replace those files, if rspkf wrote them."),
 }

@@ -10,7 +10,7 @@ import numpy as np
 from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
-from rspkf_ros.files import atomic_output, read_text
+from rspkf_ros.files import read_text, write_whole
 from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs.output_layout import TWIST
@@ -49,8 +49,7 @@ def write_state(saved: SavedState, path: Path) -> None:
     if damage := _damage(saved):
         raise RspkfError(f"The filter's state is unsound ({damage}). Reset it.")
     try:
-        with atomic_output(path, force=True) as draft:
-            draft.write_text(json.dumps(saved) + "\n", encoding="utf-8")
+        write_whole(path, json.dumps(saved) + "\n")
     except OSError as error:
         raise RspkfError(f"Cannot write {path}: {error.strerror}. Check state_file.") from None
 

@@ -35,7 +35,8 @@ def run_campaign(node: Any, settings: Mapping[str, Any]) -> int:
         try:
             check_output(path, settings["force"], *inputs)
         except RspkfError as error:
-            raise RspkfError(str(error).replace("pass --force", "set force:=true")) from None
+            text = str(error).replace("pass --force", "set --force")
+            raise RspkfError(text.replace("--force", "force:=true")) from None
     with ExitStack() as stack:
         drafts = {
             key: stack.enter_context(atomic_output(path, settings["force"]))
