@@ -175,7 +175,7 @@ class Bag:
                     f"read, which span {(storage.end - storage.start) / 1e9:.1f} s."
                 )
             elif storage.damaged:
-                faults.append(f"{file} was cut off before its first message. Record it again.")
+                faults.append(f"{file} is too cut or damaged to give a message. Try another copy.")
         if not storages:
             raise RspkfError(faults[0] if faults else f"{self.path} is empty: it has no messages.")
         for fault in faults:

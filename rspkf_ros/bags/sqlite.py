@@ -1,6 +1,5 @@
 """SQLite files of rosbag2, including those that a recorder never closed."""
 
-import os
 import shutil
 import sqlite3
 from collections import Counter
@@ -9,7 +8,8 @@ from contextlib import closing, suppress
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.bags.storage import Channel, Message, Storage, written_size
+from rspkf_ros.bags.sqlite_pages import message_rows, page_size
+from rspkf_ros.bags.storage import Channel, Message, Storage
 
 MAGIC = b"SQLite format 3\0"
 
@@ -22,9 +22,7 @@ class SqliteStorage(Storage):
         self._apply_journals(scratch)
         with self.path.open("rb") as file:
             header = file.read(32)
-        page = int.from_bytes(header[16:18], "big")
-        page = page if page > 1 else 1 << 16
-        cut = self.path.stat().st_size < page * int.from_bytes(header[28:32], "big")
+        cut = self.path.stat().st_size < page_size(header) * int.from_bytes(header[28:32], "big")
         with closing(self._connect()) as database:
             # A recorder that lacks a definition stores it with the encoding 'unknown'.
             definitions = dict(
@@ -45,9 +43,6 @@ class SqliteStorage(Storage):
             cut = True
         if cut:
             self.damaged = True
-            self._copy(scratch())
-            # SQLite would read the lost part of the last page as messages full of zeros.
-            os.truncate(self.path, written_size(self.path) // page * page)
             self._rebuild(scratch() / "rebuilt.db3")
             self._count()
 
@@ -80,25 +75,24 @@ class SqliteStorage(Storage):
         self.start = min((row[2] for row in rows), default=0)
         self.end = max((row[3] for row in rows), default=0)
 
-    def _copy(self, folder: Path, *beside: Path) -> None:
-        for source in (self.path, *beside):
-            shutil.copyfile(source, folder / source.name)
-        self.path = folder / self.path.name
-
     def _apply_journals(self, scratch: Callable[[], Path]) -> None:
         journals = [Path(f"{self.path}-{kind}") for kind in ("wal", "journal")]
         if journals := [path for path in journals if path.is_file() and path.stat().st_size]:
             self.damaged = True
-            self._copy(scratch(), *journals)
+            folder = scratch()
+            for source in (self.path, *journals):
+                shutil.copyfile(source, folder / source.name)
+            self.path = folder / self.path.name
             with closing(sqlite3.connect(self.path)) as database, suppress(sqlite3.DatabaseError):
                 database.execute("PRAGMA journal_mode = DELETE")
 
     def _rebuild(self, target: Path) -> None:
-        with closing(self._connect()) as source, closing(sqlite3.connect(target)) as database:
+        with closing(sqlite3.connect(target)) as database:
             database.execute(
                 "CREATE TABLE messages(id INTEGER PRIMARY KEY, topic_id, timestamp, data)"
             )
-            database.executemany("INSERT INTO messages VALUES (?, ?, ?, ?)", _readable(source))
+            rows = message_rows(self.path)
+            database.executemany("INSERT OR IGNORE INTO messages VALUES (?, ?, ?, ?)", rows)
             database.execute("CREATE INDEX arrival ON messages(timestamp)")
             database.commit()
         self.path = target
@@ -110,18 +104,3 @@ def _optional(database: sqlite3.Connection, query: str) -> list[Any]:
         return database.execute(query).fetchall()
     except sqlite3.DatabaseError:
         return []
-
-
-def _readable(database: sqlite3.Connection) -> Iterator[tuple[int, int, int, bytes]]:
-    """Every message that can be reached, stepping over broken pages in growing strides."""
-    query = "SELECT id, topic_id, timestamp, data FROM messages WHERE id > ? ORDER BY id"
-    last, stride = 0, 0
-    while stride < 1 << 32:
-        try:
-            for row in database.execute(query, (last + stride,)):
-                if tuple(map(type, row)) == (int, int, int, bytes) and row[0] > last:
-                    last, stride = row[0], 0
-                    yield row
-            return
-        except sqlite3.DatabaseError:
-            stride += 1 + stride // 8

@@ -144,6 +144,17 @@ def test_power_loss_keeps_the_start(tmp_path, kind, zeros, caplog):
     assert contents(tmp_path) == before
 
 
+@pytest.mark.parametrize(("count", "size"), [(6000, 500), (6000, 50), (300, 3000), (60, 30_000)])
+@pytest.mark.parametrize("share", [0.2, 0.5])
+def test_a_cut_sqlite_file_gives_its_share_of_messages(tmp_path, count, size, share):
+    """The first is large enough to lose every page that points to its rows."""
+    file = ros2_bag(tmp_path / "bag", messages := sample(count, size), SQLITE)
+    file.write_bytes(file.read_bytes()[: int(share * file.stat().st_size)])
+    found, warnings = read(file)
+    assert found == messages[: len(found)] and f"the {len(found):,} messages" in warnings
+    assert len(found) / count == pytest.approx(share, abs=0.05)
+
+
 @pytest.mark.parametrize("kind", ["mcap", "mcap-storage", "sqlite3", "ros1", "ros1-bz2"])
 def test_any_cut_or_flipped_byte_gives_messages_or_our_error(tmp_path, kind):
     file, messages = any_bag(tmp_path, kind, 100, 200)
