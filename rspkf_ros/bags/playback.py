@@ -78,6 +78,8 @@ def play(
     topics = match_topics(estimator.model, bag)
     for topic in estimator.model.topics.keys() - topics.values():
         _log.warning("%s has no topic '%s', which is optional.", bag.path, topic)
+    for name in (name for name in topics if not bag.topics[name].count):
+        _log.warning("%s in %s is empty.", name, bag.path)
     estimator.bind(bag.schema, bag.ros1, list(topics.values()))
     read_static(estimator.frames, bag)
     moving = find_tf(bag, "tf") if estimator.model.settings["outputs"]["tf"]["odom_frame"] else None

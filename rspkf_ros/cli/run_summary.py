@@ -28,6 +28,16 @@ def print_counts(estimator: MonitoredEstimator) -> None:
         print(f"filter: {', '.join(f'{count:,} {event}' for event, count in events.items())}")
 
 
+def empty_sources(estimator: MonitoredEstimator) -> list[str]:
+    """A sentence for each source that is not optional, and had no message."""
+    return [
+        f"{health.source.name}: its topic, '{health.source.topic}', has no message in this bag. "
+        "Check the topic and its driver, or set 'optional: true'."
+        for health in estimator.health.sources
+        if not any(health.counts) and not health.source.settings["optional"]
+    ]
+
+
 def faults(estimator: MonitoredEstimator) -> list[str]:
     """The reasons why a whole run cannot be trusted."""
     found = [estimator.health.errors["runaways"]] if "runaways" in estimator.health.errors else []
@@ -35,7 +45,7 @@ def faults(estimator: MonitoredEstimator) -> list[str]:
         worst = max(ADVICE, key=health.counts.__getitem__)
         if health.counts[worst] and not health.counts[Status.USED]:
             found.append(f"{health.source.name}: no message was used. {health.explain(worst)}")
-    return found
+    return found + empty_sources(estimator)
 
 
 def report_faults(estimator: MonitoredEstimator) -> int:

@@ -29,7 +29,7 @@ from rspkf_ros.cli.options import (
     warn_of_legs,
 )
 from rspkf_ros.cli.parallel_options import add_parallel
-from rspkf_ros.cli.run_summary import faults
+from rspkf_ros.cli.run_summary import empty_sources, faults
 from rspkf_ros.cli.truth_options import add_truth, input_paths
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
@@ -116,4 +116,5 @@ def run(args: argparse.Namespace) -> int:
     for caution in account.cautions(tuning):
         _log.warning("%s", caution)
     print(f"Wrote {args.output}.")
-    return 0
+    # Tuning may mend the other faults.
+    return 1 if empty_sources(recording.estimator) else 0

@@ -28,6 +28,7 @@ def files(tmp_path, monkeypatch):
     (tmp_path / "model.yaml").write_text(format_parameters(settings))
     with BagWriter(tmp_path / "bag") as writer:
         writer.add_topic("/z", POINT)
+        writer.add_topic("/dead", POINT)
         for k, message in enumerate(MESSAGES):
             writer.write(
                 "/z", EPOCH * 10**9 + k * 250_000_000, encode(standard_schema(), POINT, message)
@@ -79,7 +80,7 @@ def test_a_tum_file_and_a_bag_hold_the_same_poses():
         ("run model.yaml bag -o out.xlsx", "Name a .csv"),
         ("run model.yaml nowhere -o old.csv --force", "nowhere"),
         ("run nothing.yaml bag -o out.csv", "Cannot read nothing.yaml"),
-        ("run other.yaml bag -o old.csv --force", "no topic 'gps'. It has: /z"),
+        ("run other.yaml bag -o old.csv --force", "no topic 'gps'. It has: /dead"),
         ("run path.yaml bag -o old.csv --force", "Did you mean 'point'"),
         ("run model.yaml bag -o out.csv --tolerance -1", "filter.tolerance"),
         ("check path.yaml", "Did you mean 'point'"),
@@ -113,6 +114,31 @@ def test_a_run_in_which_a_sensor_is_never_used_fails(tmp_path, capsys):
     )
     assert rspkf("run model.yaml bag -o out.csv") == 1
     assert "no message was used. no_variance" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "check {}",
+        "run {} -o out.csv",
+        "smooth {} -o out.csv",
+        "eval {}",
+        "tune {} -o out.yaml --budget 1 -j 1",
+    ],
+)
+@pytest.mark.parametrize(
+    ("section", "optional"), [("sensors", False), ("inputs", False), ("sensors", True)]
+)
+def test_an_empty_topic_fails_unless_it_is_optional(
+    tmp_path, capsys, caplog, line, section, optional
+):
+    settings = walk(inputs={})
+    reads = settings["sensors"]["z"] if section == "sensors" else {"read": {"u": "point.x"}}
+    settings[section]["dead"] = reads | {"topic": "dead", "type": POINT, "optional": optional}
+    (tmp_path / "model.yaml").write_text(format_parameters(settings))
+    assert rspkf(line.format("model.yaml bag")) == (0 if optional else 1)
+    assert "/dead in bag is empty" in caplog.text
+    assert ("'optional: true'" in capsys.readouterr().err + caplog.text) != optional
 
 
 def test_check_explains_the_model_and_the_bag(capsys):
