@@ -1,7 +1,7 @@
 """A model's settings as a tree that remembers its lines, and the problems found in it."""
 
 import copy
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -86,13 +86,29 @@ def merge(base: Mapping[str, Any], over: Mapping[str, Any]) -> Tree:
     return merged
 
 
-def nest(settings: Mapping[Any, Any]) -> Tree:
+def split_key(key: str, under: Sequence[str] = ()) -> list[str]:
+    """The steps of a dotted key that stands `under` others. The name of a row is one step."""
+    path, rest = list(under), key.split(".")
+    while rest and not _holds_rows(path):
+        path.append(rest.pop(0))
+    return path[len(under) :] + ([".".join(rest)] if rest else [])
+
+
+def _holds_rows(path: Sequence[str]) -> bool:
+    """Rows are named by frame ids and the like, which may hold dots."""
+    match path:
+        case ["tables", _] | ["sensors", _, "anchor_bias"]:
+            return True
+    return False
+
+
+def nest(settings: Mapping[Any, Any], under: Sequence[str] = ()) -> Tree:
     """Turn dotted keys, which ROS allows at any level, into nested ones."""
     tree: Tree = {}
     for key, value in settings.items():
+        *parents, last = split_key(str(key), under)
         if isinstance(value, Mapping):
-            value = nest(value)
-        *parents, last = str(key).split(".")
+            value = nest(value, [*under, *parents, last])
         branch = tree
         for parent in parents:
             if not isinstance(branch.get(parent), dict):

@@ -17,7 +17,7 @@ from rspkf_ros.files import atomic_output, read_text
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters import limits
-from rspkf_ros.parameters.document import Document
+from rspkf_ros.parameters.document import Document, split_key
 from rspkf_ros.parameters.parameter_file import NODE_NAME, format_parameters, read_document
 
 Changes = dict[str, Any]
@@ -55,7 +55,7 @@ def _tolerance_owner(model: Model, index: int) -> str:
 
 def _written(model: Model, key: str) -> Any:
     found: Any = model.document.tree
-    for part in key.split("."):
+    for part in split_key(key):
         found = found.get(part) if isinstance(found, dict) else None
     return found
 
@@ -159,7 +159,7 @@ def _edit(draft: Path, text: str, changes: Changes, wanted: Document, node: str)
         for key, value in changes.items():
             places = read_document([draft], node).places.values()
             lines = {int(place.rpartition(":")[2]) for place in places}
-            draft.write_text(text := set_value(text, key.split("."), value, lines), "utf-8")
+            draft.write_text(text := set_value(text, split_key(key), value, lines), "utf-8")
         edited = read_document([draft], node)
     except (RspkfError, yaml.YAMLError):
         return False

@@ -56,9 +56,9 @@ def _descend(span: _Span, path: list[str]) -> tuple[_Span, list[str]]:
     """The deepest value on the path that may be changed, and the rest of the path."""
     found = [(span, path)]
     for key, child in (span.entries or {}).items():
-        parts = key.split(".")
-        rest = path[len(parts) :]
-        if parts == path[: len(parts)] and not child.shared and (child.entries or not rest):
+        steps = next((n for n in range(len(path), 0, -1) if ".".join(path[:n]) == key), 0)
+        rest = path[steps:]
+        if steps and not child.shared and (child.entries or not rest):
             found.append(_descend(child, rest))
     return min(found, key=lambda pair: len(pair[1]))
 
