@@ -9,13 +9,15 @@ import argparse
 import os
 from pathlib import Path
 
-from rspkf_ros.analysis.drafting.drafter import draft, try_out
+from rspkf_ros.analysis.drafting.drafter import draft, try_out, unusable_topics
 from rspkf_ros.analysis.drafting.plan import FINDINGS, Plan, printable
+from rspkf_ros.analysis.drafting.roles import warn_of_unusable
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_output, progress_bar, quiet
 from rspkf_ros.cli.run_summary import print_counts, report_faults
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.parameters.column_names import AXES
 from rspkf_ros.parameters.table_files import read_table
 from rspkf_ros.presets.robots import PRESETS
@@ -42,12 +44,7 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, args.force, args.bag, *([args.anchors] if args.anchors else []))
     anchors = args.anchors and args.anchors.resolve()
     with Bag(args.bag) as bag:
-        use, ignore = ({bag.require(t) for t in topics} for topics in (args.use, args.ignore))
-        plan = draft(bag, args.preset, anchors, use, ignore)
-        if anchors:
-            _check_anchors(plan, args.anchors)
-        with progress_bar(0, "messages") as bar, quiet():
-            estimator = try_out(plan, bag, bar.update).estimator
+        plan, estimator = _tried_draft(bag, args, anchors)
     plan.findings = [finding.text for finding in estimator.health.findings()]
     if anchors and not args.anchors.is_absolute():
         plan.set("tables.anchors", os.path.relpath(anchors, args.output.resolve().parent))
@@ -60,6 +57,24 @@ def run(args: argparse.Namespace) -> int:
     print_counts(estimator)
     print(f"Wrote {args.output}.")
     return report_faults(estimator)
+
+
+def _tried_draft(
+    bag: Bag, args: argparse.Namespace, anchors: Path | None
+) -> tuple[Plan, MonitoredEstimator]:
+    """A sensor that proves useless may have decided the preset, so the draft then starts anew."""
+    use = {bag.require(topic) for topic in args.use}
+    ignore = {bag.require(topic): "ignored, as asked." for topic in args.ignore}
+    while True:
+        plan = draft(bag, args.preset, anchors, use, ignore)
+        if anchors:
+            _check_anchors(plan, args.anchors)
+        with progress_bar(0, "messages") as bar, quiet():
+            estimator = try_out(plan, bag, bar.update).estimator
+        unusable = {t: why for t, why in unusable_topics(plan, estimator).items() if t not in use}
+        if not unusable:
+            return plan, estimator
+        ignore |= {t: warn_of_unusable(t, why) for t, why in unusable.items()}
 
 
 def _check_anchors(plan: Plan, path: Path) -> None:

@@ -5,16 +5,21 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import imu, stamp
+from builders import imu, odometry, stamp
 from scipy.spatial.transform import Rotation
 
 from benchmarks.recordings import DATA, model_for, outage_errors, position_errors
 from benchmarks.rover import ANCHORS, DEVIATIONS, TYPES, Rover, write_bag
 from rspkf_ros import load_model, run_bag
 from rspkf_ros.analysis.drafting.measures import white_variance
+from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
+from rspkf_ros.messages.encoder import encode
+from rspkf_ros.messages.schema import Field
 
 ROVER = Rover(seconds=40.0)
+IMU = TYPES["imu"]
 
 
 @pytest.fixture(autouse=True)
@@ -128,6 +133,40 @@ def test_names_in_a_bag_stay_text():
     frame = "x\nplugin: os:abort #"
     bag = bag_with(lambda t, topic, m: [(t, topic, m | {"frame": frame} if topic == "imu" else m)])
     assert "plugin" not in drafted(bag).document.tree
+
+
+@pytest.mark.parametrize(
+    ("topic", "raw", "fields", "why"),
+    [
+        ("/größe", None, None, "no such name"),
+        ("/3d/imu", None, None, "no such name"),
+        ("/imu", b"\0\1\0\0abc", None, "too few messages"),
+        ("/imu", b"\x28\xb5\x2f\xfdnot zstd", None, "damaged"),
+        ("/imu", None, (Field("angular_velocity", "geometry_msgs/msg/Vector3"),), "orientation"),
+        ("/imu", encode(standard_schema(), IMU, imu(1, (np.nan, 0, 1))), None, "invalid"),
+    ],
+    ids=["umlaut", "digit", "junk", "packed", "redefined", "nan"],
+)
+def test_a_topic_that_cannot_be_used_is_left_out(topic, raw, fields, why, caplog):
+    with BagWriter("bag") as writer:
+        writer.add_topic("/in", TYPES["odom"])  # Nor may its sensor be named by a keyword.
+        writer.add_topic(topic, IMU, fields and {IMU: fields})
+        for k in range(1, 50):
+            writer.write(
+                "/in", k * 10**8, encode(standard_schema(), TYPES["odom"], odometry(k / 10))
+            )
+            writer.write(topic, k * 10**8, raw or encode(standard_schema(), IMU, imu(k / 10)))
+    assert set(sensors_of(drafted("bag"))) == {"in"}
+    assert re.search(f"Leaving out {topic}: .*{why}", caplog.text)
+    assert f"# - {topic}: " in Path("model.yaml").read_text("utf-8")
+
+
+def test_a_frame_may_hold_any_letter():
+    frame = "größe😀"
+    bag = bag_with(
+        lambda t, topic, m: [(t, topic, m | {"frame": frame} if topic == "position" else m)]
+    )
+    assert drafted(bag).settings["outputs"]["odometry"]["frame"] == frame
 
 
 def test_mistakes_get_one_line_and_no_file(capsys):

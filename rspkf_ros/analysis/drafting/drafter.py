@@ -1,6 +1,6 @@
 """From a bag to a plan: the preset, the frames, and a trial run."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +15,8 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.outputs.output_layout import TWIST
+from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.model.model import load_model
 from rspkf_ros.presets.sensors import KINDS
 
@@ -25,12 +27,12 @@ _SIDEWAYS = 0.1
 
 def draft(
     bag: Bag,
-    preset: str | None = None,
-    anchors: Path | None = None,
-    use: Collection[str] = (),
-    ignore: Collection[str] = (),
+    preset: str | None,
+    anchors: Path | None,
+    use: Collection[str],
+    ignore: Mapping[str, str],
 ) -> Plan:
-    """`use` and `ignore` hold the bag's own names of topics."""
+    """`use` holds the bag's own names of topics, and `ignore` those with a reason for each."""
     plan = find_sensors(bag, use, ignore)
     base_frame = BaseFrame(bag, plan)
     for signal, entry in plan.sensors:
@@ -117,6 +119,16 @@ def _frames(plan: Plan, base_frame: BaseFrame) -> None:
             f"Who publishes {odom} to {base_frame.name} on /tf. The filter will too, so turn the "
             "other off, or set outputs.tf.publish to false."
         )
+
+
+def unusable_topics(plan: Plan, estimator: MonitoredEstimator) -> dict[str, str]:
+    """The topics on which a trial run found only invalid messages, with the reason."""
+    topics = {entry.name: signal.topic for signal, entry in plan.used()}
+    return {
+        topics[health.source.name]: f"all of its messages are {health.explain(Status.INVALID)}"
+        for health in estimator.health.sources
+        if 0 < health.counts[Status.INVALID] == sum(health.counts)
+    }
 
 
 def try_out(plan: Plan, bag: Bag, progress: Callable[[int], object] | None = None) -> Recording:

@@ -1,11 +1,14 @@
 """A model in the making, with the reason for each choice, and its text."""
 
 import json
+import math
 import re
 import textwrap
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
+
+import yaml
 
 from rspkf_ros.analysis.drafting.signals import Signal
 from rspkf_ros.analysis.tuning.yaml_edit import flow_text
@@ -98,7 +101,12 @@ def _value(value: Any) -> str:
         return flow_text(value)
     bare = re.fullmatch(r"[A-Za-z_/][\w/.]*( \w+)*", value, re.ASCII)
     word = value.lower() in ("y", "n", "yes", "no", "on", "off", "true", "false", "null")
-    return value if bare and not word else json.dumps(value)
+    return value if bare and not word else _quoted(value)
+
+
+def _quoted(text: str) -> str:
+    """JSON would split an emoji into two escapes, which YAML refuses."""
+    return yaml.dump(text, default_style='"', width=math.inf).rstrip()
 
 
 def _settings(choices: Choices, indent: int) -> Iterator[str]:

@@ -1,15 +1,19 @@
 """Which topics are sensors, and which are truth, commands, other filters' outputs, or copies."""
 
+import itertools
+import keyword
+import logging
 import re
-from collections.abc import Collection
-from itertools import combinations
+from collections.abc import Collection, Mapping
 
 import numpy as np
 
 from rspkf_ros.analysis.drafting.measures import Series, is_copy
-from rspkf_ros.analysis.drafting.plan import Entry, Plan
+from rspkf_ros.analysis.drafting.plan import Entry, Plan, printable
 from rspkf_ros.analysis.drafting.signals import FORMS, Signal, read_signal
 from rspkf_ros.bags.reader import Bag
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.parameters.output_keys import TOPIC
 
 _BY_NAME = {
     r"(ground_?)?truth|gt|mocap|vicon|optitrack|vrpn|qualisys|reference": "it looks like truth",
@@ -42,27 +46,46 @@ def _name(signal: Signal, taken: Collection[str]) -> str:
     # A sensor's name starts the names of its states.
     short = "_".join(words[-1:])[:24] or signal.kind
     names = [short, "_".join(words)[-40:].lstrip("_0123456789") or short]
-    return next(n for n in (*names, *(f"{short}_{k}" for k in range(2, 10**6))) if n not in taken)
+    numbered = (f"{short}_{k}" for k in itertools.count(2))
+    return next(n for n in itertools.chain(names, numbered) if n not in {*taken, *keyword.kwlist})
 
 
-def find_sensors(bag: Bag, use: Collection[str], ignore: Collection[str]) -> Plan:
+def _usable_signal(bag: Bag, topic: str, is_asked_for: bool) -> Signal:
+    try:
+        TOPIC.convert(topic)
+    except RspkfError:
+        raise RspkfError("ROS 2 allows no such name. Record it under another.") from None
+    signal = read_signal(bag, topic)
+    parts = _MAIN.get(signal.kind, ("position",))
+    parked = signal.kind in ("odometry", "twist", "fix") and np.isfinite(signal[parts[0]]).any()
+    if not (is_asked_for or parked or any(map(signal.has, parts))):
+        raise RspkfError("it holds only zeros, or values marked as absent.")
+    return signal
+
+
+def warn_of_unusable(topic: str, why: str) -> str:
+    """Log why a topic that looks like a sensor is left out, and return that."""
+    logging.getLogger("rspkf").warning("%s", printable(f"Leaving out {topic}: {why}"))
+    return why
+
+
+def find_sensors(bag: Bag, use: Collection[str], ignore: Mapping[str, str]) -> Plan:
     """A plan with a bare entry for each topic that may be a sensor. `use` overrules objections."""
     plan, others = Plan(), []
     for topic, type_, count in bag.topics.values():
         if not count or _HOUSEKEEPING.match(type_):
             continue
         if topic in ignore:
-            plan.unused[topic] = "ignored, as asked."
+            plan.unused[topic] = ignore[topic]
         elif type_ not in FORMS or type_ not in bag.schema:
             others.append(topic)
         elif (role := _role(topic)) and topic not in use:
             plan.unused[topic] = f"{role}. If it is a sensor, pass --use {topic}."
-        elif (signal := read_signal(bag, topic)) is None:
-            plan.unused[topic] = "it has too few messages that can be read."
-        elif (objection := _objection(signal)) and topic not in use:
-            plan.unused[topic] = objection
         else:
-            plan.sensors.append((signal, Entry()))
+            try:
+                plan.sensors.append((_usable_signal(bag, topic, topic in use), Entry()))
+            except RspkfError as error:
+                plan.unused[topic] = warn_of_unusable(topic, str(error))
     if others:
         plan.unused[", ".join(others)] = "no kind reads these types. See 'Model files' to add one."
     plan.sensors.sort(key=lambda pair: _preference(pair[0]))
@@ -70,14 +93,6 @@ def find_sensors(bag: Bag, use: Collection[str], ignore: Collection[str]) -> Pla
     for signal, entry in plan.sensors:
         entry.name = _name(signal, [other.name for _, other in plan.sensors])
     return plan
-
-
-def _objection(signal: Signal) -> str | None:
-    parts = _MAIN.get(signal.kind, ("position",))
-    parked = signal.kind in ("odometry", "twist", "fix") and np.isfinite(signal[parts[0]]).any()
-    if not parked and not any(map(signal.has, parts)):
-        return "it holds only zeros, or values marked as absent."
-    return None
 
 
 def _preference(signal: Signal) -> tuple[int, bool, int, int]:
@@ -117,7 +132,7 @@ def _drop_derived(plan: Plan, use: Collection[str]) -> None:
         for signal in signals
         if _is_estimated(signal) and raw & {"odometry", "twist"}
     }
-    for one, other in combinations([s for s in signals if s.topic not in why], 2):
+    for one, other in itertools.combinations([s for s in signals if s.topic not in why], 2):
         if one.topic not in why and _repeats(one, other):
             why.setdefault(other.topic, f"it copies {one.topic}")
     for topic in (topic for topic in why if topic not in use):

@@ -1,17 +1,18 @@
 """The numbers on each topic that a sensor kind could read."""
 
+import sys
 from collections import Counter
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros.bags.reader import Bag
+from rspkf_ros.errors import RspkfError
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.messages.decoder import DecodeError, Decoder
-from rspkf_ros.messages.schema import has_header, parse_path
+from rspkf_ros.messages.schema import find_field, has_header, parse_path
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 _MOST_MESSAGES = 200_000
@@ -135,42 +136,47 @@ def _frame(raw: object) -> str:
     return raw.decode(errors="replace").lstrip("/") if isinstance(raw, bytes) else ""
 
 
-def read_signal(bag: Bag, topic: str) -> Signal | None:
-    """None if fewer than three messages can be read."""
+def read_signal(bag: Bag, topic: str) -> Signal:
+    """Messages that cannot be decoded are skipped."""
     type_ = bag.topics[topic].type
     kind, fields = FORMS[type_]
     present = {field.name for field in bag.schema[type_]}
-    # Older distributions have no variance in a Range.
-    fields = {k: v for k, v in fields.items() if parse_path(v[0])[0] in present}
+    if "variance" not in present:  # Older distributions have none in a Range.
+        fields = {name: paths for name, paths in fields.items() if paths != ["variance"]}
     stamped = has_header(bag.schema, type_)
     head = ["header.stamp.sec", "header.stamp.nanosec", "header.frame_id"] * stamped
     head += ["child_frame_id"] * (kind == "odometry")
     paths = [parse_path(path) for path in (*head, *(p for own in fields.values() for p in own))]
+    for path in paths:  # A bag may define a standard type in a way of its own.
+        find_field(bag.schema, type_, path)
     decoder, first = Decoder(bag.schema, type_, paths, None, [], bag.ros1), len(head)
     count = min(bag.topics[topic].count, _MOST_MESSAGES)
-    heads: list[tuple[Any, ...]] = []
-    numbers, arrivals = np.empty((count, len(paths) - first)), []
+    numbers, clocks = np.empty((count, len(paths) - first)), np.empty((count, 2), np.int64)
+    frames, child = list[str](), ""
     for _, arrival, raw in islice(bag.messages([topic]), count):
         try:
             found = decoder(raw)[0]
         except DecodeError:
             continue
-        numbers[len(heads)] = found[first:]
-        heads.append((*found[:first], 0, 0, 0, 0)[:4])
-        arrivals.append(arrival)
-    if len(heads) < 3:
-        return None
-    stamps = np.array([head[0] * 10**9 + head[1] for head in heads])
+        seconds, nanoseconds, frame, child_frame = (*found[:first], 0, 0, 0, 0)[:4]
+        numbers[len(frames)] = found[first:]
+        clocks[len(frames)] = seconds * 10**9 + nanoseconds, arrival
+        child = child if frames else _frame(child_frame)
+        frames.append(sys.intern(_frame(frame)))
+    if len(frames) < 3:
+        raise RspkfError("it has too few messages that can be read.")
+    stamps, arrivals = clocks[: len(frames)].T
     advance = len(np.unique(stamps)) > len(stamps) / 10 + 1
-    times = stamps if advance else np.array(arrivals)
-    if abs(np.median(times - np.array(arrivals))) > 5e9:
-        times = times - int(np.median(times - np.array(arrivals)))
+    times = stamps if advance else arrivals
+    if abs(offset := np.median(times - arrivals)) > 5e9:
+        times = times - int(offset)
     order = np.argsort(times, kind="stable")
-    numbers = np.where(np.abs(numbers[order]) < LARGEST_VALUE, numbers[order], np.nan)
+    numbers = numbers[order]
+    numbers[(numbers <= -LARGEST_VALUE) | (numbers >= LARGEST_VALUE)] = np.nan
     edges = np.cumsum([len(own) for own in fields.values()])
     quantities = dict(zip(fields, np.split(numbers, edges, axis=1), strict=False))
     _blank_absent(quantities, kind)
-    frames, child = [_frame(heads[i][2]) for i in order], _frame(heads[0][3])
+    frames = [frames[i] for i in order]
     seconds = (times[order] - bag.start) / 1e9
     return Signal(topic, type_, kind, seconds, advance or not stamped, frames, child, quantities)
 
