@@ -108,7 +108,7 @@ def errors_of(model: Model, path: Path) -> Errors:
     """In position, over the whole bag."""
     with Bag(path) as bag:
         run, truth = record(model, bag), read_topic(bag)
-    return score(model.space, run.track(), truth)["position"]
+    return score(model.space, run.track(truth), truth)["position"]
 
 
 def _simulated(folder: Path) -> None:

@@ -1,11 +1,15 @@
 """One pass of a model over a bag, kept in arrays."""
 
+import struct
+from array import array
+from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
-from rspkf_ros.analysis.scores import Track
+from rspkf_ros.analysis.belief_file import BeliefFile
+from rspkf_ros.analysis.scores import Track, nearest
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
@@ -13,7 +17,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.inputs.frames import Pose
 from rspkf_ros.fusion.inputs.message_reader import Reading
-from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, pack_readings
+from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.fusion.outputs.output_layout import POSE_WITH_COVARIANCE
 from rspkf_ros.fusion.statuses import STATUSES
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
@@ -24,9 +28,13 @@ MESSAGE = np.dtype(
     [("stamp", "i8"), ("source", "i4"), ("status", "i4"), ("nis", "f8"), ("theta", "f8")]
     + [("values", "i8")]
 )
+_pack = struct.Struct("=qiiddq").pack
 
 _SPACING = 2_000_000  # Nanoseconds between kept estimates, to begin with.
-_MOST_NUMBERS = 30_000_000
+_MOST_NUMBERS = 30_000_000  # In the kept beliefs, which lie on disk.
+_MOST_TRACK_NUMBERS = 5_000_000  # In the beliefs that are read for scores, and again for plots.
+_MOST_SCORED, _MOST_DRAWN = 30_000, 10_000
+_BLOCK = 4096  # Readings that are indexed at once.
 
 
 @dataclass(frozen=True)
@@ -38,13 +46,25 @@ class Recording:
     messages: np.ndarray
     """A `MESSAGE` for each estimate."""
     stamps: Integers
-    beliefs: Matrix
-    """The last of each stamp, thinned to fit in memory."""
+    beliefs: BeliefFile
+    """The last of each stamp, thinned in a long run."""
     parts: int
 
-    def track(self) -> Track:
-        """The kept estimates, ready to score."""
-        return make_track(self.estimator, self.stamps, self.beliefs)
+    def track(self, truth: Truth | None = None) -> Track:
+        """Enough estimates to draw the run, or else those that this truth would score."""
+        rows, most = np.arange(self._first_placed(), len(self.stamps)), _MOST_DRAWN
+        if truth is not None:
+            # The last holds the datum.
+            scored = np.append(nearest(self.stamps[rows], truth.stamps), len(rows) - 1)
+            rows, most = rows[np.unique(scored)], _MOST_SCORED
+        rows = _at_most(min(most, _MOST_TRACK_NUMBERS // self.beliefs.width), rows)
+        return make_track(self.estimator, self.stamps[rows], self.beliefs[rows])
+
+    def _first_placed(self) -> int:
+        at = self.estimator.model.space.held.get("has_datum")
+        if at is None or not self.beliefs[-1][at]:
+            return 0
+        return bisect_left(self.beliefs, True, key=lambda belief: bool(belief[at]))
 
     def lever(self, truth: Truth) -> Pose | None:
         """Where the truth's own frame, such as an antenna's, sits on the base."""
@@ -52,56 +72,75 @@ class Recording:
         return self.estimator.frames.look_up(base, truth.body_frame) if truth.body_frame else None
 
 
+def _at_most(count: int, rows: Integers) -> Integers:
+    """Evenly thinned, with the first and the last."""
+    return rows if len(rows) <= count else rows[np.linspace(0, len(rows) - 1, count).astype(int)]
+
+
 class _Part:
-    def __init__(self) -> None:
-        self.readings: list[Reading] = []
-        self.messages: list[tuple[int, int, int, float, float, int]] = []
-        self.kept: list[Estimate] = []
+    """It holds no Python object for each message, since those take ten times the memory."""
+
+    def __init__(self, jumps: tuple[int, int], width: int) -> None:
+        self.jumps, self.messages = jumps, bytearray()
+        self.stamps, self.beliefs = array("q"), BeliefFile(width)
+        self.labels, self.values = array("q"), array("d")
         self._spacing = _SPACING
 
+    def add_reading(self, reading: Reading) -> None:
+        self.labels.extend((reading.stamp, reading.source, reading.elements, len(self.values)))
+        self.values.extend(reading.values)
+
+    def packed(self) -> PackedReadings:
+        stamps, sources, elements, starts = np.reshape(self.labels, (-1, 4)).T
+        starts, values = np.append(starts, len(self.values)), np.frombuffer(self.values)
+        arrived = PackedReadings(stamps, sources, elements, starts, values)
+        return gather(arrived, np.argsort(stamps, kind="stable"))
+
     def keep(self, estimate: Estimate) -> None:
-        kept = self.kept
-        if kept and estimate.stamp == kept[-1].stamp:
-            kept[-1] = estimate
-        elif not kept or estimate.stamp - kept[-1].stamp >= self._spacing:
-            kept.append(estimate)
-            if len(kept) * len(estimate.belief) > _MOST_NUMBERS:
-                del kept[1::2]
-                self._spacing = (kept[-1].stamp - kept[0].stamp) // len(kept)
+        stamps = self.stamps
+        if stamps and estimate.stamp == stamps[-1]:
+            self.beliefs.replace_last(estimate.belief)
+        elif not stamps or estimate.stamp - stamps[-1] >= self._spacing:
+            stamps.append(estimate.stamp)
+            self.beliefs.append(estimate.belief)
+            if len(stamps) * len(estimate.belief) > _MOST_NUMBERS:
+                del stamps[1::2], self.beliefs.places[1::2]
+                self._spacing = (stamps[-1] - stamps[0]) // len(stamps)
 
 
 def record(
     model: Model, bag: Bag, progress: Callable[[int], object] | None = None, has_tf: bool = True
 ) -> Recording:
     """Filter the bag just as `rspkf run` does."""
-    estimator, parts = MonitoredEstimator(model, has_tf), {}
+    estimator = MonitoredEstimator(model, has_tf)
     heard: list[Reading] = []
-    events = estimator.health.events
+    events, width = estimator.health.events, len(estimator.estimate.belief)
     sources = {source.name: index for index, source in enumerate(model.sources)}
     statuses = {word: index for index, word in enumerate(STATUSES)}
     estimator.on_reading = heard.append
+    longest = part = _Part((0, 0), width)
     for estimate in play(estimator, bag, progress):
-        jumps = events.get("resets", 0), estimator.shifted
-        if jumps not in parts:
-            parts[jumps] = _Part()
-        part = parts[jumps]
-        part.readings += heard
+        if (jumps := (events.get("resets", 0), estimator.shifted)) != part.jumps:
+            part = longest if jumps == longest.jumps else _Part(jumps, width)
+        for reading in heard:
+            part.add_reading(reading)
         heard.clear()
         stamp, source, status, nis, theta, values, _, _ = estimate
-        if part.readings and estimator.begun:
-            part.messages.append((stamp, sources[source], statuses[status], nis, theta, values))
+        if part.labels and estimator.begun:
+            part.messages += _pack(stamp, sources[source], statuses[status], nis, theta, values)
             part.keep(estimate)
-    longest = max(parts.values(), key=lambda part: len(part.messages), default=_Part())
+            if len(part.messages) > len(longest.messages):
+                longest = part
     if not longest.messages:
         raise RspkfError(
             f"The model could use no message of {bag.path}. See why with 'rspkf check MODEL BAG'."
         )
     return Recording(
         estimator,
-        pack_readings(longest.readings),
-        np.array(longest.messages, MESSAGE),
-        np.array([estimate.stamp for estimate in longest.kept], np.int64),
-        np.array([estimate.belief for estimate in longest.kept]),
+        longest.packed(),
+        np.frombuffer(longest.messages, MESSAGE),
+        np.array(longest.stamps),
+        longest.beliefs,
         1 + events["resets"] + events["clock_jumps"],
     )
 
@@ -121,7 +160,8 @@ def make_track(estimator: MonitoredEstimator, stamps: Integers, beliefs: Matrix)
         good = np.isfinite(numbers[:, 0])
         stamps, beliefs = stamps[good], beliefs[good]
         poses, spreads = numbers[good, :7], numbers[good, 7:].reshape(-1, 6, 6)
-    means, covariances = beliefs[:, : len(model.states)], beliefs[:, layout.covariance_indices()]
+    means = beliefs[:, : len(model.states)].copy()  # A view would keep the beliefs in memory.
+    covariances = beliefs[:, layout.covariance_indices()]
     datum = model.datum(beliefs[-1]) if len(beliefs) else None
     return Track(stamps, means, covariances, poses, spreads, datum)
 
@@ -130,6 +170,10 @@ def gather(packed: PackedReadings, order: Integers) -> PackedReadings:
     """Some of the readings, in this order."""
     sizes = np.diff(packed.starts)[order]
     starts = np.concatenate([[0], np.cumsum(sizes)])
-    places = np.repeat(packed.starts[order] - starts[:-1], sizes) + np.arange(starts[-1])
+    values, shifts = np.empty(starts[-1]), packed.starts[order] - starts[:-1]
+    for first in range(0, len(order), _BLOCK):
+        rows = slice(first, first + _BLOCK)
+        places = np.arange(starts[first], starts[1:][rows][-1])
+        values[places] = packed.values[places + np.repeat(shifts[rows], sizes[rows])]
     stamps, sources, elements = (column[order] for column in packed[:3])
-    return PackedReadings(stamps, sources, elements, starts, packed.values[places])
+    return PackedReadings(stamps, sources, elements, starts, values)

@@ -46,8 +46,9 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
     """Score a recorded run."""
     estimator, packed = recording.estimator, recording.packed
     model = estimator.model
-    track = with_poses(model.space, recording.track())
-    errors = score(model.space, track, truth, align, recording.lever(truth)) if truth else {}
+    errors = {}
+    if truth:
+        errors = score(model.space, recording.track(truth), truth, align, recording.lever(truth))
     no_marks = np.zeros(0, np.int64)
     innovations = replay(
         Runtime(model), packed, len(packed.stamps), NO_OUTAGES, no_marks
@@ -71,13 +72,13 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
         ],
         "learnt": estimator.learnt()._asdict(),
     }
-    return Assessment(recording, track, errors, figures)
+    return Assessment(recording, with_poses(model.space, recording.track()), errors, figures)
 
 
-def smoothed_track(recording: Recording) -> Track:
-    """At the stamps of the recording's own track."""
-    estimator, wanted = recording.estimator, set(recording.stamps.tolist())
-    estimates = Smoother(estimator.model).of_packed(recording.packed)
+def smoothed_track(own: Assessment) -> Track:
+    """At the stamps of the filter's own track."""
+    estimator, wanted = own.recording.estimator, set(own.track.stamps.tolist())
+    estimates = Smoother(estimator.model).of_packed(own.recording.packed)
     kept = {e.stamp: e.belief for e in estimates if e.stamp in wanted}
     track = make_track(estimator, np.array(list(kept)), np.array(list(kept.values())))
     return with_poses(estimator.model.space, track)

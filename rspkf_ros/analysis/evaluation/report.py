@@ -88,7 +88,7 @@ def _overview(
     if np.ptp(own.track.poses[:, :2], axis=0).all():
         caption, smoothed = "From above, in the estimate's frame.", None
         if not own.errors:
-            smoothed = smoothed_track(own.recording)
+            smoothed = smoothed_track(own)
             caption += (
                 " With no truth, the smoothed track is the best guess: it uses the whole bag."
             )

@@ -28,7 +28,7 @@ class Contest(NamedTuple):
 def _run(model: Model, path: Path) -> tuple[Recording, Errors]:
     with Bag(path) as bag:
         run, truth = record(model, bag), read_topic(bag)
-    return run, score(model.space, run.track(), truth)["state"]
+    return run, score(model.space, run.track(truth), truth)["state"]
 
 
 def _seconds(stamps: np.ndarray) -> np.ndarray:
