@@ -138,7 +138,8 @@ def _replace_folder(draft: Path, target: Path) -> None:
     old = set(own_files(target))
     for new in draft.rglob("*"):
         place = target / new.relative_to(draft)
-        fits = place.is_dir() if new.is_dir() else place in old or is_own_file(place)
+        is_output = place in old or (is_own_file(place) and not is_own_model(place))
+        fits = place.is_dir() if new.is_dir() else is_output
         if place.is_symlink() or (place.exists() and not fits):
             raise _not_ours(place)
     for file in sorted(old, reverse=True):

@@ -33,7 +33,7 @@ _pack = struct.Struct("=qiiddq").pack
 _SPACING = 2_000_000  # Nanoseconds between kept estimates, to begin with.
 _MOST_NUMBERS = 30_000_000  # In the kept beliefs, which lie on disk.
 _MOST_TRACK_NUMBERS = 5_000_000  # In the beliefs that are read for scores, and again for plots.
-_MOST_SCORED, _MOST_DRAWN = 30_000, 10_000
+_MOST_SCORED, _MOST_DRAWN = 30_000, 4000
 _BLOCK = 4096  # Readings that are indexed at once.
 
 

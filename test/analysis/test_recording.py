@@ -30,7 +30,7 @@ def few_points(monkeypatch):
 @pytest.fixture(scope="module")
 def bags(tmp_path_factory):
     folder = tmp_path_factory.mktemp("bags")
-    return [Rover(seconds=seconds).write_bag(folder / str(seconds)) for seconds in (150, 300)]
+    return [Rover(seconds=seconds).write_bag(folder / str(seconds)) for seconds in (60, 120)]
 
 
 @pytest.mark.parametrize(
