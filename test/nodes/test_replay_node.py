@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import signal
 import sys
 from contextlib import contextmanager
 from pathlib import Path
@@ -24,6 +23,7 @@ from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.messages.schema import Field
 from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
+from rspkf_ros.termination import termination_signals
 
 DEMO = share_path("config/demo.yaml")
 
@@ -183,9 +183,10 @@ def test_a_filter_that_uses_nothing_fails_and_an_interrupt_leaves_no_file(bare_r
         code, output = replay(bare_ros_env, bag=bag)
         assert code == 1 and "z: no message was used. invalid" in output
         slow = {"bag": bag, "rate": 0.01, "report": tmp_path / "out/report.json"}
-        with Child(node_command("replay_node", slow), bare_ros_env) as node:
-            node.wait_for("Waiting for")
-            assert node.stop(signal.SIGTERM) == 130
+        for number in termination_signals():
+            with Child(node_command("replay_node", slow), bare_ros_env) as node:
+                node.wait_for("Waiting for")
+                assert node.stop(number) == 130
     assert not list((tmp_path / "out").iterdir())
 
 
