@@ -123,8 +123,8 @@ def _draft_of(path: Path) -> Iterator[Path]:
 
 
 def _replace_file(draft: Path, target: Path) -> None:
-    if target.is_dir():
-        raise RspkfError(f"{target} is a folder. Name a file.")
+    if target.exists() and not target.is_file():
+        raise RspkfError(f"{target} is not an ordinary file. Choose another name.")
     with draft.open("rb") as file:
         os.fsync(file.fileno())
     draft.replace(target)

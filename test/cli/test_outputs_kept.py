@@ -162,10 +162,10 @@ def test_a_plugin_is_an_input(refusal):
     assert "would destroy the input" in refusal("run model.yaml bag -o kept_plugin.py")
 
 
-@pytest.mark.parametrize("is_released", [False, True])
-def test_what_was_added_to_a_folder_stays(is_released):
-    if is_released:
-        shutil.copytree(RELEASED / "attack", "out")
+@pytest.mark.parametrize("release", [None, "6ed62c0", "10050b2"])
+def test_what_was_added_to_a_folder_stays(release):
+    if release:
+        shutil.copytree(RELEASED / release / "attack", "out")
         shutil.copytree("out/sample_000", "out/sample_002")
     else:
         assert rspkf(f"{ATTACK} --samples 3 -o out") == 0
@@ -203,10 +203,11 @@ def test_an_added_file_in_the_way_stops_the_whole_replacement(refusal):
         to_json([Outcome("bag")], {}),
         to_junit([Outcome("bag")]),
         b"bag,t,x\n0,1.500000000,2.0\n",
-        (RELEASED / "tuned.yaml").read_bytes(),
-        (RELEASED / "imported.yaml").read_bytes(),
+        (RELEASED / "6ed62c0/tuned.yaml").read_bytes(),
+        (RELEASED / "6ed62c0/imported.yaml").read_bytes(),
+        (RELEASED / "10050b2/drafted.yaml").read_bytes(),
     ],
-    ids=["report", "junit", "estimates", "tuned", "imported"],
+    ids=["report", "junit", "estimates", "tuned", "imported", "drafted"],
 )
 def test_replay_reports_and_released_models_are_known(content):
     Path("old").write_bytes(content)
