@@ -140,8 +140,8 @@ class Header:
         for row in self.sheet.heads:
             for word in re.findall(r"[^\W\d_]{2,}", row.text.lower()):
                 if word != "in" and unit_size(word, LENGTH) not in (None, 1.0):
-                    problem = f"has no unit and is read as metres, though line {row.line} says {word}"
-                    _log.warning("%s %s. Head it like 'x (%s)'.", self.name(column), problem, word)
+                    why = f"has no unit and is read as metres, though line {row.line} says {word}"
+                    _log.warning("%s %s. Head it like 'x (%s)'.", self.name(column), why, word)
                     return
 
     def may_be_degrees(self, column: Column, angles: Iterable[float]) -> bool:

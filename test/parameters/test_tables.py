@@ -44,10 +44,10 @@ def saved(tmp_path):
         "Rows,2\nid,y,x\n7,-2,1.5\n8,0,1234.25\nTotal,-2,1235.75",
         "# id y x\n7,-2,1.5  # door\n8,0,1234.25",
         "#Hall B, 2024\n# x y z in metres\n7,1.5,-2\n# 9,1,1\n8,1234.25,0",
-            "id,notes,x,y\n7,# old,1.5,-2\n8,,1234.25,0",
+        "id,notes,x,y\n7,# old,1.5,-2\n8,,1234.25,0",
         "x,y,id\n1.5,-2,7\n#4,4,9\n1234.25,0,8",
         "#7,1,1\n#7,1,2\n7,1.5,-2\n8,1234.25,0",
-            'id,"x\n(m, ENU)",y (north)\n7,1.5,-2\n8,1234.25,0',
+        'id,"x\n(m, ENU)",y (north)\n7,1.5,-2\n8,1234.25,0',
     ],
 )
 def test_each_form_gives_the_same_map(saved, text):

@@ -9,11 +9,11 @@ from dataclasses import dataclass
 
 from rspkf_ros.parameters.declare import BOOLEAN, Type, listed, number
 from rspkf_ros.parameters.document import Tree, merge
-from rspkf_ros.presets.preset_keys import KINDS
 from rspkf_ros.presets.robot_localization.ekf_motion import EkfLayout
 from rspkf_ros.presets.robot_localization.ekf_sensors import SEEN
 from rspkf_ros.presets.robot_localization.node_sections import Keys
 from rspkf_ros.presets.robot_localization.sensor_keys import Sensor, gate
+from rspkf_ros.presets.sensors import KINDS
 
 _DATUM = Type(
     "datum",
@@ -116,7 +116,9 @@ def add_fixes(
     if model["sensors"]:
         more["sensors"][next(iter(model["sensors"]))] = {"keep": held}
     else:
-        more["inputs"] = {"map": {"topic": fix["topic"], "type": KINDS["fix"], "keep": held}}
+        more["inputs"] = {
+            "map": {"topic": fix["topic"], "type": KINDS["fix"].usual_type, "keep": held}
+        }
     return merge(merge(model, more), changes)
 
 
@@ -161,5 +163,5 @@ def _heading(keys: Keys, model: Tree, navsat: Navsat, others: list[Sensor]) -> t
     }
     if name:
         return "datum_yaw", constants | {"sensors": {name: compass}}
-    source = {"topic": "imu", "type": KINDS["imu"], **compass}
+    source = {"topic": "imu", "type": KINDS["imu"].usual_type, **compass}
     return "datum_yaw", constants | {"inputs": {"compass": source}}
