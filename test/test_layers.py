@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from rspkf_ros.presets.sensors import KINDS
+
 PACKAGE = Path(__file__).resolve().parents[1] / "rspkf_ros"
 LAYERS = ["base", "jit", "core", "parameters", "expressions", "messages", "presets", "model"]
 LAYERS += ["fusion", "health", "bags", "adversary", "analysis", "studies", "cli"]
@@ -105,3 +107,17 @@ def test_only_fusion_reaches_into_the_estimator():
     outside.remove(PACKAGE / "health/monitor.py")  # It reads what the last message left there.
     inside = re.compile(r"estimator\.(runtime|readers|_\w+)\b")
     assert [file.name for file in outside if inside.search(file.read_text())] == []
+
+
+def test_no_code_compares_a_sensors_kind_with_a_name():
+    """But for the checks and the calibrator, whose advice names the keys of some kinds."""
+    excused = (PACKAGE / "fusion/checks", PACKAGE / "analysis/calibration")
+
+    def branches(source):
+        tests = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Compare))
+        named = rf"\bkind\b.*'({'|'.join(KINDS)})'"
+        return [text for text in map(ast.unparse, tests) if re.search(named, text)]
+
+    assert branches("a = options['kind'] in ('fix', 'pose')")
+    files = [file for file in PACKAGE.rglob("*.py") if file.parent not in excused]
+    assert [found for file in files for found in branches(file.read_text())] == []

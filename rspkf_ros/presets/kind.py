@@ -7,7 +7,11 @@ from rspkf_ros.parameters.declare import Section
 from rspkf_ros.presets.draft import Draft
 
 Fields = dict[str, list[str]]
-"""The paths of each quantity in a message, and of its variances under `QUANTITY_variance`."""
+"""For `rspkf init`: the paths of each quantity in a message, and of its `QUANTITY_variance`.
+
+It knows `position`, `geodetic`, `orientation`, `linear`, `angular`, `force`, `field`, `range` and
+`pressure`.
+"""
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""For each kind of sensor: which components to fuse, and with what variance."""
+"""By what a sensor tells: which components to fuse, and with what variance."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -59,18 +59,18 @@ def _use(
             if signal.reports(quantity, int(np.abs(own).argmax())):
                 continue
             values = (signal.angles() if quantity == "orientation" else signal[quantity]) @ own
-            slip = _SLIP * size(values) if signal.kind != "imu" and not absolute else 0.0
-            floor = _FIX_VARIANCE[name] if signal.kind == "fix" else _FINEST[quantity] ** 2
+            slip = _SLIP * size(values) if signal.news != "force" and not absolute else 0.0
+            floor = _FIX_VARIANCE[name] if signal.is_geodetic else _FINEST[quantity] ** 2
             variances[name] = two_digits(max(white_variance(values, absolute) + slip**2, floor))
     if variances:
         reason = "The driver gives none, so this is from the data's scatter."
-        if signal.kind == "fix":
+        if signal.is_geodetic:
             reason = "The driver gives none. This suits a plain receiver; RTK has about 1e-3."
         entry.set("default_variance", variances, reason)
 
 
 def _gyro(plan: Plan, base_frame: BaseFrame) -> tuple[Signal, Series] | None:
-    for signal, entry in plan.used("imu"):
+    for signal, entry in plan.used("force"):
         if signal.has("angular"):
             turns = along_base(signal, entry, base_frame, "angular")[:, 2]
             return signal, Series(signal.seconds, turns * _degrees(signal))
@@ -125,18 +125,21 @@ def _world_axes(signal: Signal) -> bool:
 def _speeds(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     preset = plan.values["preset"]
     flat, moves = preset == "planar", signal.has("linear") or not signal.has("angular")
-    if signal.kind == "odometry" and signal.has("position") and not signal.has("linear"):
+    if signal.has("position") and not signal.has("linear"):
         _pose(signal, entry, plan, base_frame)
         return
     names = ["vx"] if flat else ["vx", "vy", "vz"]
     linear = along_base(signal, entry, base_frame, "linear")
-    if signal.kind == "odometry" and _world_axes(signal):
+    if _world_axes(signal):
         entry.set("axes", "world", "Its twist lies along the axes of its pose's frame.")
     elif flat and size(linear[:, 1]) > max(0.2 * size(linear[:, 0]), 0.05):
         plan.set("motion.holonomic", True, f"{signal.topic} moves sideways.")
         names.append("vy")
     names, reason = names if moves else [], ""
-    if preset != "inertial" and (signal.has("angular") or not signal.has("linear")):
+    has_turns = "angular" in signal.quantities and (
+        signal.has("angular") or not signal.has("linear")
+    )
+    if preset != "inertial" and has_turns:
         turns = Series(signal.seconds, along_base(signal, entry, base_frame, "angular")[:, 2])
         reason = _objection_to_turns(signal, turns, plan, base_frame)
         spatial = not flat and signal.has("angular", slice(2))
@@ -149,7 +152,7 @@ def _speeds(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> 
 def _pose(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     flat = plan.values["preset"] == "planar"
     names, reason = (
-        ["x", "y"] if signal.has("position", slice(2)) or signal.kind == "fix" else [],
+        ["x", "y"] if signal.has("position", slice(2)) or signal.is_geodetic else [],
         "",
     )
     if not flat and np.isfinite(signal["position"][:, 2]).any():
@@ -162,7 +165,7 @@ def _pose(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> No
     if not names:
         entry.left_out = "it holds a height alone, which 'planar' lacks."
     _use(signal, entry, base_frame, names or ["z"], reason)
-    if signal.kind != "fix" and drifts(signal):
+    if not signal.is_geodetic and drifts(signal):
         entry.set("differential", True, f"A pose in {signal.frame} drifts, so its change is fused.")
 
 
@@ -173,7 +176,7 @@ def drifts(signal: Signal) -> bool:
 
 def _imu(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -> None:
     preset, names, reason = plan.values["preset"], list[str](), ""
-    first = plan.used("imu")[0][1] is entry
+    first = plan.used("force")[0][1] is entry
     units = {}
     if signal.has("angular") and _degrees(signal) != 1:
         units["degrees"] = _QUANTITIES["angular"], math.pi / 180
@@ -253,13 +256,11 @@ def _pressure(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFrame) -
 
 
 CHOOSERS: dict[str, Callable[[Signal, Entry, Plan, BaseFrame], None]] = {
-    "odometry": _speeds,
-    "twist": _speeds,
-    "pose": _pose,
-    "point": _pose,
-    "fix": _pose,
-    "imu": _imu,
+    "force": _imu,
+    "linear": _speeds,
+    "position": _pose,
     "range": _range,
-    "magnetic_field": _compass,
+    "field": _compass,
     "pressure": _pressure,
 }
+"""By `Signal.news`."""

@@ -21,7 +21,6 @@ from rspkf_ros.model.model import load_model
 from rspkf_ros.presets.sensors import KINDS
 
 _INERTIAL_RATE = 20.0  # Hz. A slower IMU cannot carry the position.
-_PLACES = ("fix", "point", "pose")
 _SIDEWAYS = 0.1
 
 
@@ -46,7 +45,7 @@ def draft(
             entry.set("timeout", two_digits(4 * gap), "It is slow, so it may be silent for longer.")
         if base_frame.is_foreign(body_frame(signal)) and signal.topic not in use:
             entry.left_out = f"its frame is not on {base_frame.name}, so it may be another robot's."
-    for signal, entry in plan.used("imu", "odometry", "twist"):
+    for signal, entry in plan.used("force", "linear"):
         base_frame.place(signal, entry, plan)
     plan.set(
         "preset", *((preset, "As asked.") if preset else _preset(plan, base_frame, bool(anchors)))
@@ -54,10 +53,10 @@ def draft(
     if anchors:
         plan.set("tables.anchors", str(anchors))
     for signal, entry in plan.used():
-        if plan.values["preset"] == "attitude" and signal.kind not in ("imu", "magnetic_field"):
+        if plan.values["preset"] == "attitude" and KINDS[signal.kind].needs_position:
             entry.left_out = "'attitude' has no position."
-        CHOOSERS[signal.kind](signal, entry, plan, base_frame)
-        if not entry.left_out and signal.kind in ("fix", "magnetic_field", "pressure"):
+        CHOOSERS[signal.news](signal, entry, plan, base_frame)
+        if not entry.left_out and (signal.is_geodetic or signal.news in ("field", "pressure")):
             base_frame.place(signal, entry, plan)
     if not plan.used():
         reasons = [f"{s.topic}: {e.left_out}" for s, e in plan.sensors] + plan.unknowns
@@ -71,13 +70,15 @@ def draft(
 def _preset(plan: Plan, base_frame: BaseFrame, has_anchors: bool) -> tuple[str, str]:
     speeds = [
         (signal, along_base(signal, entry, base_frame, "linear"))
-        for signal, entry in plan.used("odometry", "twist")
+        for signal, entry in plan.used("linear")
         if signal.has("linear") or signal.has("position") or not signal.has("angular")
     ]
-    places = [s for s, _ in plan.used(*_PLACES) if s.has("position", slice(2)) or s.kind == "fix"]
-    heights = [s for s, _ in plan.used("point", "pose") if size(np.diff(s["position"][:, 2])) > 0]
+    places = [s for s, _ in plan.used("position") if s.has("position", slice(2)) or s.is_geodetic]
+    heights = [
+        s for s, _ in plan.used() if s.is_in_a_frame and size(np.diff(s["position"][:, 2])) > 0
+    ]
     heights += [s for s, _ in plan.used("pressure") if np.nanmax(s["pressure"]) > 1.1e5]
-    whole = [(s, e) for s, e in plan.used("imu") if s.has("angular") and s.has("force")]
+    whole = [(s, e) for s, e in plan.used("force") if s.has("angular") and s.has("force")]
     if whole:
         # The first IMU of a file is the one that drives.
         fastest = max(whole, key=lambda pair: round(pair[0].rate))
@@ -99,15 +100,15 @@ def _preset(plan: Plan, base_frame: BaseFrame, has_anchors: bool) -> tuple[str, 
 def _frames(plan: Plan, base_frame: BaseFrame) -> None:
     if base_frame.name != "base_link":
         plan.set("outputs.odometry.child_frame", base_frame.name, "The base, as the bag names it.")
-    odom = next((s.frame for s, _ in plan.used("odometry") if drifts(s)), "odom")
-    fixed = [s for s, e in plan.used(*_PLACES, "range") if not e.values.get("differential")]
-    named = [s.frame for s in fixed if s.kind in ("pose", "point") and s.frame]
-    named += [s.frame for s, e in plan.used("odometry") if "x" in e.values["use"].split()]
+    odom = next((s.frame for s, _ in plan.used() if s.is_odometry and drifts(s)), "odom")
+    fixed = [s for s, e in plan.used("position", "range") if not e.values.get("differential")]
+    named = [s.frame for s in fixed if s.is_in_a_frame and s.frame]
+    named += [s.frame for s, e in plan.used() if s.is_odometry and "x" in e.values["use"].split()]
     named = [frame for frame in named if "odom" not in frame and not base_frame.is_placed(frame)]
     world = named[0] if named else odom.replace("odom", "map") if fixed else odom
     if world not in ("odom", "map"):
         plan.set("outputs.odometry.frame", world, "The world, as the bag names it.")
-    for signal in (s for s in fixed if s.kind in ("pose", "point") and s.frame not in ("", world)):
+    for signal in (s for s in fixed if s.is_in_a_frame and s.frame not in ("", world)):
         if base_frame.frames.look_up(world, signal.frame) is None:
             entry = next(e for s, e in plan.sensors if s is signal)
             entry.left_out = f"nothing ties its frame, {signal.frame}, to {world}."

@@ -17,9 +17,9 @@ _TF_MESSAGES = 500
 
 def body_frame(signal: Signal) -> str:
     """The frame that moves with the sensor, if its messages name one."""
-    if signal.kind == "odometry":
+    if signal.is_odometry:
         return signal.child_frame
-    return "" if signal.kind in ("pose", "point") else signal.frame
+    return "" if signal.is_in_a_frame else signal.frame
 
 
 class BaseFrame:
@@ -36,7 +36,7 @@ class BaseFrame:
                 except DecodeError:
                     continue
         named = [frame for signal, _ in plan.used() if (frame := body_frame(signal))]
-        driven = [s.child_frame for s, _ in plan.used("odometry") if "base" in s.child_frame]
+        driven = [s.child_frame for s, _ in plan.used() if "base" in s.child_frame]
         roots = [self.frames.static_root(frame, "odom") for frame in named]
         bases = [frame for frame in (*roots, *named) if frame.rpartition("/")[2] in _BASES]
         self.name = (*driven, *bases, _BASES[0])[0]

@@ -50,9 +50,9 @@ class Plan(Choices):
     """What the bag could not tell."""
     findings: list[str] = field(default_factory=list)
 
-    def used(self, *kinds: str) -> list[tuple[Signal, Entry]]:
-        """The sensors of these kinds, or of any, that are not left out."""
-        return [(s, e) for s, e in self.sensors if not e.left_out and s.kind in (kinds or [s.kind])]
+    def used(self, *news: str) -> list[tuple[Signal, Entry]]:
+        """The sensors that are not left out, with any `Signal.news` or with one of these."""
+        return [(s, e) for s, e in self.sensors if not e.left_out and s.news in (news or [s.news])]
 
     def tree(self) -> Tree:
         """The settings, as `load_model` takes them."""

@@ -24,15 +24,8 @@ _BY_NAME = {
 }
 _HOUSEKEEPING = re.compile(r"(rcl_interfaces|rosgraph_msgs|rosbag2_interfaces|tf2_msgs|tf)/")
 _FILLER = ("data", "raw", "sensor", "sensors", "msg", "stamped")
-_MAIN = {
-    "imu": ("angular", "force", "orientation"),
-    "odometry": ("linear", "angular", "position"),
-    "twist": ("linear", "angular"),
-    "pose": ("position", "orientation"),
-    "magnetic_field": ("field",),
-    "range": ("range",),
-    "pressure": ("pressure",),
-}
+_TELLING = ("linear", "angular", "force", "position", "orientation", "field", "range", "pressure")
+"""Quantities, in the order in which they best tell one sensor from another."""
 
 
 def _role(topic: str) -> str | None:
@@ -56,8 +49,9 @@ def _usable_signal(bag: Bag, topic: str, is_asked_for: bool) -> Signal:
     except RspkfError:
         raise RspkfError("ROS 2 allows no such name. Record it under another.") from None
     signal = read_signal(bag, topic)
-    parts = _MAIN.get(signal.kind, ("position",))
-    parked = signal.kind in ("odometry", "twist", "fix") and np.isfinite(signal[parts[0]]).any()
+    parts = [name for name in _TELLING if name in signal.quantities]
+    may_be_zero = signal.news == "linear" or signal.is_geodetic
+    parked = may_be_zero and np.isfinite(signal[parts[0]]).any()
     if not (is_asked_for or parked or any(map(signal.has, parts))):
         raise RspkfError("it holds only zeros, or values marked as absent.")
     return signal
@@ -97,11 +91,16 @@ def find_sensors(bag: Bag, use: Collection[str], ignore: Mapping[str, str]) -> P
 
 def _preference(signal: Signal) -> tuple[int, bool, int, int]:
     """Of two topics with the same news, the first is kept."""
-    kinds = ("odometry", "twist", "imu", "fix")
+    ranks = [
+        signal.is_odometry,
+        signal.news == "linear",
+        signal.news == "force",
+        signal.is_geodetic,
+    ]
     wheels = re.search("wheel|encoder|drive|controller", signal.topic)
     filled = sum(map(signal.has, signal.quantities))
-    rank = kinds.index(signal.kind) if signal.kind in kinds else len(kinds)
-    return rank, not wheels, -filled * (signal.kind == "imu"), len(signal.topic)
+    rank = [*ranks, True].index(True)
+    return rank, not wheels, -filled * (signal.news == "force"), len(signal.topic)
 
 
 def _is_estimated(signal: Signal) -> bool:
@@ -112,9 +111,9 @@ def _is_estimated(signal: Signal) -> bool:
 
 
 def _repeats(one: Signal, other: Signal) -> bool:
-    if one.kind == "range" and set(one.frames) != set(other.frames):
+    if one.news == "range" and set(one.frames) != set(other.frames):
         return False
-    for name in _MAIN.get(other.kind, ("position",)):
+    for name in _TELLING:
         if other.has(name):
             if not one.has(name):
                 return False
@@ -126,11 +125,11 @@ def _repeats(one: Signal, other: Signal) -> bool:
 
 def _drop_derived(plan: Plan, use: Collection[str]) -> None:
     signals = [signal for signal, _ in plan.sensors]
-    raw = {signal.kind for signal in signals if not _is_estimated(signal)}
+    raw = {signal.news for signal in signals if not _is_estimated(signal)}
     why = {
         signal.topic: "its covariance is that of another filter's output"
         for signal in signals
-        if _is_estimated(signal) and raw & {"odometry", "twist"}
+        if _is_estimated(signal) and "linear" in raw
     }
     for one, other in itertools.combinations([s for s in signals if s.topic not in why], 2):
         if one.topic not in why and _repeats(one, other):

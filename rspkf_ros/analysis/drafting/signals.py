@@ -14,71 +14,20 @@ from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.schema import find_field, has_header, parse_path
 from rspkf_ros.parameters.limits import LARGEST_VALUE
+from rspkf_ros.presets.sensors import KINDS
 
 _MOST_MESSAGES = 200_000
-_Fields = dict[str, list[str]]
+_NEWS = ("force", "linear", "position", "geodetic", "range", "field", "pressure")
+"""The first of these that a type holds says how it is drafted."""
 
-
-def _members(path: str, names: str = "xyz") -> list[str]:
-    return [f"{path}.{name}".lstrip(".") for name in names]
-
-
-def _diagonal(path: str, side: int = 3, first: int = 0) -> list[str]:
-    return [f"{path}[{i * (side + 1)}]" for i in range(first, first + 3)]
-
-
-def _pair(path: str, covariance: str | None, *names: tuple[str, str]) -> _Fields:
-    fields = {name: _members(f"{path}.{name}", members) for name, members in names}
-    for i, (name, _) in enumerate(names if covariance else ()):
-        fields[f"{name}_variance"] = _diagonal(str(covariance), 6, 3 * i)
-    return fields
-
-
-def _pose(path: str, covariance: str | None = None) -> _Fields:
-    return _pair(path, covariance, ("position", "xyz"), ("orientation", "xyzw"))
-
-
-def _twist(path: str, covariance: str | None = None) -> _Fields:
-    return _pair(path, covariance, ("linear", "xyz"), ("angular", "xyz"))
-
-
-def _vector(name: str, path: str, members: str = "xyz") -> _Fields:
-    return {name: _members(path, members), f"{name}_variance": _diagonal(f"{path}_covariance")}
-
-
-_POSE, _TWIST = _pose("pose.pose", "pose.covariance"), _twist("twist.twist", "twist.covariance")
-FORMS: dict[str, tuple[str, _Fields]] = {
-    "sensor_msgs/msg/Imu": (
-        "imu",
-        _vector("orientation", "orientation", "xyzw")
-        | _vector("angular", "angular_velocity")
-        | _vector("force", "linear_acceleration"),
-    ),
-    "nav_msgs/msg/Odometry": ("odometry", _POSE | _TWIST | {"coupling": ["pose.covariance[1]"]}),
-    "geometry_msgs/msg/TwistWithCovarianceStamped": ("twist", _TWIST),
-    "geometry_msgs/msg/TwistStamped": ("twist", _twist("twist")),
-    "geometry_msgs/msg/Twist": ("twist", _twist("")),
-    "geometry_msgs/msg/PoseWithCovarianceStamped": ("pose", _POSE),
-    "geometry_msgs/msg/PoseStamped": ("pose", _pose("pose")),
-    "geometry_msgs/msg/Pose": ("pose", _pose("")),
-    "geometry_msgs/msg/PointStamped": ("point", {"position": _members("point")}),
-    "geometry_msgs/msg/Point": ("point", {"position": _members("")}),
-    "sensor_msgs/msg/NavSatFix": (
-        "fix",
-        {
-            "position": ["longitude", "latitude", "altitude"],
-            "position_variance": _diagonal("position_covariance"),
-            "status": ["status.status"],
-        },
-    ),
-    "sensor_msgs/msg/Range": ("range", {"range": ["range"], "range_variance": ["variance"]}),
-    "sensor_msgs/msg/MagneticField": ("magnetic_field", _vector("field", "magnetic_field")),
-    "sensor_msgs/msg/FluidPressure": (
-        "pressure",
-        {"pressure": ["fluid_pressure"], "pressure_variance": ["variance"]},
-    ),
+FORMS = {
+    type_: (name, fields)
+    for is_usual in (False, True)  # A type that several kinds read goes to the one that it suits.
+    for name, kind in KINDS.items()
+    for type_, fields in kind.types.items()
+    if (type_ == kind.usual_type) == is_usual and not fields.keys().isdisjoint(_NEWS)
 }
-"""The kind of each type, and the fields of each of its quantities."""
+"""The kind of each type that can be drafted, and the fields of each of its quantities."""
 
 
 @dataclass
@@ -99,6 +48,26 @@ class Signal:
 
     def __getitem__(self, name: str) -> Matrix:
         return self.quantities[name]
+
+    @property
+    def news(self) -> str:
+        """The quantity that it is chiefly good for."""
+        return next(name for name in _NEWS if name in self.quantities)
+
+    @property
+    def is_geodetic(self) -> bool:
+        """Whether its position came as latitude and longitude."""
+        return "geodetic" in self.quantities
+
+    @property
+    def is_odometry(self) -> bool:
+        """Whether it has a pose beside its speeds. Its header's frame is then a world."""
+        return self.news == "linear" and "position" in self.quantities
+
+    @property
+    def is_in_a_frame(self) -> bool:
+        """Whether it is chiefly a position, in the frame that its header names."""
+        return self.news == "position" and not self.is_geodetic
 
     @property
     def frame(self) -> str:
@@ -145,7 +114,7 @@ def read_signal(bag: Bag, topic: str) -> Signal:
         fields = {name: paths for name, paths in fields.items() if paths != ["variance"]}
     stamped = has_header(bag.schema, type_)
     head = ["header.stamp.sec", "header.stamp.nanosec", "header.frame_id"] * stamped
-    head += ["child_frame_id"] * (kind == "odometry")
+    head += ["child_frame_id"] * ("child_frame_id" in present)
     paths = [parse_path(path) for path in (*head, *(p for own in fields.values() for p in own))]
     for path in paths:  # A bag may define a standard type in a way of its own.
         find_field(bag.schema, type_, path)
@@ -175,18 +144,20 @@ def read_signal(bag: Bag, topic: str) -> Signal:
     numbers[(numbers <= -LARGEST_VALUE) | (numbers >= LARGEST_VALUE)] = np.nan
     edges = np.cumsum([len(own) for own in fields.values()])
     quantities = dict(zip(fields, np.split(numbers, edges, axis=1), strict=False))
-    _blank_absent(quantities, kind)
+    _blank_absent(quantities)
     frames = [frames[i] for i in order]
     seconds = (times[order] - bag.start) / 1e9
     return Signal(topic, type_, kind, seconds, advance or not stamped, frames, child, quantities)
 
 
-def _blank_absent(quantities: dict[str, Matrix], kind: str) -> None:
+def _blank_absent(quantities: dict[str, Matrix]) -> None:
     """And turn fixes into metres, well enough to measure their noise."""
+    if "geodetic" in quantities:
+        quantities["position"] = quantities["geodetic"]
     for name, values in quantities.items():
         if f"{name}_variance" in quantities:
             values[quantities[f"{name}_variance"][:, 0] < 0] = np.nan
-    if kind == "fix":
+    if "geodetic" in quantities:
         place = quantities["position"]
         place[(quantities["status"][:, 0] == -1) | ~place[:, :2].any(axis=1)] = np.nan
         if len(found := place[np.isfinite(place[:, :2]).all(axis=1)]):
