@@ -18,7 +18,8 @@ from rspkf_ros.analysis.scores import Track, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.engine.cycle import process
-from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading, make_room
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector

@@ -18,6 +18,7 @@ from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import OPERATIONS, node, reachable
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.parameters.column_names import ANGLES, AXES, QUATERNION
+from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 _STATES, _FIX = "sensor_msgs/msg/JointState", "sensor_msgs/msg/NavSatFix"
 _POSES = {
@@ -186,7 +187,7 @@ def _from_states(label: str, stamps: Sequence[int], values: dict[str, Vector]) -
 
 def _tidy(label: str, stamps: Sequence[int], rows: Matrix) -> tuple[Integers, Matrix]:
     """Sorted, with the last sample of each stamp, and with none that is not finite."""
-    times, good = np.array(stamps, np.int64), (np.abs(rows) < 1e15).all(axis=1)
+    times, good = np.array(stamps, np.int64), (np.abs(rows) < LARGEST_VALUE).all(axis=1)
     if not good.any():
         raise RspkfError(f"{label} holds no valid sample. Choose other truth.")
     if not good.all():

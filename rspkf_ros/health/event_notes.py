@@ -4,7 +4,8 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rspkf_ros.fusion.engine.runtime import Runtime, Streak
+from rspkf_ros.fusion.engine.cycle_records import Streak
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.parameters import limits

@@ -20,7 +20,8 @@ from rspkf_ros.model.outputs import build_outputs
 from rspkf_ros.model.plugin import load_plugin, plugin_file
 from rspkf_ros.model.prior import add_direct_starts, build_prior
 from rspkf_ros.model.process import build_process
-from rspkf_ros.model.source import Source, build_source, tolerance_node
+from rspkf_ros.model.source import Source
+from rspkf_ros.model.source_builder import build_source, tolerance_node
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import validate

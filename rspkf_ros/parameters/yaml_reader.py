@@ -161,9 +161,9 @@ def parse_yaml(text: str, path: Path | str) -> Item:
         problem = "holds a no-break space, as text from a web page does. Type a plain space."
         raise reader.fail(_line_at(text, found.start()), problem)
     for found in _DECIMAL_COMMAS.finditer(text):
-        doubt = f"[{found['list']}] is read as {found['list'].count(',') + 1} whole numbers"
+        reading = f"[{found['list']}] is read as {found['list'].count(',') + 1} whole numbers"
         mend = "Write decimals like 0.5, or put a space after every comma."
-        _log.warning("%s:%d: %s. %s", path, _line_at(text, found.start()), doubt, mend)
+        _log.warning("%s:%d: %s. %s", path, _line_at(text, found.start()), reading, mend)
     try:
         documents = [
             reader.item(next(events))

@@ -13,7 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from rspkf_ros.fusion.engine.cycle import begin_step, copy_belief, process
-from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled

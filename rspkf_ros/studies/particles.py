@@ -5,7 +5,8 @@ import math
 import numpy as np
 from scipy.optimize import brentq
 
-from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.jit.compiler import compiled, compiled_allocating
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector

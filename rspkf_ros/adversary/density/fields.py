@@ -17,7 +17,7 @@ from rspkf_ros.core.algorithm import LARGEST_VARIANCE
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
 from rspkf_ros.core.manifold import wrap
 from rspkf_ros.expressions.graph import Node, reachable
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     measure_interval,
     noise_entry,

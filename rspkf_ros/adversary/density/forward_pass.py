@@ -29,7 +29,7 @@ from rspkf_ros.fusion.engine.cycle import (
     plan_steps,
     update,
 )
-from rspkf_ros.fusion.engine.runtime import SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import SensorRecord
 from rspkf_ros.fusion.engine.stacking import prepare, stack
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.inputs.reported import Device

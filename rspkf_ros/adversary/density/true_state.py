@@ -8,7 +8,7 @@ from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Trace
 from rspkf_ros.core.linalg import solve_lower
 from rspkf_ros.core.manifold import compose, wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.runtime import find_sensor
+from rspkf_ros.fusion.engine.cycle_records import find_sensor
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Matrix, Vector

@@ -42,12 +42,12 @@ def _places(target: Target, message: int, reads: list[Read]) -> Integers:
     return (packed.starts[message] + elements + slots).ravel()
 
 
-def _carriers(target: Target, message: int) -> MeasurementFields:
+def _fields_of(target: Target, message: int) -> MeasurementFields:
     return MeasurementFields(target.model, target.model.sources[target.packed.sources[message]])
 
 
 def _stick(target: Target, fields: Vector, hit: Integers) -> None:
-    measurement_fields, frozen = _carriers(target, hit[0]), np.zeros(0)
+    measurement_fields, frozen = _fields_of(target, hit[0]), np.zeros(0)
     for message in hit:
         places = _places(target, message, measurement_fields.free + measurement_fields.driving)
         frozen = np.append(frozen, fields[places[len(frozen) :]])
@@ -56,7 +56,7 @@ def _stick(target: Target, fields: Vector, hit: Integers) -> None:
 
 def _slip(target: Target, fault: Fault, fields: Vector, hit: Integers, later: Integers) -> None:
     """Speeds read high. A position that the wheels have summed keeps what it gained."""
-    measurement_fields, extra = _carriers(target, hit[0]), (fault.size or 0) - 1
+    measurement_fields, extra = _fields_of(target, hit[0]), (fault.size or 0) - 1
     speeds, positions = wheel_fields(
         target.model, target.model.sources[target.packed.sources[hit[0]]]
     )

@@ -38,7 +38,7 @@ _START_CHOICES = 500
 _local = threading.local()
 
 
-def _carrier(term: Term) -> Term:
+def _field_term(term: Term) -> Term:
     """The term whose field carries this one: anchors share the offset's."""
     key, places = (OFFSET, ("range",)) if term.key == ANCHOR_BIAS else term[1:3]
     return Term(term.source, key, places, 0.0)
@@ -46,7 +46,7 @@ def _carrier(term: Term) -> Term:
 
 def _field(term: Term) -> str:
     """No real message has it, so it is read as 0."""
-    _, key, places, _, _ = _carrier(term)
+    _, key, places, _, _ = _field_term(term)
     return "_".join(("probed", key, *places))
 
 
@@ -60,8 +60,8 @@ def _replaced(tree: Any, old: str, new: str) -> Any:
 
 def _opened(model: Model, terms: list[Term]) -> Model:
     """The model written out, with a field added wherever a kind put one of the terms' numbers."""
-    measurement_fields = {_carrier(term) for term in terms if term.key not in (DELAY, MOUNT)}
-    marks = {term: _MARK * (1 + i) for i, term in enumerate(sorted(measurement_fields))}
+    with_fields = {_field_term(term) for term in terms if term.key not in (DELAY, MOUNT)}
+    marks = {term: _MARK * (1 + i) for i, term in enumerate(sorted(with_fields))}
     settings = settings_for(model, {}, marks)
     tree = copy.deepcopy(model.changed(settings).expanded)
     for term in marks:

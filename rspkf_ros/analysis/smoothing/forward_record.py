@@ -23,7 +23,8 @@ from rspkf_ros.core.manifold import (
 )
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
-from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.hypotheses import bank, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading

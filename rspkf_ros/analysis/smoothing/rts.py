@@ -13,7 +13,7 @@ from rspkf_ros.core.manifold import (
     wrap,
 )
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.hypotheses import bank
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.jit.compiler import compiled

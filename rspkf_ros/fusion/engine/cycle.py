@@ -5,7 +5,7 @@ import math
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.manifold import detach
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     measure_interval,
     prepare,

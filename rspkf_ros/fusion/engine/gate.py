@@ -4,7 +4,7 @@ import math
 
 from rspkf_ros.core.manifold import is_angular, wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.runtime import SensorRecord, Streak
+from rspkf_ros.fusion.engine.cycle_records import SensorRecord, Streak
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 

@@ -4,8 +4,8 @@ import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, draw, innovate
 from rspkf_ros.fusion.engine import gate
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.engine.gate import Verdict
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined

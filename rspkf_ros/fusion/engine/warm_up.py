@@ -12,7 +12,7 @@ import numpy as np
 
 from rspkf_ros.fusion.checks import evidence
 from rspkf_ros.fusion.engine import cycle
-from rspkf_ros.fusion.engine.runtime import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.outputs import output_values
 from rspkf_ros.jit.cache import Cache
 from rspkf_ros.jit.compiler import awaits_caching, entry_point

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.engine.runtime import Runtime, RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.message_reader import Reading
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Vector

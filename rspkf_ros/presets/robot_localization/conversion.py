@@ -122,7 +122,7 @@ def _outputs(keys: Keys, sensors: list[Sensor], rate: float, timeout: float) -> 
     if world != odom:
         tf["odom_frame"] = odom
     for sensor in sensors if world != odom else ():
-        if sensor.kind == "odom" and not sensor.mode and {"x", "y", "yaw"} & set(sensor.use):
+        if sensor.family == "odom" and not sensor.mode and {"x", "y", "yaw"} & set(sensor.use):
             keys.note(
                 f"{sensor.name}: its pose must be in '{world}' or a frame fixed to that. One in "
                 f"'{odom}' is refused, where theirs fed its own output back: "

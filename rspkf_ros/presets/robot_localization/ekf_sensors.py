@@ -76,7 +76,7 @@ def _read_orientation(part: _Part, path: str) -> None:
 
 
 def _pose(part: _Part) -> None:
-    sensor, is_imu = part.sensor, part.sensor.kind == "imu"
+    sensor, is_imu = part.sensor, part.sensor.family == "imu"
     _read_orientation(part, "orientation" if is_imu else "pose.pose.orientation")
     part.noise(
         "pose", "orientation_covariance" if is_imu else "pose.covariance", 3 if is_imu else 6
@@ -106,7 +106,7 @@ def _pose(part: _Part) -> None:
 
 def _anchor(part: _Part) -> tuple[str, str]:
     """Fix the sensor's world so that its first pose is the filter's."""
-    is_imu = part.sensor.kind == "imu"
+    is_imu = part.sensor.family == "imu"
     anchored = f"{part.sensor.name}_anchored"
     usable = "pose_noise[0] != -1 and norm(seen_parts) > 0.5"
     part.keep("anchored", f"{anchored} or ({usable})" if is_imu else "1")
@@ -120,7 +120,7 @@ def _anchor(part: _Part) -> tuple[str, str]:
 
 def _differences(part: _Part, used: list[tuple[int, str]], when: list[str]) -> None:
     """Their variance for such a velocity is that of both poses, times the time between them."""
-    is_imu = part.sensor.kind == "imu"
+    is_imu = part.sensor.family == "imu"
     had = part.keep("had", when[0] if when else "1")
     part.define(
         gap=f"t - {part.keep('time', 't')}",
@@ -137,7 +137,7 @@ def _differences(part: _Part, used: list[tuple[int, str]], when: list[str]) -> N
 
 
 def _twist(part: _Part) -> None:
-    if part.sensor.kind == "imu":
+    if part.sensor.family == "imu":
         part.read("angular", "angular_velocity")
         part.noise("twist", "angular_velocity_covariance", 3)
         part.along_sensor(STATES[9:12], 0, "angular", "spin")
@@ -193,8 +193,8 @@ def write_sensor(keys: Keys, layout: EkfLayout, sensor: Sensor) -> Tree:
 
 
 def _source(sensor: Sensor, parts: list[_Part], share: float | None) -> Tree:
-    source: Tree = {"topic": sensor.topic, "type": TYPES[sensor.kind][0]}
-    if sensor.kind == "odom":
+    source: Tree = {"topic": sensor.topic, "type": TYPES[sensor.family][0]}
+    if sensor.family == "odom":
         source["mount_frame"] = "child_frame_id"
     if sensor.depth > SUBSCRIPTION["depth"].default:
         source["depth"] = sensor.depth

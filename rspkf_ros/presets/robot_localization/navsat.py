@@ -64,7 +64,7 @@ def read_navsat(keys: Keys) -> Navsat:
 def reads_navsat(sensor: Sensor) -> bool:
     """Whether a sensor looks like navsat_transform's output."""
     named = re.search("gps|gnss|navsat", sensor.topic, re.IGNORECASE)
-    return bool(named) and sensor.kind == "odom" and {"x", "y"} <= set(sensor.use)
+    return bool(named) and sensor.family == "odom" and {"x", "y"} <= set(sensor.use)
 
 
 def add_fixes(
@@ -124,7 +124,7 @@ def add_fixes(
 
 def _heading(keys: Keys, model: Tree, navsat: Navsat, others: list[Sensor]) -> tuple[str, Tree]:
     """The expression for `map_yaw`, and the changes to the IMU that go with it."""
-    imus = [sensor for sensor in others if sensor.kind == "imu"]
+    imus = [sensor for sensor in others if sensor.family == "imu"]
     compasses = [imu.name for imu in imus if "yaw" in imu.use and not imu.mode]
     yaw = f"datum_yaw if has_datum_yaw else {navsat.datum[2] if navsat.datum else 0.0}"
     constants = {"constants": {"yaw_correction": round(navsat.correction, 12)}}

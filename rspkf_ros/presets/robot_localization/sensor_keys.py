@@ -33,7 +33,7 @@ class Sensor:
     thresholds: dict[str, float | None]
 
     @property
-    def kind(self) -> str:
+    def family(self) -> str:
         """`odom`, `pose`, `twist` or `imu`."""
         return self.name.rstrip("0123456789")
 
@@ -41,31 +41,31 @@ class Sensor:
 def read_sensors(keys: Keys) -> list[Sensor]:
     """Those that robot_localization would subscribe to."""
     sensors = []
-    for kind in TYPES:
+    for family in TYPES:
         count = 0
-        while f"{kind}{count}" in keys.left:
-            sensors.append(_read_sensor(keys, f"{kind}{count}", kind))
+        while f"{family}{count}" in keys.left:
+            sensors.append(_read_sensor(keys, f"{family}{count}", family))
             count += 1
-        for name in [k for k in keys.left if SENSOR.fullmatch(k) and k.startswith(kind)]:
+        for name in [k for k in keys.left if SENSOR.fullmatch(k) and k.startswith(family)]:
             keys.drop(name, *(key for key in keys.left if key.startswith(f"{name}_")))
             keys.note(
-                f"{name}: left out, as robot_localization stops at the missing {kind}{count}."
+                f"{name}: left out, as robot_localization stops at the missing {family}{count}."
             )
     for sensor in (sensor for sensor in sensors if not sensor.use):
         keys.note(f"{sensor.name}: left out, since none of its components is fused.")
     return [sensor for sensor in sensors if sensor.use]
 
 
-def _read_sensor(keys: Keys, name: str, kind: str) -> Sensor:
+def _read_sensor(keys: Keys, name: str, family: str) -> Sensor:
     flags = keys.take(f"{name}_config", listed(BOOLEAN), [False] * 15)
     if len(flags) != 15:
         keys.note(f"{name}_config: has {len(flags)} flags, not 15. Check the result.")
     wanted = [state for state, flag in zip(STATES, flags, strict=False) if flag]
-    if absent := [state for state in wanted if state not in TYPES[kind][1]]:
+    if absent := [state for state in wanted if state not in TYPES[family][1]]:
         keys.note(f"{name}_config: {' '.join(absent)} left out, as the message has none.")
     modes = [m for m in ("differential", "relative") if keys.take(f"{name}_{m}", BOOLEAN, False)]
     keys.drop(f"{name}_nodelay")
-    prefixes = {kind: name} if kind in PARTS else {part: f"{name}_{part}" for part in PARTS}
+    prefixes = {family: name} if family in PARTS else {part: f"{name}_{part}" for part in PARTS}
     return Sensor(
         name=name,
         topic=keys.take(name, TEXT),
