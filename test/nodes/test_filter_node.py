@@ -272,7 +272,9 @@ def test_each_way_of_stopping_leaves_a_state_and_only_its_owner_takes_it(probe):
         last = exchange(probe, send, point(EPOCH + 0.5, 9.0), states).position
         if way is shutdown:
             assert probe.call(ChangeState, "/rspkf/change_state", shutdown).success
-        node.stop(signal.SIGKILL if way is shutdown else way)
+            assert json.loads(path.read_text())["mean"] == list(last)
+        # Only the last is killed: DDS would offer its services to the probe for some time yet.
+        node.stop(signal.SIGINT if way is shutdown else way)
         saved = json.loads(path.read_text())["mean"]
         assert saved == list(last) or (way == signal.SIGKILL and saved == list(first))
     before = path.read_bytes()
