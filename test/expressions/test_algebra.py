@@ -29,7 +29,7 @@ SAME = (operator.add, operator.sub, operator.mul, operator.lt, operator.ge)
 STEPS = [
     *((step, step) for step in SAME),
     (lambda p, q: p / (1 + abs(q)),) * 2,
-    (lambda p, q: -(p**2) + (-q) ** 2,) * 2,
+    (lambda p, q: -(p**2) + 0.3 * (-q) ** 2,) * 2,
     (operator.and_, lambda p, q: p and q),
     (operator.or_, lambda p, q: p or q),
     (lambda p, q: ~p * q, lambda p, q: (not p) * q),

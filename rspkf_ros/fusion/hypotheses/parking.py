@@ -107,7 +107,7 @@ def odometer_vote(
         credible = 0 < variance <= _CREDIBLE and speed < 0.1 + math.sqrt(variance)
     if not (zero and credible) or surprising:
         voter.vote, voter.since = Vote.MOVING if significant else Vote.UNSURE, math.inf
-        voter.has_moved = max(voter.has_moved, not zero)
+        voter.has_moved = voter.has_moved if zero else 1.0
         return
     voter.since = min(voter.since, now)
     voter.vote = Vote.STILL if now - voter.since >= _DWELL or not voter.has_moved else Vote.UNSURE
