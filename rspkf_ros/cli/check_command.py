@@ -17,6 +17,7 @@ from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.document import ModelError
 from rspkf_ros.parameters.parameter_file import format_parameters
+from rspkf_ros.presets.sensors import KINDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +35,8 @@ def run(args: argparse.Namespace) -> None:
     if args.bag is None:
         _check_standard_types(model)
     if args.expand:
+        if args.bag is None:
+            _warn_of_open_types(model)
         print(format_parameters(model.expanded), end="")
         return
     print("\n".join(_describe(model)))
@@ -48,6 +51,15 @@ def run(args: argparse.Namespace) -> None:
         if found := faults(estimator):
             raise ModelError(*found)
     print("\nThe model is valid.")
+
+
+def _warn_of_open_types(model: Model) -> None:
+    """A kind follows its topic's type, but the equations that it expands to cannot."""
+    for name, sensor in (model.document.tree.get("sensors") or {}).items():
+        kind = KINDS.get(sensor.get("kind"))
+        if kind and "type" not in sensor and len(kind.types) > 1:
+            mend = f"If its topic has another type, give a bag, or set sensors.{name}.type."
+            print(f"warning: {name} is written out for {kind.usual_type}. {mend}", file=sys.stderr)
 
 
 def _check_standard_types(model: Model) -> None:

@@ -124,6 +124,7 @@ REPORTS: Section = {
         f"A vector of value and variance for any of {' '.join(QUANTITIES)}. A negative variance "
         "marks it absent.",
     ),
+    "gravity": Setting(BOOLEAN, True, "The acceleration that it reports includes gravity."),
     "biases": Setting(keyed(TEXT, "quantity"), None, "The state that holds a gyro axis's bias."),
     "anchor": Setting(
         EXPRESSION, None, "Where `range` leads: x, y, and the height above the sensor."

@@ -17,6 +17,9 @@ TOPIC = pattern("topic", r"(~/|/)?[A-Za-z_]\w*(/[A-Za-z_]\w*)*", "odometry/local
 OUTPUTS: Section = {
     "odometry": {
         "frame": Setting(TEXT, "odom", "The world frame."),
+        "follows_map": Setting(
+            BOOLEAN, False, "A sensor in a `map` frame that tf does not place makes that the world."
+        ),
         "child_frame": Setting(TEXT, "base_link", "The robot's frame."),
         "values": {
             **{n: Setting(EXPRESSION, None, "Pose in `frame`.") for n in POSE_VALUES},

@@ -65,6 +65,8 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     own["sensors"] = {key: sensor for key, sensor in sensors.items() if key not in kinds}
     if name:
         _finish_preset(robot, preset)
+        if "frame" not in _section(_section(own, "outputs"), "odometry"):
+            robot.add({"outputs": {"odometry": {"follows_map": True}}})
     for section, key in (("initial", "mean"), ("initial", "variance"), ("process", "noise")):
         if isinstance(_section(own, section).get(key), list):
             problems.add(f"{section}.{key}", "must be by name here, since states are added.")

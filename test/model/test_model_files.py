@@ -5,11 +5,14 @@ import random
 
 import numpy as np
 import pytest
-from builders import ARRAY, array, array_sensor, estimator, feed, point, stamp, walk
+from builders import ARRAY, array, array_sensor, estimator, feed, imu, point, stamp, walk
 from numpy.testing import assert_allclose
 
-from rspkf_ros import RspkfError, load_model
+from rspkf_ros import RspkfError, load_model, run_bag
 from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.bags.playback import with_bag_types
+from rspkf_ros.bags.reader import Bag
+from rspkf_ros.cli.main import main
 from rspkf_ros.parameters.document import flatten
 from rspkf_ros.parameters.parameter_file import format_parameters, read_document
 from rspkf_ros.share import share_path
@@ -261,6 +264,36 @@ def test_an_expanded_preset_is_the_same_model_and_suits_ros(tmp_path, name):
 def test_every_shipped_file_refuses_the_start_of_a_leg():
     texts = [path.read_text() for path in share_path("config").glob("*.yaml")]
     assert texts and all("\n    accept_leg_starts: false\n" in text for text in texts)
+
+
+@pytest.mark.parametrize(
+    ("name", "change"), [("snapir", {}), ("berlin", {}), ("berlin", {"sensors.gnss.wander": 3.0})]
+)
+def test_an_expanded_preset_gives_the_same_estimates(data, tmp_path, name, change):
+    """One has a depth in the frame `map`, and the other fixes that widen what is published."""
+    with Bag(data / name) as bag:
+        model = load_model(data.parent / f"examples/first/{name}.yaml").changed(change)
+        model = with_bag_types(model, bag)
+    plain = saved(tmp_path, format_parameters(model.expanded))
+    for a, b in zip(run_bag(model, data / name), run_bag(plain, data / name), strict=True):
+        assert (a.status, a.belief.tobytes()) == (b.status, b.belief.tobytes())
+
+
+def test_an_expanded_imu_without_gravity_raises_no_alarm(tmp_path):
+    sensors = {"imu": {"kind": "imu", "topic": "imu", "gravity": False}}
+    model = load_model({"preset": "kinematic", "sensors": sensors})
+    filter_ = estimator(saved(tmp_path, format_parameters(model.expanded)))
+    forces = np.random.default_rng(0).normal(0, 0.01, (500, 3))
+    feed(filter_, [("imu", imu(1 + k / 50, force=force)) for k, force in enumerate(forces)])
+    assert not filter_.health.findings()
+
+
+def test_expanding_says_which_type_it_has_assumed(tmp_path, capsys):
+    sensors = {"wheels": {"kind": "twist", "topic": "w"}, "imu": {"kind": "imu", "topic": "imu"}}
+    path = saved(tmp_path, format_parameters({"preset": "planar", "sensors": sensors}))
+    assert main(["check", str(path), "--expand"]) == 0
+    (warning,) = capsys.readouterr().err.splitlines()
+    assert "TwistWithCovarianceStamped" in warning and "sensors.wheels.type" in warning
 
 
 def test_each_stacks_elements_spends_the_tolerance_once_and_skips_unknown_keys(tmp_path):

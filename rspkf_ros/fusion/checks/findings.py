@@ -70,6 +70,9 @@ class Findings:
             if source.reported:
                 key = model.written_key(source.key)
                 options = model.document.tree[key.partition(".")[0]][source.name]
+                if "kind" not in options and (wander := f"{source.name}_wander_x") in model.states:
+                    at = model.states.index(wander)  # As `check --expand` writes that option.
+                    options = options | {"wander": math.sqrt(model.initial_covariance[at, at])}
                 tally = evidence.make_tally(reports[index], mean, body.x, body.y)
                 self.histories[index] = SensorHistory(source, key, options, tally)
         self._rolls = model.settings["body"]["drives_forwards"] and not (

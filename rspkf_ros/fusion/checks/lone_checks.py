@@ -28,7 +28,7 @@ def check_gravity(sensor: SensorHistory, on_wheels: bool) -> Finding | None:
         return None
     sizes, up = np.linalg.norm(axes, axis=0) / STANDARD_GRAVITY, axes[2] / STANDARD_GRAVITY
     size, lost = float(np.median(sizes)), Errors(heading=1.0)
-    if not sensor.options.get("gravity", True):
+    if not sensor.source.settings["reports"]["gravity"]:
         if not (np.abs(up - 1) < 0.2).all():
             return CLEARED
         what = "its acceleration includes gravity"
@@ -83,7 +83,7 @@ def check_surprise(sensor: SensorHistory) -> Finding | None:
     """What is left when no cause is known: a sensor that keeps surprising the filter."""
     surprise = sensor.window["surprise"].values
     strays = [miss for time, miss in sensor.strays if time > sensor.heard_at - _REMEMBERED]
-    if len(strays) >= _STRAYS and sensor.options.get("kind") == "fix":
+    if len(strays) >= _STRAYS and sensor.reads("NavSatFix"):
         size = math.sqrt(sum(strays) + sensor.setting("wander") ** 2)
         what = (
             "it keeps straying from the other sensors by more than it claims, as fixes do in a city"

@@ -128,7 +128,7 @@ class Path:
         ):
             return CLEARED if fit.is_good and abs(size - 1) < SHARE / 3 else None
         what = f"its speed has a wrong scale: {1 / size:.3g} times what {name} shows"
-        unsure = self.sensor.options.get("kind") != "fix"
+        unsure = not self.sensor.reads("NavSatFix")
         what += f", unless {name} has the wrong scale" * unsure
         # The filter bends its heading to make up for the wrong speed.
         gaps, bent = np.abs(whole.values) * (size - 1), abs(math.log(size)) / 2
@@ -180,14 +180,13 @@ class Path:
         what = f"its yaw is {-angle:+.2f} rad off the way that {self.sensor.name} shows it moving"
         if angle == math.pi / 2:
             what = f"its yaw is zero at north, where ROS has east, as {self.sensor.name} shows"
-        kind = sensor.options.get("kind")
         if clockwise:
             what = f"its yaw turns clockwise, as {self.sensor.name} shows"
             angle -= 2 * sensor.setting("yaw_offset")
         mend = sensor.rescale("yaw", -1.0) if clockwise else {}
-        if kind == "imu":
+        if sensor.reads("Imu"):
             mend |= sensor.shift("yaw_offset", angle)
-        elif kind == "magnetic_field":
+        elif sensor.reads("MagneticField"):
             mend |= sensor.remount(0.0, 0.0, -angle)
         else:
             mend |= sensor.shift("offset.yaw", angle if clockwise else -angle)

@@ -79,6 +79,10 @@ class SensorHistory:
         """`odometer`, `imu` or `other`."""
         return self.source.settings["reports"]["device"]
 
+    def reads(self, message: str) -> bool:
+        """Whether its type has this name, such as `NavSatFix`."""
+        return self.source.type.endswith(f"/{message}")
+
     def reports(self, *quantities: str) -> bool:
         """Whether it tells of all these, fused or not."""
         return set(quantities) <= set(self.source.reported)

@@ -29,7 +29,7 @@ def check_stuck(
         return None
     text = f"{sensor.name}: it is stuck: it repeats one reading while the robot moves. It is set"
     text += " aside until it changes."
-    if sensor.options.get("kind") == "odometry" and not sensor.has_changed:
+    if sensor.reads("Odometry") and sensor.device == "odometer" and not sensor.has_changed:
         mend = {f"{sensor.key}.differential": True}
         text += f" If its driver fills only the pose, and no twist, set {as_yaml(mend)}."
         return Finding((sensor.name,), "no_twist", text, mend, errors)

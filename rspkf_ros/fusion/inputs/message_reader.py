@@ -10,7 +10,6 @@ from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.reads import Read, resolve_read
 from rspkf_ros.messages.schema import FieldPath, Schema, format_path, has_header, parse_path
 from rspkf_ros.model.model import Model
-from rspkf_ros.parameters.document import flatten
 
 _STAMP: list[FieldPath | None] = [("header", "stamp", "sec"), ("header", "stamp", "nanosec")]
 _MOST_REMEMBERED = 4096
@@ -63,8 +62,7 @@ class MessageReader:
         paths = {"mount": self.source.settings["mount_frame"], "origin": "header.frame_id"}
         self._frame_paths = [parse_path(paths[name]) for name in self.source.transforms]
         self._first = 2 + len(self._frame_paths)
-        written = flatten(model.document.tree)
-        self._may_choose_world = "preset" in written and "outputs.odometry.frame" not in written
+        self._may_choose_world = odometry["follows_map"]
         self._poses: dict[tuple[Any, ...], Pose] = {}
         self._codes: dict[bytes, float] = {}
         self._has_text = False

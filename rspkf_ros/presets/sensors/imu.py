@@ -69,6 +69,8 @@ def _write(draft: Draft) -> None:
         draft.define("has_gyro", of_gyro[0].differs(-1)),
         draft.define("has_accelerometer", of_force[0].differs(-1)),
     )
+    if not draft.options["gravity"]:
+        draft.reports["gravity"] = False
     seen = draft.define("seen_orientation", quaternion(turn))
     add_pose(draft, Seen(None, seen, of_turn, when=imu.has_orientation))
     if take_imu := preset_named(draft.robot.preset).take_imu:
