@@ -57,7 +57,7 @@ def read_samples(path: Path) -> Samples:
     stamps, numbers = _read(header, clock, columns)
     values = dict(zip(columns, (numbers * factors).T, strict=True))
     if not are_estimates:
-        _doubt(header, columns, values)
+        _warn_of_oddities(header, columns, values)
     return Samples(stamps, values, are_estimates)
 
 
@@ -169,7 +169,9 @@ def _check_width(header: Header, row: Row) -> None:
             )
 
 
-def _doubt(header: Header, columns: dict[str, Column], values: dict[str, Vector]) -> None:
+def _warn_of_oddities(
+    header: Header, columns: dict[str, Column], values: dict[str, Vector]
+) -> None:
     """Numbers that do not suit their column. Angles of a doubtful unit are taken out."""
     angles = [name for name in ANGLES if name in values]
     if any(header.may_be_degrees(columns[name], values[name]) for name in angles):

@@ -1,4 +1,4 @@
-"""Play a recording into an MonitoredEstimator, in order of arrival."""
+"""Play a recording into an estimator, in order of arrival."""
 
 import logging
 from collections.abc import Callable, Iterator, Mapping

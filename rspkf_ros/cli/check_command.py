@@ -17,7 +17,6 @@ from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.document import ModelError
 from rspkf_ros.parameters.parameter_file import format_parameters
-from rspkf_ros.presets.sensors import KINDS
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -55,11 +54,10 @@ def run(args: argparse.Namespace) -> None:
 
 def _warn_of_open_types(model: Model) -> None:
     """A kind follows its topic's type, but the equations that it expands to cannot."""
-    for name, sensor in (model.document.tree.get("sensors") or {}).items():
-        kind = KINDS.get(sensor.get("kind"))
-        if kind and "type" not in sensor and len(kind.types) > 1:
-            mend = f"If its topic has another type, give a bag, or set sensors.{name}.type."
-            print(f"warning: {name} is written out for {kind.usual_type}. {mend}", file=sys.stderr)
+    types = {source.name: source.type for source in model.sources}
+    for name in model.open_types:
+        mend = f"If its topic has another type, give a bag, or set sensors.{name}.type."
+        print(f"warning: {name} is written out for {types[name]}. {mend}", file=sys.stderr)
 
 
 def _check_standard_types(model: Model) -> None:

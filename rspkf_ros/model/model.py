@@ -31,8 +31,7 @@ from rspkf_ros.parameters.parameter_file import NODE_NAME, read_document
 from rspkf_ros.parameters.table_files import with_table_files
 from rspkf_ros.presets.expand import expand
 from rspkf_ros.presets.sensors import KINDS
-
-DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
+from rspkf_ros.presets.symbols import DATUM
 
 
 class Model:
@@ -97,14 +96,23 @@ class Model:
         """Another model, such as `model.changed({"filter.tolerance": 0.01})`."""
         return Model(self.document.changed(changes))
 
+    @property
+    def open_types(self) -> dict[str, list[str]]:
+        """The types that each kind with no `type` could take, beside its usual one."""
+        sensors = self.document.tree.get("sensors") or {}
+        return {
+            name: others
+            for name, sensor in sensors.items()
+            if "kind" in sensor and "type" not in sensor
+            if (others := list(KINDS[sensor["kind"]].types)[1:])
+        }
+
     def with_types(self, types: Mapping[str, str]) -> "Model":
         """The model for topics of these types: a kind with no `type` takes any that it lists."""
         changes = {
-            f"sensors.{name}.type": types[sensor["topic"]]
-            for name, sensor in (self.document.tree.get("sensors") or {}).items()
-            if "kind" in sensor
-            and "type" not in sensor
-            and types.get(sensor["topic"]) in list(KINDS[sensor["kind"]].types)[1:]
+            f"sensors.{name}.type": found
+            for name, others in self.open_types.items()
+            if (found := types.get(self.document.tree["sensors"][name]["topic"])) in others
         }
         return self.changed(changes) if changes else self
 

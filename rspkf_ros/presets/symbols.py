@@ -6,6 +6,7 @@ from rspkf_ros.parameters.output_keys import POSE_VALUES, TWIST_VALUES
 POSITION, ATTITUDE = POSE_VALUES[:3], POSE_VALUES[3:]
 LINEAR, ANGULAR = TWIST_VALUES[:3], TWIST_VALUES[3:]
 ACCELERATION, MAGNETIC = ("ax", "ay", "az"), ("mx", "my", "mz")
+DATUM = ("datum_latitude", "datum_longitude", "datum_altitude")
 
 AXES = (vector(1, 0, 0), vector(0, 1, 0), vector(0, 0, 1))
 ZERO, NO_TURN, ALWAYS = vector(0, 0, 0), rpy(0, 0, 0), number(1)

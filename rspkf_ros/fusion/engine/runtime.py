@@ -3,6 +3,7 @@
 import math
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rspkf_ros.core.sigma_point_filter import make_filter, reserve
 from rspkf_ros.fusion.engine.cycle_records import (
@@ -148,6 +149,13 @@ class Runtime:
         self.adaptation.reset()
         self.filter.scope[:n] = self.model.initial_mean
         self.filter.covariance[:n, :n] = self.model.initial_covariance
+
+    def set_states(self, places: list[int], mean: ArrayLike, covariance: ArrayLike) -> None:
+        """Give some states a belief of their own, uncorrelated with the rest."""
+        f = self.filter
+        f.scope[places] = mean
+        f.covariance[places, :] = f.covariance[:, places] = 0.0
+        f.covariance[np.ix_(places, places)] = covariance
 
     def reserve(self, index: int, elements: int) -> bool:
         """Make room for a message of source `index`. False if it is over the limits."""

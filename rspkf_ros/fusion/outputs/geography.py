@@ -10,8 +10,8 @@ from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.direct_call import evaluate
 from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Matrix, Vector
-from rspkf_ros.model.model import DATUM
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
+from rspkf_ros.presets.symbols import DATUM
 
 _ORIGIN = ("datum_x", "datum_y", "datum_z")
 _ALL = (*DATUM, *_ORIGIN, "datum_yaw", "has_datum", "has_datum_yaw")

@@ -85,9 +85,7 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
         raise ValueError("it holds the states of another model")
     ours = [space.names.index(names[i]) for i in theirs]
     covariance = np.array(start["covariance"], float)[np.ix_(theirs, theirs)]
-    f.covariance[ours, :] = f.covariance[:, ours] = 0.0
-    f.covariance[np.ix_(ours, ours)] = covariance
-    f.scope[ours] = np.array(start["mean"], float)[theirs]
+    runtime.set_states(ours, np.array(start["mean"], float)[theirs], covariance)
     f.scope[f.n : f.n + 2] = start["time"]
     for name, at in space.held.items():
         f.scope[at] = start["held"].get(name, f.scope[at])

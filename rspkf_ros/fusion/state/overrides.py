@@ -61,11 +61,8 @@ def set_pose(estimator: Estimator, pose: Sequence[float], covariance: Sequence[f
     states, rows = list(targets), list(targets.values())
     block = given[np.ix_(rows, rows)]
     check_covariance(block, "The pose's covariance", definite=False)
-    f.scope[states] = [values[row].value for row in rows]
-    f.covariance[states, :] = f.covariance[:, states] = 0.0
-    f.covariance[np.ix_(states, states)] = (block + block.T) / 2 + _SMALLEST_VARIANCE * np.eye(
-        len(rows)
-    )
+    block = (block + block.T) / 2 + _SMALLEST_VARIANCE * np.eye(len(rows))
+    estimator.runtime.set_states(states, [values[row].value for row in rows], block)
     for flag, started in _flags(model).items():
         if set(started) & set(states):
             f.scope[flag] = 1.0

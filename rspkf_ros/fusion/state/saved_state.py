@@ -15,8 +15,8 @@ from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.fusion.state.overrides import lasting_values
-from rspkf_ros.model.model import DATUM
 from rspkf_ros.model.source import check_covariance
+from rspkf_ros.presets.symbols import DATUM
 
 SavedState = dict[str, Any]
 
@@ -130,9 +130,7 @@ def restore_state(estimator: Estimator, path: Path, owner: str) -> SavedState:
     estimator.runtime.reset()
     estimator.runtime.adaptation.restore(saved)
     f, ours = estimator.runtime.filter, [model.states.index(names[i]) for i in theirs]
-    f.covariance[ours, :] = f.covariance[:, ours] = 0.0
-    f.scope[ours] = mean[theirs]
-    f.covariance[np.ix_(ours, ours)] = covariance[np.ix_(theirs, theirs)]
+    estimator.runtime.set_states(ours, mean[theirs], covariance[np.ix_(theirs, theirs)])
     for name, at in lasting_values(model).items():
         f.scope[at] = saved["held"].get(name, 0)
     heading = model.body.heading

@@ -97,7 +97,7 @@ class StateKeeper:
         is_replay = estimator.health.events["leg_starts"] > 0
         if not self._period or is_replay or _knows_nothing(estimator):
             return False
-        return describe_state(estimator) != self._restored
+        return self._restored is None or describe_state(estimator) != self._restored
 
     def _submit(self, estimator: MonitoredEstimator, running: bool) -> Future[None]:
         marks = {"owner": self._owner, "saved_at": time.time(), "running": running}

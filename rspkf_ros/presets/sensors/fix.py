@@ -6,10 +6,10 @@ from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal
 from rspkf_ros.presets.measurements.poses import Seen, add_pose
-from rspkf_ros.presets.symbols import POSITION, position
+from rspkf_ros.presets.symbols import DATUM, POSITION, position
 
 _PLACE = ["latitude", "longitude", "altitude"]
-_DATUM = [Scalar(f"datum_{name}") for name in _PLACE]
+_DATUM = [Scalar(name) for name in DATUM]
 has_datum, fix_height = Scalar("has_datum"), Scalar("fix_height")
 
 
