@@ -42,11 +42,21 @@ def _degrees(east: float, north: float, up: float) -> tuple[float, float, float]
     return np.degrees(found), np.degrees(longitude + np.arctan2(east, out)), height
 
 
+def local_axes(positions: Any) -> Rotation:
+    """From east, north and up at these positions, to the datum's."""
+
+    def from_earth(latitude: Any, longitude: Any) -> Rotation:
+        return Rotation.from_euler("xz", np.transpose([90 - latitude, 90 + longitude]), degrees=True)
+
+    return from_earth(*DATUM[:2]).inv() * from_earth(*_degrees(*np.transpose(positions))[:2])
+
+
 class Drive:
     """The truth, every `STEP` seconds: rates that wander about a cruise, and stops.
 
     The speed and the turn rates gain `speed_noise` and `turn_noise` of variance a second. With
-    `jerk_noise`, the acceleration wanders instead, and the robot leaves the plane.
+    `jerk_noise`, the acceleration wanders instead, and the robot leaves the plane. With `round_earth`,
+    the plane is level where the drive starts, and gravity points down wherever the robot is.
     """
 
     def __init__(
@@ -60,6 +70,7 @@ class Drive:
         speed_noise: float = 0.02,
         turn_noise: float = 0.02,
         jerk_noise: float = 0.0,
+        round_earth: bool = False,
     ) -> None:
         self.random = np.random.default_rng(seed)
         self.times = t = np.arange(0, seconds + 1.5, STEP)
@@ -74,6 +85,9 @@ class Drive:
         for axis in range(2 if jerk_noise else 0):
             angles[:, axis] = self._fade(going * self._wander(turn_noise, 1) * STEP, 1)
         self.velocity, self.attitude = going[:, None] * velocity, Rotation.from_euler("xyz", angles)
+        self.round_earth = round_earth
+        if round_earth:
+            self.attitude = local_axes(start) * self.attitude
         turns = (self.attitude[:-1].inv() * self.attitude[1:]).as_rotvec() / STEP
         self.spin = np.vstack([turns, turns[-1:]]) * (going > 0)[:, None]
         travel = self.attitude.apply(self.velocity)
@@ -125,23 +139,30 @@ class Drive:
         mount: Any = (0,) * 6,
         biases: Any = (0,) * 6,
         integrates: bool = False,
+        bias_noise: Any = None,
     ) -> list[Record]:
         """Imu. `deviations` are of its rates, forces and angles, and `biases` along the base.
 
         One that `integrates` gives the means over the interval that its message will drive.
+        `bias_noise` is the variance that each bias gains a second.
         """
         ticks, turn = self._ticks(hz), Rotation.from_euler("xyz", mount[3:])
         later = ticks + (ticks[1] - ticks[0] if integrates else 1)
         gap, lever = (later - ticks)[:, None] * STEP, np.array(mount[:3], float)
         travel = self.attitude.apply(self.velocity + np.cross(self.spin, lever))
-        push = (travel[later] - travel[ticks]) / gap + GRAVITY
+        level = local_axes(self.position[ticks]) if self.round_earth else Rotation.identity()
+        push = (travel[later] - travel[ticks]) / gap + level.apply(GRAVITY)
         rates = (self.attitude[ticks].inv() * self.attitude[later]).as_rotvec() / gap
         forces = self.attitude[(ticks + later) // 2].inv().apply(push)
         sizes = np.broadcast_to(np.reshape(deviations, (3, -1)), (3, 3))
         noises = [size * self.random.normal(size=(len(ticks), 3)) for size in sizes]
-        rates = turn.inv().apply(rates + biases[:3]) + noises[0]
-        forces = turn.inv().apply(forces + biases[3:]) + noises[1]
-        facing = (Rotation.from_rotvec(noises[2]) * self.attitude[ticks] * turn).as_quat()
+        biases = np.tile(np.array(biases, float), (len(ticks), 1))
+        if bias_noise is not None:
+            biases += np.cumsum(self.random.normal(0, np.sqrt(gap * bias_noise)), axis=0)
+        rates = turn.inv().apply(rates + biases[:, :3]) + noises[0]
+        forces = turn.inv().apply(forces + biases[:, 3:]) + noises[1]
+        facing = level.inv() * self.attitude[ticks] * turn
+        facing = (Rotation.from_rotvec(noises[2]) * facing).as_quat()
         parts = {"angular_velocity": rates, "linear_acceleration": forces, "orientation": facing}
         claims = {
             f"{name}_covariance": np.diag(size**2).ravel().tolist()

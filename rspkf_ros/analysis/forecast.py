@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rspkf_ros.core.manifold import wrap
+from rspkf_ros.core.rotation import wrap
 from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.runtime import Runtime

@@ -14,6 +14,7 @@ at the innovation between `innovate` and `correct`, to gate it.
 
 import math
 
+from rspkf_ros.core.invariant import cover_arc, spare
 from rspkf_ros.core.linalg import (
     add_product,
     cholesky,
@@ -23,9 +24,10 @@ from rspkf_ros.core.linalg import (
     solve_lower,
     solve_upper,
 )
-from rspkf_ros.core.manifold import cap_angles, move, widest_angle, wrap
+from rspkf_ros.core.manifold import add, cap_angles, carry, error_to_step, move, widest_angle
 from rspkf_ros.core.robust import inflate
-from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.core.rotation import wrap
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Matrix, Vector
@@ -128,7 +130,7 @@ def couple_noise(f: SigmaPointFilter, noise: Vector) -> None:
 
 @compiled
 def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
-    """One step of the process. The kernel gives each point's image less the present mean.
+    """One step of the process. The kernel is the model's `Process.move`.
 
     `noise` holds each state's variance, then the slope of each of `couplings`.
     """
@@ -142,8 +144,17 @@ def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
             put(f.average, 0, i, at(f.images, i, 0))
     couple_noise(f, noise)
     _keep_positive(f, f.covariance, f.n)
-    move(f)
+    step = f.average[0]
+    if len(f.turning):  # The scatter is about the centre's image already.
+        add(f, f.scope, f.images[:, 0])
+        for i in range(f.n):
+            step[i] -= at(f.images, i, 0)
+    if not (len(f.turning) and f.follows_centre):
+        move(f, step, False)
     cap_angles(f)
+    for k in range(len(f.turning)):
+        if turning_of(f.turning, k).is_point:
+            cover_arc(turning_of(f.turning, k), f.covariance)
 
 
 @compiled
@@ -205,16 +216,23 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
 
 
 @compiled
+def correction(f: SigmaPointFilter, m: int, out: Matrix) -> None:
+    """Step 6: L (y - m_y), as the step that adds to x̂."""
+    product(out, f.innovation.T, f.gain, 1, m, f.n)
+    error_to_step(f, out[0], f.sees_world != 0)
+    for k in range(f.spared_count):
+        put(out, 0, f.spared[k], 0.0)
+
+
+@compiled
 def correct(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Finish the update that `innovate` began, and spend the tolerance."""
     n, gain, remainder = f.n, f.gain, f.scratch
     product(gain, f.slope, f.root, m, n, n)  # 5: Lᵀ = K_y⁻¹ K_xyᵀ
     solve_lower(gain, f.innovation_root, f.innovation_pivots, m, n)
     solve_upper(gain, f.innovation_root, f.innovation_pivots, m, n)
-    for k in range(f.spared_count):
-        for i in range(m):
-            put(gain, i, f.spared[k], 0.0)
-    product(f.average, f.innovation.T, gain, 1, m, n)  # 6: L (y - m_y), which `move` adds to x̂
+    spare(f, gain, m)
+    correction(f, m, f.average)  # 6
     # 7, in Joseph's form: P = AᵀA + L N Lᵀ, where A = U - slopeᵀ Lᵀ is the `remainder`. It holds
     # for any gain, and as a sum of squares it stays positive where P - L K_y Lᵀ would cancel.
     copy(remainder, f.root, n, n)
@@ -225,7 +243,9 @@ def correct(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     f.theta = 0.0
     if tolerance > 0:
         inflate(f, m, tolerance)  # 8 and 9
-    move(f)
+    move(f, f.average[0], f.sees_world != 0)
+    if f.theta > 0 and len(f.turning):  # Callers take the inflation off again by this root of it.
+        carry(f, f.seen.T, n if len(f.weighting) else m, f.average[0], f.sees_world != 0)
     cap_angles(f)
 
 

@@ -1,4 +1,4 @@
-"""Moving a mean that holds angles and rotations.
+"""Moving a mean that holds angles, rotations, and states that turn with them.
 
 A rotation is stored as its rotation vector. Its error is a small rotation about the fixed axes,
 R = exp(error) R̂, so the covariance has three degrees of freedom and no gimbal lock.
@@ -6,91 +6,102 @@ R = exp(error) R̂, so the covariance has three degrees of freedom and no gimbal
 
 import math
 
-import numpy as np
-
-from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.core.invariant import bend, shear, turn_along
+from rspkf_ros.core.rotation import compose, transport, turn_rows, wrap
+from rspkf_ros.core.sigma_point_filter import Axes, SigmaPointFilter, turning_of
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Matrix
-
-Triple = tuple[float, float, float]
+from rspkf_ros.jit.records import Matrix, Vector
 
 MAX_ANGLE_VARIANCE = math.pi**2 / 3
 """That of an angle about which nothing is known."""
 
 
 @compiled
-def wrap(angle: float) -> float:
-    """The same angle within ±π."""
-    if abs(angle) <= math.pi:
-        return angle
-    # LLVM would work out a % on every call, and that is a slow call into the C library.
-    return angle - 2 * math.pi * np.rint(angle / (2 * math.pi))
-
-
-@compiled
-def _cross(a: Triple, b: Triple) -> Triple:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@compiled
-def _length(a: Triple) -> float:
-    return math.sqrt(a[0] * a[0] + a[1] * a[1] + a[2] * a[2] + 1e-200)
-
-
-@compiled
-def compose(a: Triple, b: Triple) -> Triple:
-    """The rotation vector of exp(a) exp(b)."""
-    angle_a, angle_b = _length(a), _length(b)
-    cos_a, sin_a = math.cos(angle_a / 2), math.sin(angle_a / 2) / angle_a
-    cos_b, sin_b = math.cos(angle_b / 2), math.sin(angle_b / 2) / angle_b
-    across = _cross(a, b)
-    w = cos_a * cos_b - sin_a * sin_b * (a[0] * b[0] + a[1] * b[1] + a[2] * b[2])
-    x = cos_b * sin_a * a[0] + cos_a * sin_b * b[0] + sin_a * sin_b * across[0]
-    y = cos_b * sin_a * a[1] + cos_a * sin_b * b[1] + sin_a * sin_b * across[1]
-    z = cos_b * sin_a * a[2] + cos_a * sin_b * b[2] + sin_a * sin_b * across[2]
-    sine = _length((x, y, z))
-    scale = math.copysign(2 * math.atan2(sine, abs(w)) / sine, w)
-    return scale * x, scale * y, scale * z
-
-
-@compiled
-def transport(rows: Matrix, first: int, n: int, step: Triple) -> None:
-    """Multiply three rows by the left Jacobian of the step."""
-    angle = _length(step)
-    once, twice = 0.5, 1 / 6
-    if angle > 1e-4:
-        once, twice = (1 - math.cos(angle)) / angle**2, (angle - math.sin(angle)) / angle**3
-    for j in range(n):
-        turned = _cross(step, (rows[first, j], rows[first + 1, j], rows[first + 2, j]))
-        again = _cross(step, turned)
-        for axis in range(3):
-            rows[first + axis, j] += once * turned[axis] + twice * again[axis]
-
-
-@compiled
-def move(f: SigmaPointFilter) -> None:
-    """Move the mean by `average`, and carry the covariance to the new mean's tangent space."""
-    mean, step = f.scope, f.average
+def add(f: SigmaPointFilter, states: Vector, step: Vector) -> None:
+    """Compose the rotations, wrap the angles, and sum the rest."""
+    for i in range(f.n):
+        states[i] += 0.0 if is_in_rotation(f, i) else step[i]
     for k in range(len(f.rotations)):
         i = f.rotations[k]
-        turn = (step[0, i], step[0, i + 1], step[0, i + 2])
-        mean[i], mean[i + 1], mean[i + 2] = compose(turn, (mean[i], mean[i + 1], mean[i + 2]))
-        step[0, i] = step[0, i + 1] = step[0, i + 2] = 0.0
-        transport(f.covariance, i, f.n, turn)
-        transport(f.covariance.T, i, f.n, turn)
-    for i in range(f.n):
-        mean[i] += step[0, i]
+        turn, before = (step[i], step[i + 1], step[i + 2]), (states[i], states[i + 1], states[i + 2])
+        states[i], states[i + 1], states[i + 2] = compose(turn, before)
     for k in range(len(f.angles)):
-        mean[f.angles[k]] = wrap(mean[f.angles[k]])
+        states[f.angles[k]] = wrap(states[f.angles[k]])
+
+
+@compiled
+def subtract(f: SigmaPointFilter, step: Vector, states: Vector, base: Vector) -> None:
+    """The `step` that `add` would take from `base` to `states`."""
+    for i in range(f.n):
+        step[i] = states[i] - base[i]
+    for k in range(len(f.angles)):
+        step[f.angles[k]] = wrap(step[f.angles[k]])
+    for k in range(len(f.rotations)):
+        i = f.rotations[k]
+        back = (-base[i], -base[i + 1], -base[i + 2])
+        step[i], step[i + 1], step[i + 2] = compose((states[i], states[i + 1], states[i + 2]), back)
+
+
+@compiled
+def error_to_step(f: SigmaPointFilter, error: Vector, world: bool) -> None:
+    """In place. See `carry` for `world`."""
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        if not (world and t.axes == Axes.WORLD):
+            bend(t, error, False)
+
+
+@compiled
+def step_to_error(f: SigmaPointFilter, step: Vector) -> None:
+    """In place."""
+    for k in range(len(f.turning)):
+        bend(turning_of(f.turning, k), step, True)
+
+
+@compiled
+def carry(f: SigmaPointFilter, rows: Matrix, columns: int, step: Vector, world: bool) -> None:
+    """Take the error in each column along, when the mean moves by a step.
+
+    Where states turn, an error that turns the whole robot stays just that, so that no sensor
+    aboard comes to see it. But a step that was told along the `world`'s axes ties nothing to the
+    heading: what that sensor read keeps its errors, and the others turn as the robot does.
+    """
+    for k in range(len(f.rotations)):
+        i = f.rotations[k]
+        if world:
+            turn_rows(rows, i, i + 1, columns, step[i + 2])
+        elif len(f.turning) == 0:
+            transport(rows, i, columns, (step[i], step[i + 1], step[i + 2]))
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        if not world or t.axes == Axes.BODY or (t.is_point and t.axes == Axes.NONE):
+            shear(t, rows, columns, step)
+        elif t.axes == Axes.NONE:
+            turn_rows(rows, t.x, t.y, columns, step[t.heading])
+
+
+@compiled
+def move(f: SigmaPointFilter, step: Vector, world: bool) -> None:
+    """Add a step to the mean, and carry the covariance along."""
+    add(f, f.scope, step)
+    carry(f, f.covariance, f.n, step, world)
+    carry(f, f.covariance.T, f.n, step, world)
+
+
+@compiled
+def scale_angle(f: SigmaPointFilter, rows: Matrix, state: int, scale: float) -> None:
+    """Scale an angle's error in each of n columns, with its part in the vectors that it turns."""
+    for j in range(f.n):
+        turn_along(f, rows[:, j], state, (scale - 1) * rows[state, j], False)
+        rows[state, j] *= scale
 
 
 @compiled
 def _cap(f: SigmaPointFilter, i: int) -> None:
     if f.covariance[i, i] > MAX_ANGLE_VARIANCE:
         scale = math.sqrt(MAX_ANGLE_VARIANCE / f.covariance[i, i])
-        for j in range(f.n):
-            f.covariance[i, j] *= scale
-            f.covariance[j, i] *= scale
+        scale_angle(f, f.covariance, i, scale)
+        scale_angle(f, f.covariance.T, i, scale)
 
 
 @compiled
@@ -103,13 +114,20 @@ def cap_angles(f: SigmaPointFilter) -> None:
 
 
 @compiled
-def is_angular(f: SigmaPointFilter, state: int) -> bool:
-    """Whether a state is an angle, or part of a rotation."""
+def is_in_rotation(f: SigmaPointFilter, state: int) -> bool:
+    """Whether a state is one of a rotation's three."""
     found = False
-    for k in range(len(f.angles)):
-        found |= f.angles[k] == state
     for k in range(len(f.rotations)):
         found |= 0 <= state - f.rotations[k] < 3
+    return found
+
+
+@compiled
+def is_angular(f: SigmaPointFilter, state: int) -> bool:
+    """Whether a state is an angle, or part of a rotation."""
+    found = is_in_rotation(f, state)
+    for k in range(len(f.angles)):
+        found |= f.angles[k] == state
     return found
 
 

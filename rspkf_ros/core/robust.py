@@ -2,6 +2,7 @@
 
 import math
 
+from rspkf_ros.core.invariant import spare
 from rspkf_ros.core.linalg import (
     add_product,
     cholesky,
@@ -140,5 +141,7 @@ def inflate(f: SigmaPointFilter, m: int, tolerance: float) -> None:
             store(scratch, i, j, diagonal - load(weighted, i, j))
     cholesky(scratch, f.scratch_pivots, scratch, size)
     solve_lower(f.seen, scratch, f.scratch_pivots, size, f.n)
+    # No later update could take back what a spared state gained here.
+    spare(f, f.seen, size)
     add_product(f.covariance, f.seen.T, f.seen, f.n, size, f.n, 1.0)
     f.theta = theta

@@ -5,8 +5,32 @@ from collections.abc import Sequence
 import numpy as np
 
 from rspkf_ros.core.rules import Rule
+from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import matrix, padded
+
+
+class Axes(Code):
+    """Along which a sensor reads a point or a vector."""
+
+    NONE = 0
+    BODY = 1
+    """Or any that turn with the robot."""
+    WORLD = 2
+
+
+class Turning(Record):
+    """The places of a point or a vector that turns with a rotation or an angle."""
+
+    heading: int  # Of the turn about z.
+    x: int
+    y: int
+    z: int  # -1 for a pair, which follows that turn alone.
+    is_point: int
+    axes: int  # The `Axes` of the present sensor.
+
+
+turning_of = Turning.row_finder()
 
 
 class SigmaPointFilter(Record):
@@ -21,6 +45,8 @@ class SigmaPointFilter(Record):
     covariance: Matrix  # (n, n)
     angles: Integers  # The states that lie on a circle.
     rotations: Integers  # The first state of each rotation vector.
+    turning: Matrix  # A `Turning` in each row.
+    sees_world: int  # Whether the present update would see the whole robot turn.
     weighting: Vector  # Square roots of W's diagonal; empty for `measured`.
     follows_centre: int  # Predict the mean by the centre point alone.
     max_angle: float  # Points further round the circle would soon pass for nearer ones.
@@ -43,7 +69,7 @@ class SigmaPointFilter(Record):
     images: Matrix  # (n or m, p) What a kernel made of them.
     spread: Matrix  # (n or m, p)
     spread_weighted: Matrix  # (p, n or m)
-    average: Matrix  # (1, n or m) The mean of the images.
+    average: Matrix  # (1, n or m) The mean of the images, and then the step that the mean took.
 
     measured: Vector  # (m,)
     angular: Integers  # (m,) Which measured values lie on a circle.
@@ -80,7 +106,7 @@ def make_filter(
     f = SigmaPointFilter(n=n, p=p, scope=scope, covariance=covariance, reach=rule.reach)
     f.max_angle, f.couplings = 2.5, np.zeros(0, np.int64)
     f.angles, f.rotations = np.array(angles, np.int64), np.array(rotations, np.int64)
-    f.spared = np.zeros(n, np.int64)
+    f.spared, f.turning = np.zeros(n, np.int64), np.zeros((0, Turning.SIZE))
     f.weighting = np.sqrt(np.array(() if weights is None else weights, float))
     f.unit, f.offsets, f.unit_weighted = matrix(n, p), matrix(n, p), matrix(p, n)
     f.unit[:n, :p] = rule.points

@@ -8,7 +8,7 @@ from typing import Any
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Rotation, Vector
-from rspkf_ros.expressions.graph import OPERATIONS, Node, apply, select
+from rspkf_ros.expressions.graph import OPERATIONS, Node, apply, at_mean, select
 from rspkf_ros.parameters import limits
 
 Value = Node | Vector | Rotation
@@ -90,6 +90,8 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], tuple[str, ...] | None]] = {
     "unrotate": (geometry.unrotate, (_R, _V3)),
     "enu": (geometry.enu, (_V3, _V3)),
     "geodetic": (geometry.geodetic, (_V3, _V3)),
+    "level": (geometry.level, (_V3, _V3)),
+    "at_mean": (lambda a: tuple(at_mean(a)), (_V,)),
 }
 """Each function with the kinds of its arguments, or None for any count of numbers and vectors."""
 

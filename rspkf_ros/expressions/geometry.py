@@ -107,6 +107,26 @@ def unrotate(q: Rotation, a: Vector) -> Vector:
     return rotate(inverse(q), a)
 
 
+def _series(turn: Vector, a: Vector, once: Node | float, twice: Node) -> Vector:
+    across = cross(turn, a)
+    return add(add(a, scale(once, across)), scale(twice, cross(turn, across)))
+
+
+def along_arc(turn: Vector, a: Vector) -> Vector:
+    """Where a step leads if it turns evenly on the way: `a` times the left Jacobian of `turn`."""
+    square = dot(turn, turn) + _TINY
+    angle = apply("sqrt", square)
+    sine, cosine = apply("sin", 0.5 * angle) / angle, apply("cos", 0.5 * angle)
+    return _series(turn, a, 2 * sine * sine, (1 - 2 * sine * cosine) / square)
+
+
+def straightened(turn: Vector, a: Vector) -> Vector:
+    """The inverse of `along_arc`."""
+    square = dot(turn, turn) + _TINY
+    half = 0.5 * apply("sqrt", square)
+    return _series(turn, a, -0.5, (1 - half * apply("cos", half) / apply("sin", half)) / square)
+
+
 def rpy(roll: Node, pitch: Node, yaw: Node) -> Rotation:
     """From angles about the fixed x, y and z axes, as in REP 103."""
 
@@ -150,6 +170,25 @@ def enu(place: Vector, datum: Vector) -> Vector:
     """East, north and up from the datum. Places are latitude, longitude (degrees), altitude."""
     apart = add(_earth_centred(place), scale(-1, _earth_centred(datum)))
     return tuple(dot(axis, apart) for axis in _local_axes(datum))
+
+
+def _halfway(sine: Vector, cosine: Node) -> Rotation:
+    """The rotation whose axis times the sine, and whose cosine, are in proportion to these."""
+    parts = vector(sine, cosine + apply("sqrt", dot(sine, sine) + cosine * cosine + _TINY))
+    x, y, z, w = scale(apply("sqrt", 1 / (dot(parts, parts) + _TINY)), parts)
+    return Rotation((x, y, z), w)
+
+
+def level(position: Vector, datum: Vector) -> Rotation:
+    """From east, north and up at a position near the ground, to those at the datum."""
+    pole = tuple(axis[2] for axis in _local_axes(datum))
+    # From where the datum's vertical meets the Earth's axis, the normal is off by the flattening.
+    out = add(position, vector(0, 0, _radius(pole[2]) + datum[2]))
+    height = dot(out, pole) - _radius(pole[2]) * pole[2]
+    up = add(out, scale(_ECCENTRICITY_SQUARED / (1 - _ECCENTRICITY_SQUARED) * height, pole))
+    tilt = _halfway(vector(-up[1], up[0], 0), up[2])
+    north = unrotate(tilt, pole)
+    return compose(tilt, _halfway(vector(0, 0, -north[0]), north[1]))
 
 
 def geodetic(position: Vector, datum: Vector) -> Vector:

@@ -3,7 +3,7 @@
 import itertools
 import threading
 import weakref
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -132,6 +132,28 @@ def reachable(outputs: Iterable[Node]) -> list[Node]:
             stack.append((current, True))
             stack.extend((arg, False) for arg in reversed(current.args))
     return list(ordered)
+
+
+def substitute(outputs: Iterable[Node], replacements: Mapping[Node, Node]) -> list[Node]:
+    """The same expressions with other nodes in place of some, and simplified anew."""
+    outputs, new = list(outputs), dict(replacements)
+    for current in reachable(outputs) if new else ():
+        if current not in new and any(arg in new for arg in current.args):
+            args = [new.get(arg, arg) for arg in current.args]
+            if current.op in OPERATIONS:
+                new[current] = apply(current.op, *args)
+            elif current.op == "select":
+                new[current] = select(*args)
+            else:
+                new[current] = node(current.op, *args, value=current.value)
+    return [new.get(output, output) for output in outputs]
+
+
+def at_mean(outputs: Iterable[Node]) -> list[Node]:
+    """What these are at the centre point, which makes them the same for all points."""
+    outputs = list(outputs)
+    offsets = (leaf for leaf in reachable(outputs) if leaf.op == "offset")
+    return substitute(outputs, dict.fromkeys(offsets, constant(0)))
 
 
 def is_affine(outputs: Iterable[Node]) -> bool:

@@ -63,7 +63,9 @@ def _accelerations(space: StateSpace, settings: Tree) -> dict[str, Program]:
     }
     return {
         name: Program(
-            [*space.at_points.evaluate(source, f"outputs.{name}", "vector of 3"), *noise],
+            space.turns.bent(
+                [*space.at_points.evaluate(source, f"outputs.{name}", "vector of 3"), *noise]
+            ),
             per_point=True,
         )
         for name, source in given.items()
@@ -101,6 +103,8 @@ def build_outputs(space: StateSpace, settings: Tree) -> Outputs | None:
     spread, turned = _values(space.at_points, given)
     if given["orientation"] is not None:
         spread[3:6] = geometry.rotvec(geometry.compose(turned, geometry.inverse(orientation)))
+    # Not the pose, whose covariance is to be the state's own.
+    spread[6:] = space.turns.bent(spread[6:])
     place = geometry.vector(0, 0, 0, 0)
     if fix["position"] is not None:
         place = geometry.vector(

@@ -19,7 +19,7 @@ class PluginFunction:
     """A function whose arguments are numbers of the model, by name, and that returns `size`."""
 
     def __init__(self, function: Any, size: int) -> None:
-        plain = getattr(function, "py_func", function)
+        self.function = plain = getattr(function, "py_func", function)
         self.arguments, self.size = list(inspect.signature(plain).parameters), size
         self._compiled = compile_callback(plain, len(self.arguments), size)
         self.address = self._compiled.address

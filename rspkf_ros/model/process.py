@@ -7,7 +7,7 @@ from typing import Any
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.functions import join
 from rspkf_ros.expressions.geometry import Rotation, Vector
-from rspkf_ros.expressions.graph import Node, constant
+from rspkf_ros.expressions.graph import Node, at_mean, constant
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.plugin import compile_plugin
@@ -15,6 +15,8 @@ from rspkf_ros.model.space import StateSpace
 from rspkf_ros.parameters.document import Tree
 
 _NUDGE = 1e-6
+_Reached = dict[str, Vector | Rotation]
+"""Where a point lands: each rotation that moves, and any other state less its present mean."""
 
 
 @dataclass(frozen=True)
@@ -22,7 +24,8 @@ class Process:
     """How the state moves. Exactly one of `period` and `max_step` is above zero."""
 
     move: Program
-    """Each point one step of `dt` later, less the present mean."""
+    """Each point one step of `dt` later, less the present mean. If states turn, it is the centre's
+    step plus the point's error from where the centre lands."""
     noise: Program
     """The variance that the step adds to each state, then each coupling's slope, at the mean."""
     couplings: tuple[tuple[int, int], ...]
@@ -42,7 +45,7 @@ def build_process(space: StateSpace, settings: Tree, plugins: Mapping[str, Any])
     if discrete != (settings["period"] is not None):
         raise ExpressionError("'next' and 'period' go together. Give both or neither.", "process")
     law = _Law(space, settings, plugins, "next" if discrete else "derivative")
-    steps = _next(space, law) if discrete else _runge_kutta(space, law)
+    reached = _next(space, law) if discrete else _runge_kutta(space, law)
     noise = space.variances(settings["noise"], space.at_mean, "process.noise")
     scales = space.variances(settings["noise_scale"], space.constants, "process.noise_scale")
     duration = 1.0 if discrete else space.step
@@ -50,7 +53,7 @@ def build_process(space: StateSpace, settings: Tree, plugins: Mapping[str, Any])
     slopes = _couplings(space, law, noise) if integrated else {}
     variances = [duration * noise.get(i, constant(0)) for i in range(space.n)]
     return Process(
-        Program([entry for name in space.declared for entry in steps[name]], per_point=True),
+        Program(_images(space, reached), per_point=True),
         Program([*variances, *slopes.values()]),
         tuple(slopes),
         tuple(scales[i].value if i in scales else 1.0 for i in range(space.n)),
@@ -117,20 +120,44 @@ def _turn_from(mean: Rotation, reached: Rotation) -> Vector:
     return geometry.rotvec(geometry.compose(reached, geometry.inverse(mean)))
 
 
-def _next(space: StateSpace, law: _Law) -> dict[str, Vector]:
+def _images(space: StateSpace, reached: _Reached) -> list[Node]:
+    mean = space.mean()
+    images = [
+        part
+        for name, value in reached.items()
+        for part in (_turn_from(mean[name], value) if isinstance(value, Rotation) else value)
+    ]
+    if not space.turns.groups:
+        return images
+    centre = at_mean(images)
+    errors = [image - middle for image, middle in zip(images, centre, strict=True)]
+    for name, value in reached.items():
+        if isinstance(value, Rotation):
+            *axis, w = at_mean([*value.axis, value.w])
+            turn = _turn_from(Rotation(tuple(axis), w), value)
+            for place, error in zip(space.places[name], turn, strict=True):
+                errors[place], images[place] = error, centre[place] + error
+    for group in space.turns.groups:
+        straight = geometry.straightened(group.turn_in(errors), group.part_in(errors))
+        for place, error in zip(group.places, straight, strict=False):
+            images[place] = centre[place] + error
+    return space.turns.bent(images)
+
+
+def _next(space: StateSpace, law: _Law) -> _Reached:
     mean, points = space.mean(), space.points()
-    steps = {name: space.offsets(name) for name in space.declared}
+    steps: _Reached = {name: space.offsets(name) for name in space.declared}
     for name, reached in law(space.at_points).items():
         if isinstance(reached, Rotation):
-            steps[name] = _turn_from(mean[name], reached)
+            steps[name] = reached
         elif space.places[name][0] in space.angles:
-            steps[name] = (steps[name][0] + geometry.wrap(reached - points[name]),)
+            steps[name] = (space.offsets(name)[0] + geometry.wrap(reached - points[name]),)
         else:
             steps[name] = (reached - mean[name],)
     return steps
 
 
-def _runge_kutta(space: StateSpace, law: _Law) -> dict[str, Vector]:
+def _runge_kutta(space: StateSpace, law: _Law) -> _Reached:
     """The classical fourth-order step. A rotation's rate is its spin about its own axes."""
     points = space.points()
 
@@ -149,10 +176,10 @@ def _runge_kutta(space: StateSpace, law: _Law) -> dict[str, Vector]:
         for name, rate in rates.items():
             part = geometry.scale(weight * space.step, rate)
             changes[name] = geometry.add(changes[name], part) if name in changes else part
-    steps = {name: space.offsets(name) for name in space.declared}
+    steps: _Reached = {name: space.offsets(name) for name in space.declared}
     for name, change in changes.items():
         if isinstance(points[name], Rotation):
-            steps[name] = _turn_from(space.mean()[name], advanced(name, change))
+            steps[name] = advanced(name, change)
         else:
-            steps[name] = geometry.add(steps[name], change)
+            steps[name] = geometry.add(space.offsets(name), change)
     return steps

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rspkf_ros.core.sigma_point_filter import Axes
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions.graph import Node
 from rspkf_ros.expressions.program import Program
@@ -70,6 +71,10 @@ class Source:
     channels: tuple[str, ...]
     variance_scale: tuple[float, ...]
     spared: tuple[int, ...]
+    sees_world: tuple[bool, ...]
+    """For each channel, whether it would see the whole robot turn. False if no states turn."""
+    turning_axes: tuple[Axes, ...]
+    """For each point or vector that turns. Along the world's, `observe` takes a plain error."""
     correlated: bool
     linear: bool
     """Whether h is affine in the states."""

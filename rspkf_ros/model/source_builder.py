@@ -213,6 +213,9 @@ def build_source(
     reports = builder.reports()
     spares = builder.number(settings["spare"]["when"], "spare.when")
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
+    sees_world = tuple(map(space.turns.is_seen_by, models, (c["angle"] for c in channels.values())))
+    turning_axes = space.turns.axes_of(models, sees_world)
+    models = space.turns.bent(models, turning_axes)
 
     direct = [valid, tolerance, spares, applies, *whens, *values, *noise, *models, *kept, *reports]
     nodes = reachable([*direct, *(output for rule in starts.values() for output in rule)])
@@ -240,6 +243,8 @@ def build_source(
         numeric=frozenset(n.value for n in (*computed, *values, *noise) if n.op == "read"),
         channels=tuple(channels),
         spared=tuple(dict.fromkeys(i for state in spared for i in space.place(state))),
+        sees_world=sees_world,
+        turning_axes=turning_axes,
         variance_scale=builder.scales(),
         correlated=settings["covariance"] is not None,
         linear=is_affine(models),

@@ -14,6 +14,7 @@ from rspkf_ros.expressions.geometry import Rotation
 from rspkf_ros.expressions.graph import Node, constant, node
 from rspkf_ros.expressions.lookup import Table, Words
 from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.model.turning import Turns
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
 from rspkf_ros.parameters.document import Document, Problems, Tree
@@ -49,6 +50,7 @@ class StateSpace:
         if not 0 < self.n <= limits.STATES:
             problems.add("states", f"there are {self.n}. Give 1 to {limits.STATES}.")
         problems.check()
+        self.turns = Turns(self.places, settings, problems)
         self.angles = [self.places[name][0] for name in settings["angles"]]
         self.rotations = [self.places[name][0] for name in settings["rotations"]]
         self.time, self.step = node("scope", value=self.n), node("scope", value=self.n + 1)
@@ -73,7 +75,7 @@ class StateSpace:
     @classmethod
     def of_names(cls, states: list[str], angles: list[str], rotations: list[str]) -> "StateSpace":
         """The space of a model of which only the states are known."""
-        named = {"states": states, "angles": angles, "rotations": rotations}
+        named = {"states": states, "angles": angles, "rotations": rotations, "turns_with": {}}
         rest: Tree = {key: {} for key in ("tables", "constants", "define", "inputs", "sensors")}
         return cls(named | rest, Problems(Document({})))
 
@@ -114,7 +116,7 @@ class StateSpace:
         return tuple(node("offset", value=i) for i in self.places[name])
 
     def points(self) -> dict[str, Any]:
-        """Each state at a sigma point."""
+        """Each state at a sigma point, before `turns` has bent it."""
         return {
             name: geometry.compose(geometry.rotation(self.offsets(name)), mean)
             if isinstance(mean, Rotation)

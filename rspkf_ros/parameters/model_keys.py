@@ -51,6 +51,12 @@ def _covariance(value: Any) -> Any:
     return value if isinstance(value, str) else listed(EXPRESSION).convert(value)
 
 
+def _groups(value: Any) -> list[list[str]]:
+    texts = listed(TEXT).convert(value)
+    groups = [NAMES.convert(text) for text in texts if text]
+    return [texts] if groups and all(len(group) == 1 for group in groups) else groups
+
+
 def _gate(value: Any) -> Any:
     try:
         return value if value == SOFT else number(0, 1).convert(value)
@@ -58,6 +64,7 @@ def _gate(value: Any) -> Any:
         raise RspkfError(f"must be a number from 0 to 1, or '{SOFT}', not {value!r:.60}.") from None
 
 
+_GROUPS = Type("names, or a list of those", _groups)
 MESSAGE_TYPE = Type(_TYPE_NAME.name, _message_type)
 
 CHANNEL: Section = {
@@ -77,7 +84,7 @@ CHANNEL: Section = {
 START: Section = {
     "when": Setting(EXPRESSION, True, "The first message for which this holds sets the states."),
     "mean": Setting(_BY_STATE, REQUIRED, "New values of some states."),
-    "variance": Setting(_BY_STATE, REQUIRED, "New variances. Their correlations are cleared."),
+    "variance": Setting(_BY_STATE, None, "New variances. Their correlations are cleared."),
     "fuse": Setting(BOOLEAN, False, "The message then makes its update too."),
 }
 
@@ -170,6 +177,15 @@ MODEL: Section = {
     "states": Setting(NAMES, REQUIRED, "Names of the states, as one string or a list."),
     "angles": Setting(NAMES, "", "States that lie on a circle."),
     "rotations": Setting(NAMES, "", "States that are 3-D rotations."),
+    "turns_with": Named(
+        {
+            "points": Setting(_GROUPS, "", "Places that turn with this rotation or angle: `x y`."),
+            "vectors": Setting(_GROUPS, "", "Velocities and the like, along the world's axes."),
+            "about": Setting(
+                listed(number(), 2), None, "x and y of a lone anchor, which a turn leaves in place."
+            ),
+        }
+    ),
     "constants": Named(Setting(EXPRESSION, None, "A number, or a list of them.")),
     "define": Named(Setting(EXPRESSION, None, "A named sub-expression, in any order.")),
     "tables": Named(

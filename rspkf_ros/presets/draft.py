@@ -225,7 +225,7 @@ class Draft:
         """
         if self.robot.preset is not None and self.robot.given.isdisjoint(map(str, mean)):
             keys = {"when": when, "mean": mean, "variance": variance, "fuse": True}
-            self.parts["start"][rule] = keys
+            self.parts["start"][rule] = {key: value for key, value in keys.items() if value != {}}
 
     def spare(self, states: Iterable[Scalar]) -> None:
         """Keep its updates from moving these."""

@@ -103,7 +103,10 @@ def _add_sensors(robot: Robot, preset: Preset, drafts: list[Draft], problems: Pr
             kind.choose(draft)
     problems.check()
     _survey(robot, drafts)
-    spared = _reckoned(robot) if robot.preset else []
+    in_map = any(draft.in_map for draft in drafts)
+    if robot.preset and in_map:
+        robot.add({"outputs": {"odometry": {"frame": "map"}}})
+    spared = _reckoned(robot) if robot.preset and not in_map else []
     for draft, kind in kinds.items():
         with problems.at(draft.key):
             kind.write(draft)
@@ -126,8 +129,6 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
             draft.options |= {"relative": False, "differential": True}
         else:
             robot.measured |= set(draft.use)
-    if robot.preset and any(draft.in_map for draft in drafts):
-        robot.add({"outputs": {"odometry": {"frame": "map"}}})
 
 
 def _reckoned(robot: Robot) -> list[Scalar]:
@@ -151,3 +152,7 @@ def _finish_preset(robot: Robot, preset: Preset) -> None:
         body |= {"search": True}
         robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
     robot.add({"body": body})
+    is_placed = not robot.measured.isdisjoint(POSITION[:2])
+    if robot.anchors and not is_placed and all(row == robot.anchors[0] for row in robot.anchors):
+        turner = next(iter(robot.tree["turns_with"]))
+        robot.add({"turns_with": {turner: {"about": robot.anchors[0]}}})

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rspkf_ros.expressions.algebra import Scalar, as_text
+from rspkf_ros.expressions.algebra import Rot, Scalar, as_text, inverse
 from rspkf_ros.parameters.document import Tree, merge
-from rspkf_ros.presets.symbols import attitude_z, yaw
+from rspkf_ros.presets.symbols import attitude_z, earth_level, yaw
 
 UNKNOWN_HEADING = round(math.pi**2 / 3, 4)
 """The variance of an angle that is equally likely anywhere on the circle."""
@@ -35,6 +35,10 @@ class Robot:
     """Whether a gyro measures the yaw rate."""
     checks_gyro: bool = False
     """Whether some other sensor can reveal its bias while the robot moves."""
+    anchors: list[list[float]] = field(default_factory=list)
+    """x and y of all to which it measures a range."""
+    is_on_globe: bool = False
+    """Whether fixes place it in 3-D, so that up and north turn as it leaves the datum."""
     searches: bool = False
     """Whether the motion can tell the heading."""
 
@@ -42,6 +46,14 @@ class Robot:
     def heading(self) -> Scalar:
         """A preset's state for the turn about the vertical."""
         return yaw if self.is_flat else attitude_z
+
+    def to_local(self, turn: Rot) -> Rot:
+        """An orientation in the world, against east, north and up where the robot is."""
+        return inverse(earth_level) * turn if self.is_on_globe else turn
+
+    def from_local(self, turn: Rot) -> Rot:
+        """The inverse of `to_local`."""
+        return earth_level * turn if self.is_on_globe else turn
 
     def leave_unknown(self, state: Scalar, variance: float) -> None:
         """Widen a preset's prior, unless the user gave that state."""

@@ -28,6 +28,7 @@ parked, silent, gravity = Scalar("parked"), Scalar("silent"), Scalar("gravity")
 x, y, z, yaw, attitude = Scalar("x"), Scalar("y"), Scalar("z"), Scalar("yaw"), Rot("attitude")
 attitude_x, attitude_y, attitude_z = (Scalar(f"attitude_{axis}") for axis in "xyz")
 gyro_until = Scalar("gyro_until")  # When the last reading of a yaw rate gyro lapses.
+earth_level = Rot("earth_level")  # From east, north and up at the robot, to the datum's.
 
 # And these, if an IMU drives them.
 imu_until, imu_live, imu_lever = Scalar("imu_until"), Scalar("imu_live"), Vec("imu_lever")

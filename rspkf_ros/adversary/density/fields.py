@@ -15,7 +15,7 @@ from rspkf_ros.adversary.density.measurement_fields import (
 )
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE
 from rspkf_ros.core.linalg import cholesky, solve_lower, solve_upper
-from rspkf_ros.core.manifold import wrap
+from rspkf_ros.core.rotation import wrap
 from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (

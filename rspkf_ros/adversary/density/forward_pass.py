@@ -19,7 +19,7 @@ from rspkf_ros.adversary.density.true_state import (
 )
 from rspkf_ros.core.algorithm import couple_noise, predict, settle
 from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
-from rspkf_ros.core.manifold import compose, transport
+from rspkf_ros.core.manifold import carry as carry_errors
 from rspkf_ros.fusion.engine.cycle import (
     after_update,
     arrive,
@@ -81,15 +81,12 @@ def _record_coupled_noise(t: Trace, op: int) -> None:
 def _record_step(t: Trace, op: int) -> None:
     """After `predict`: the statistical slope of f, from the sigma points."""
     f, square = t.rt.f, t.square
-    n, old = f.n, t.scope[op]
+    n = f.n
     _close(t, op)
     t.kind[op], t.size[op] = Operation.MOVE, n
     product(square, f.unit, f.spread_weighted, n, f.p, n)
     solve_upper(square, f.root, f.root_pivots, n, n)
-    for k in range(len(f.rotations)):
-        i = f.rotations[k]
-        new = (f.scope[i], f.scope[i + 1], f.scope[i + 2])
-        transport(square.T, i, n, compose(new, (-old[i], -old[i + 1], -old[i + 2])))
+    carry_errors(f, square.T, n, f.average[0], False)
     for i in range(n):
         for j in range(n):
             put(t.slope, op * (n + 1) + i, j, at(square, j, i))

@@ -12,7 +12,7 @@ from rspkf_ros.adversary.density.fields import Link, is_idle, solve_fields, solv
 from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Trace
 from rspkf_ros.adversary.density.true_state import observe_truth
 from rspkf_ros.core.linalg import copy, solve_lower, solve_upper
-from rspkf_ros.core.manifold import wrap
+from rspkf_ros.core.rotation import wrap
 from rspkf_ros.fusion.engine.cycle_records import SensorRecord
 from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
 from rspkf_ros.fusion.statuses import Status

@@ -5,9 +5,11 @@ import math
 from rspkf_ros.adversary.density.backward_pass import draw_noise
 from rspkf_ros.adversary.density.fields import load_row
 from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Trace
+from rspkf_ros.core.invariant import bend
 from rspkf_ros.core.linalg import solve_lower
-from rspkf_ros.core.manifold import compose, wrap
-from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.core.manifold import add, error_to_step, step_to_error, subtract
+from rspkf_ros.core.rotation import compose, wrap
+from rspkf_ros.core.sigma_point_filter import Axes, SigmaPointFilter, turning_of
 from rspkf_ros.fusion.engine.cycle_records import find_sensor
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
@@ -16,18 +18,26 @@ from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
 
 
 @compiled
-def rebase(f: SigmaPointFilter, error: Vector, old: Vector, new: Vector, sign: float) -> None:
-    """Measure an error from the mean `new` instead of `old`. With a sign of 0, from the origin."""
+def rebase(f: SigmaPointFilter, error: Vector, old: Vector, new: Vector) -> None:
+    """Measure an error from the mean `new` instead of `old`."""
+    error_to_step(f, error, False)
     for k in range(len(f.rotations)):
         i = f.rotations[k]
         whole = compose((error[i], error[i + 1], error[i + 2]), (old[i], old[i + 1], old[i + 2]))
-        turn = compose(whole, (-sign * new[i], -sign * new[i + 1], -sign * new[i + 2]))
+        turn = compose(whole, (-new[i], -new[i + 1], -new[i + 2]))
         for axis in range(3):
-            error[i + axis] = turn[axis] - (old[i + axis] - sign * new[i + axis])
+            error[i + axis] = turn[axis] - (old[i + axis] - new[i + axis])
     for i in range(f.n):
-        error[i] += old[i] - sign * new[i]
+        error[i] += old[i] - new[i]
     for k in range(len(f.angles)):
         error[f.angles[k]] = wrap(error[f.angles[k]])
+    step_to_error(f, error)
+
+
+@compiled
+def _is_plain(t: Trace, op: int, group: int) -> bool:
+    s = find_sensor(t.rt.sensors[t.sources[t.message[op]]])
+    return bool(s.turning_axes[group] == Axes.WORLD)
 
 
 @compiled
@@ -54,9 +64,18 @@ def observe(t: Trace, op: int, offsets: Matrix, images: Matrix, out: Matrix) -> 
 
 @compiled
 def observe_truth(t: Trace, op: int) -> None:
-    """`observe` at the true state, into the first column of `residual`."""
-    for i in range(t.rt.f.n):
-        store(t.offsets, i, 0, splat(t.error[i]))
+    """`observe` at the true state, into the first column of `residual`.
+
+    `offsets` is left with the error as that sensor's kernel takes it.
+    """
+    f, error = t.rt.f, t.scratch
+    for i in range(f.n):
+        error[i] = t.error[i]
+    for k in range(len(f.turning)):
+        if _is_plain(t, op, k):
+            bend(turning_of(f.turning, k), error, False)
+    for i in range(f.n):
+        store(t.offsets, i, 0, splat(error[i]))
     observe(t, op, t.offsets, t.images, t.residual)
 
 
@@ -66,12 +85,17 @@ def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
     f, error, first = t.rt.f, t.error, t.first[op]
     n = f.n
     if t.kind[op] == Operation.MOVE:
+        origin = t.scratch
         for i in range(n):
+            origin[i] = t.scope[op, i]
             store(t.offsets, i, 0, splat(error[i]))
+            put(t.offsets, i, 1, 0.0)
         call(t.rt.move, t.scope[op], error, t.offsets, t.images, LANES)
         for i in range(n):
-            error[i] = at(t.images, i, 0)
-        rebase(f, error, t.scope[op], t.mean[op], 1.0)
+            error[i] = at(t.images, i, 0) - (at(t.images, i, 1) if len(f.turning) else 0.0)
+        if len(f.turning):  # Then the error is from the centre's image.
+            add(f, origin, t.images[:, 1])
+        rebase(f, error, origin, t.mean[op])
     draw_noise(t, g, op, z)
     for i in range(n):
         for j in range(i, n):
@@ -81,17 +105,27 @@ def move_truth(t: Trace, g: NoiseLaw, op: int, z: Vector) -> None:
 @compiled
 def tilt_truth(t: Trace, op: int) -> None:
     """After an update, take the error from the new mean, and add θ/2 eᵀWe to the tilt."""
-    f, error, squares = t.rt.f, t.error, 0.0
-    rebase(f, error, t.scope[op], t.mean[op], 1.0)
+    f, left, squares = t.rt.f, t.scratch, 0.0
+    rebase(f, t.error, t.scope[op], t.mean[op])
+    # W belongs to the points that were drawn, so e is what the step left of the error among those.
+    subtract(f, left, t.mean[op], t.scope[op])
+    for k in range(len(f.turning)):
+        if not _is_plain(t, op, k):
+            bend(turning_of(f.turning, k), left, True)
+    for i in range(f.n):
+        left[i] = at(t.offsets, i, 0) - left[i]
+    for k in range(len(f.angles)):
+        left[f.angles[k]] = wrap(left[f.angles[k]])
     for row in range(t.first[op], t.first[op] + t.size[op]):
         for i in range(f.n if t.shift[row] != 0 else 0):
-            error[i] -= at(t.push, row, i) * t.shift[row]  # See `measuring`.
+            t.error[i] -= at(t.push, row, i) * t.shift[row]  # See `measuring`.
+            left[i] -= at(t.push, row, i) * t.shift[row]
     for i in range(len(f.weighting)):
-        squares += (f.weighting[i] * error[i]) ** 2
+        squares += (f.weighting[i] * left[i]) ** 2
     for row in range(t.first[op], t.first[op] + (0 if len(f.weighting) else t.size[op])):
         part = 0.0
         for i in range(f.n):
-            part += at(t.seen, row, i) * error[i]
+            part += at(t.seen, row, i) * left[i]
         squares += part * part
     t.tilt += min(0.5 * t.theta[op] * squares, t.bound)
 
@@ -99,10 +133,11 @@ def tilt_truth(t: Trace, op: int) -> None:
 @compiled
 def note_truth(t: Trace, message: int) -> None:
     """Keep the error and the state after a message."""
-    state, mean = t.states[message], t.mean[t.last[message]]
-    for i in range(len(state)):
-        t.errors[message, i] = state[i] = t.error[i]
-    rebase(t.rt.f, state, mean, mean, 0.0)
+    f, state, step = t.rt.f, t.states[message], t.errors[message]
+    for i in range(f.n):
+        state[i], step[i] = t.mean[t.last[message], i], t.error[i]
+    error_to_step(f, step, False)
+    add(f, state, step)
 
 
 @compiled

@@ -12,15 +12,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rspkf_ros.core.algorithm import correction
 from rspkf_ros.core.linalg import add_product, copy, product, solve_lower
-from rspkf_ros.core.manifold import (
-    MAX_ANGLE_VARIANCE,
-    compose,
-    detach,
-    is_angular,
-    transport,
-    wrap,
-)
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, carry, detach, scale_angle, subtract
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
@@ -84,12 +78,6 @@ def make_forward_record(runtime: Runtime, readings: int) -> ForwardRecord:
 
 
 @compiled
-def turn_between(new: Vector, old: Vector, i: int) -> Any:
-    """The rotation vector from one mean's rotation at `i` to another's."""
-    return compose((new[i], new[i + 1], new[i + 2]), (-old[i], -old[i + 1], -old[i + 2]))
-
-
-@compiled
 def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
     """After one step of the process, multiply `cross` by that step's statistical linearisation."""
     f, n = rt.f, rt.f.n
@@ -98,16 +86,14 @@ def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
     copy(whitened, cross, n, n)
     solve_lower(whitened, f.root, f.root_pivots, n, n)
     product(cross, slope, whitened, n, n, n)
-    for k in range(len(f.rotations)):
-        transport(cross, f.rotations[k], n, turn_between(f.scope, rt.backup, f.rotations[k]))
+    carry(f, cross, n, f.average[0], False)
     for i in range(n):
         if abs(f.covariance[i, i] - MAX_ANGLE_VARIANCE) < 1e-12:
             # The filter capped this variance, which shrank the angle's error.
             free = rt.step_noise[i]
             for j in range(n):
                 free += slope[i, j] ** 2
-            for j in range(n):
-                cross[i, j] *= math.sqrt(MAX_ANGLE_VARIANCE / max(free, MAX_ANGLE_VARIANCE))
+            scale_angle(f, cross, i, math.sqrt(MAX_ANGLE_VARIANCE / max(free, MAX_ANGLE_VARIANCE)))
 
 
 @compiled
@@ -128,26 +114,18 @@ def _cut_what_was_set(
     f: SigmaPointFilter, predicted: Vector, prior: Matrix, cross: Matrix, values: int, work: Any
 ) -> None:
     """A state that was set or widened from outside an update says nothing of its past."""
-    n, drawn, mean = f.n, work[0], work[1][0]
+    n, drawn, corrected, moved = f.n, work[0], work[1], work[2][0]
     copy(drawn, f.covariance, n, n)
-    copy_belief(mean[:n], f.scope)
+    subtract(f, moved, f.scope, predicted)
     if values:
         product(drawn, f.root.T, f.root, n, n, n)
-        product(work[1], f.innovation.T, f.gain, 1, values, n)
-        for k in range(len(f.rotations)):
-            i = f.rotations[k]
-            back = (-mean[i], -mean[i + 1], -mean[i + 2])
-            before = compose(back, (f.scope[i], f.scope[i + 1], f.scope[i + 2]))
-            for axis in range(3):
-                mean[i + axis] = f.scope[i + axis] - before[axis]
-        for i in range(n):
-            mean[i] = f.scope[i] - mean[i]
+        correction(f, values, corrected)
     for i in range(n):
-        move_ = wrap(mean[i] - predicted[i]) if is_angular(f, i) else mean[i] - predicted[i]
-        mean[i] = abs(move_) > 1e-4 * math.sqrt(drawn[i, i]) + 1e-12 * abs(predicted[i])
-        mean[i] += abs(drawn[i, i] - prior[i, i]) > 1e-4 * drawn[i, i]
+        jump = abs(moved[i] - (corrected[0, i] if values else 0.0))
+        moved[i] = jump > 1e-4 * math.sqrt(drawn[i, i]) + 1e-12 * abs(predicted[i])
+        moved[i] += abs(drawn[i, i] - prior[i, i]) > 1e-4 * drawn[i, i]
     for i in range(n):
-        for j in range(n if mean[i] else 0):
+        for j in range(n if moved[i] else 0):
             prior[i, j] = prior[j, i] = cross[i, j] = 0.0
 
 

@@ -3,15 +3,10 @@
 import math
 from typing import Any
 
-from rspkf_ros.analysis.smoothing.forward_record import ForwardRecord, result_of, turn_between
+from rspkf_ros.analysis.smoothing.forward_record import ForwardRecord, result_of
 from rspkf_ros.core.algorithm import is_sound
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
-from rspkf_ros.core.manifold import (
-    detach,
-    move,
-    transport,
-    wrap,
-)
+from rspkf_ros.core.manifold import carry, detach, error_to_step, move, step_to_error, subtract
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.hypotheses import bank
@@ -34,17 +29,12 @@ def _step_back(
     """From the smoothed estimate in `f`, which was predicted as `mean` and `prior`, to the one
     before it. `prior` and `cross` are used up."""
     n, miss, gained, spread = f.n, work[0], work[1], work[2]
-    for i in range(n):
-        miss[0, i] = f.scope[i] - mean[i]
-    for k in range(len(f.angles)):
-        miss[0, f.angles[k]] = wrap(miss[0, f.angles[k]])
-    for k in range(len(f.rotations)):
-        # Compare in the smoothed rotation's tangent space.
-        i = f.rotations[k]
-        miss[0, i], miss[0, i + 1], miss[0, i + 2] = turn = turn_between(f.scope, mean, i)
-        transport(prior, i, n, turn)
-        transport(prior.T, i, n, turn)
-        transport(cross, i, n, turn)
+    subtract(f, miss[0], f.scope, mean)
+    # Compare the errors about the smoothed mean.
+    carry(f, prior, n, miss[0], False)
+    carry(f, prior.T, n, miss[0], False)
+    carry(f, cross, n, miss[0], False)
+    step_to_error(f, miss[0])
     for i in range(n):
         for j in range(n):
             gained[i, j] = f.covariance[i, j] - prior[i, j]
@@ -56,7 +46,8 @@ def _step_back(
     copy(f.covariance, earlier, n, n)
     add_product(f.covariance, cross.T, spread, n, n, n, 1.0)
     copy_belief(f.scope, earlier_mean)
-    move(f)
+    error_to_step(f, f.average[0], False)
+    move(f, f.average[0], False)
 
 
 @compiled
@@ -67,15 +58,14 @@ def _reckon_back(
     f, b, mean, variance = rt.f, rt.search.bank, work[0][0], work[0][1]
     for i in range(f.n):
         mean[i], variance[i] = f.scope[i], f.covariance[i, i]
-    angle = wrap(mean[b.heading] - predicted[b.heading])
-    if b.rotation >= 0:
-        angle = turn_between(f.scope, predicted, b.rotation)[2]
+    subtract(f, b.gap, f.scope, predicted)
+    angle = b.gap[b.heading]
     copy_belief(rt.belief, earlier)
     if variance[b.x] > PLACED_VARIANCE:
         return
-    bank.turn(b, f, angle)
     gained = step[b.heading, b.heading] - f.covariance[b.heading, b.heading]
     detach(f, b.heading, variance[b.heading] + max(gained, 0.0))
+    bank.turn(b, f, angle)
     east, north = predicted[b.x] - earlier[b.x], predicted[b.y] - earlier[b.y]
     for i in range(f.n):
         if f.covariance[i, i] > PLACED_VARIANCE and variance[i] < PLACED_VARIANCE:

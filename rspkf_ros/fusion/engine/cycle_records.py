@@ -72,6 +72,8 @@ class SensorRecord(Record):
     groups: int
     correlated: int
     spared: Integers
+    sees_world: Integers  # (m,)
+    turning_axes: Integers
     report: Report
     device: int  # A `Device`.
     locates: int  # Whether it reports a place, a range or a heading.

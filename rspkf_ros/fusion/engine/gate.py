@@ -2,7 +2,8 @@
 
 import math
 
-from rspkf_ros.core.manifold import is_angular, wrap
+from rspkf_ros.core.manifold import is_angular
+from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import SensorRecord, Streak
 from rspkf_ros.jit.codes import Code

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rspkf_ros.core.sigma_point_filter import make_filter, reserve
+from rspkf_ros.core.sigma_point_filter import Turning, make_filter, reserve
 from rspkf_ros.fusion.engine.cycle_records import (
     Clock,
     Conditions,
@@ -20,10 +20,11 @@ from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Device, Report
 from rspkf_ros.fusion.statuses import Status
-from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
+from rspkf_ros.model.turning import Group
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.model_keys import SOFT
 
@@ -60,6 +61,7 @@ class Runtime:
             model.weights,
         )
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
+        self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(source, parts[source.key], self.filter.p) for source in sources]
         self.adaptation.attach(self.belief)
@@ -120,7 +122,7 @@ class Runtime:
                 prior=prior,
                 gap=np.zeros(len(prior)),
                 covariance_at=self.covariance_at,
-                **{name: getattr(body, name) for name in ("x", "y", "heading", "rotation")},
+                **{name: getattr(body, name) for name in ("x", "y", "heading")},
             ),
             ranges=multilateration.Ranges(
                 latest=parts["ranges"].reshape(-1, multilateration.Range.SIZE),
@@ -176,6 +178,14 @@ class Runtime:
         self.record.row_element, self.record.row_channel = np.zeros((2, padded(rows)), np.int64)
 
 
+def _turning(groups: list[Group]) -> Matrix:
+    rows = np.zeros((len(groups), Turning.SIZE))
+    for group, turning in zip(groups, map(Turning.over, rows), strict=True):
+        turning.heading, turning.is_point = group.turns[-1], group.is_point
+        turning.x, turning.y, turning.z = (*group.places, -1)[:3]
+    return rows
+
+
 def _groups(source: Source) -> list[int]:
     names = [channel["group"] for channel in source.settings["channels"].values()]
     return [list(dict.fromkeys(names)).index(name) for name in names]
@@ -223,6 +233,8 @@ def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
         groups=len(set(groups)),
         correlated=source.correlated,
         spared=np.array(source.spared, np.int64),
+        sees_world=np.array(source.sees_world, np.int64),
+        turning_axes=np.array(source.turning_axes, np.int64),
         reports=source.reports.address if source.reported else 0,
         report=Report.over(np.full(Report.SIZE, math.nan)),
         device=Device[settings["reports"]["device"].upper()] if _votes(source) else Device.OTHER,

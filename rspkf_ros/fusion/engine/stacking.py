@@ -3,6 +3,7 @@
 import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, draw, innovate
+from rspkf_ros.core.sigma_point_filter import turning_of
 from rspkf_ros.fusion.engine import gate
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.engine.gate import Verdict
@@ -63,6 +64,8 @@ def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
     f.spared_count = len(s.spared) if s.conditions.spares != 0 else 0
     for k in range(f.spared_count):
         f.spared[k] = s.spared[k]
+    for k in range(len(f.turning)):
+        turning_of(f.turning, k).axes = s.turning_axes[k]
 
 
 @compiled
@@ -220,6 +223,9 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
         gate.tally(streak_of(s.streaks, group), s.outcomes[group], f.scope[f.n])
     if rt.rows == 0:
         return refusal
+    f.sees_world = 0
+    for row in range(rt.rows):
+        f.sees_world |= s.sees_world[rt.row_channel[row]]
     if judged != rt.rows:
         rt.nis = innovate(f, 0, rt.rows)
     if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):

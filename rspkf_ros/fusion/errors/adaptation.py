@@ -8,7 +8,7 @@ scale follows such a ratio less 1, its *evidence*. docs/adaptation.md has the re
 import math
 
 from rspkf_ros.core.linalg import product, solve_lower
-from rspkf_ros.core.manifold import wrap
+from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.errors.adaptation_memory import (

@@ -5,8 +5,10 @@ The belief holds the leader's mean, with a covariance that covers all the others
 
 import math
 
-from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, compose, detach, move, wrap
-from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.core import manifold
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, subtract
+from rspkf_ros.core.rotation import wrap
+from rspkf_ros.core.sigma_point_filter import Axes, SigmaPointFilter, turning_of
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Record, Vector
 from rspkf_ros.parameters.limits import PLACED_VARIANCE
@@ -38,7 +40,6 @@ class Bank(Record):
     x: int
     y: int
     heading: int
-    rotation: int
     prior: Vector  # (n,) The initial variances.
     gap: Vector  # (n,)
     covariance_at: int
@@ -67,20 +68,26 @@ def is_placed(b: Bank, f: SigmaPointFilter) -> bool:
 
 @compiled
 def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
-    """Turn the robot about the vertical. Errors of tilt are about the world's axes, so turn too."""
-    mean, covariance, i = f.scope, f.covariance, b.rotation
-    if i < 0:
-        mean[b.heading] = wrap(mean[b.heading] + angle)
-        return
-    whole = compose((0.0, 0.0, angle), (mean[i], mean[i + 1], mean[i + 2]))
-    mean[i], mean[i + 1], mean[i + 2] = whole
-    cos, sin = math.cos(angle), math.sin(angle)
-    for j in range(f.n):
-        p, q = covariance[i, j], covariance[i + 1, j]
-        covariance[i, j], covariance[i + 1, j] = cos * p - sin * q, sin * p + cos * q
-    for j in range(f.n):
-        p, q = covariance[j, i], covariance[j, i + 1]
-        covariance[j, i], covariance[j, i + 1] = cos * p - sin * q, sin * p + cos * q
+    """Turn the robot about the vertical, and with it whatever its heading's error has moved."""
+    step, with_heading = b.gap, f.covariance[b.heading]
+    for i in range(f.n):
+        step[i] = angle * with_heading[i] / with_heading[b.heading] if with_heading[i] else 0.0
+    step[b.heading] = angle
+    for k in range(len(f.turning)):
+        turning_of(f.turning, k).axes = Axes.NONE
+    manifold.error_to_step(f, step, True)
+    manifold.move(f, step, True)
+
+
+@compiled
+def _narrow_heading(b: Bank, f: SigmaPointFilter, variance: float) -> None:
+    """As if the heading were measured. The other states lose what it explained of them."""
+    covariance, shared = f.covariance, b.gap
+    copy_belief(shared, covariance[b.heading, : f.n])
+    share = (1 - variance / shared[b.heading]) / shared[b.heading]
+    for i in range(f.n):
+        for j in range(f.n):
+            covariance[i, j] -= share * shared[i] * shared[j]
 
 
 @compiled
@@ -94,26 +101,14 @@ def add(b: Bank, f: SigmaPointFilter, count: int, weight: float) -> int:
 @compiled
 def add_headings(b: Bank, f: SigmaPointFilter, count: int, weight: float, spread: float) -> int:
     """Add filters all round the circle, weighed by a variance about the present heading."""
-    detach(f, b.heading, (SPACING / 2) ** 2)
+    _narrow_heading(b, f, (SPACING / 2) ** 2)
+    first, known = count, spread < 0.9 * MAX_ANGLE_VARIANCE
     for k in range(HEADINGS):
-        known = spread < 0.9 * MAX_ANGLE_VARIANCE
-        count = add(b, f, count, weight - (0.5 * wrap(k * SPACING) ** 2 / spread if known else 0.0))
-        turn(b, f, SPACING)
+        angle = wrap(k * SPACING)
+        turn(b, f, angle)
+        count = add(b, f, count, weight - (0.5 * angle**2 / spread if known else 0.0))
+        copy_belief(b.own, b.filters[first])
     return count
-
-
-@compiled
-def _measure_gap(b: Bank, f: SigmaPointFilter, other: Vector) -> None:
-    """`gap` gets another filter's mean less the present one."""
-    mean, gap = f.scope, b.gap
-    for i in range(f.n):
-        gap[i] = other[i] - mean[i]
-    for k in range(len(f.angles)):
-        gap[f.angles[k]] = wrap(gap[f.angles[k]])
-    for k in range(len(f.rotations)):
-        i = f.rotations[k]
-        back = (-mean[i], -mean[i + 1], -mean[i + 2])
-        gap[i], gap[i + 1], gap[i + 2] = compose((other[i], other[i + 1], other[i + 2]), back)
 
 
 @compiled
@@ -126,13 +121,13 @@ def _move_among_neighbours(b: Bank, f: SigmaPointFilter, count: int, top: float)
     for k in range(count):
         if not b.weights[k] - top > _HOPELESS:
             continue
-        _measure_gap(b, f, b.filters[k])
+        subtract(f, b.gap, b.filters[k], f.scope)
         if abs(b.gap[b.heading]) < 2.5 * SPACING and b.gap[b.x] ** 2 + b.gap[b.y] ** 2 < room:
             weight = math.exp(b.weights[k] - top)
             total += weight
             for i in range(f.n):
                 f.average[0, i] += weight / total * (b.gap[i] - f.average[0, i])
-    move(f)
+    manifold.add(f, f.scope, f.average[0])
 
 
 @compiled
@@ -156,7 +151,7 @@ def publish(b: Bank, f: SigmaPointFilter, count: int) -> bool:
         if weights[k] == -math.inf:
             continue
         other = b.filters[k]
-        _measure_gap(b, f, other)
+        subtract(f, gap, other, f.scope)
         if not weights[k] > _HOPELESS:
             turned |= k + 1 == b.header.incumbent and abs(gap[b.heading]) > _SETTLED
             weights[k] = -math.inf

@@ -71,6 +71,7 @@ def challenge(b: Bank, f: SigmaPointFilter) -> None:
         # A wrong heading also spoils the velocities and biases that were learnt under it.
         if i != b.x and i != b.y and b.prior[i] < UNKNOWN_VARIANCE:
             f.covariance[i, i] += 0.1 * b.prior[i]
+    detach(f, b.heading, MAX_ANGLE_VARIANCE)
     _begin(b, f, bank.add_headings(b, f, count, _RIVAL, MAX_ANGLE_VARIANCE), 1)
 
 

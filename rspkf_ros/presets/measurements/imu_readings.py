@@ -76,17 +76,17 @@ def feels_gravity(imu: Imu) -> Scalar:
     return between(0.5, norm(imu.force) / gravity, 1.5)
 
 
-def levelled(imu: Imu) -> Rot:
+def levelled(draft: Draft, imu: Imu) -> Rot:
     """The attitude with its heading kept, and the tilt at which the force points up."""
-    force = imu.force
+    force, robot = imu.force, draft.robot
     roll, pitch = atan2(force[1], force[2]), atan2(-force[0], hypot(force[1], force[2]))
-    return rpy(0, 0, heading(attitude)) * rpy(roll, pitch, 0)
+    return robot.from_local(rpy(0, 0, heading(robot.to_local(attitude))) * rpy(roll, pitch, 0))
 
 
 def start_upright(draft: Draft, imu: Imu, when: Scalar, at_zero: Sequence[Scalar] = ()) -> None:
     """Take the first tilt from the force. The orientation's own rule goes first, if it can."""
     rule = "upright" if "level" in draft.parts["start"] else "level"
-    mean = {attitude: levelled(imu)} | dict.fromkeys(at_zero, 0)
+    mean = {attitude: levelled(draft, imu)} | dict.fromkeys(at_zero, 0)
     variance = TILT_VARIANCE | dict.fromkeys(at_zero, 0.01)
     draft.start(rule, mean, variance, ~level_started & when)
 

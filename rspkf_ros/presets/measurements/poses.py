@@ -108,7 +108,8 @@ def add_pose(draft: Draft, seen: Seen) -> None:
 def start_heading(draft: Draft, change: Scalar, variance: Number, when: Scalar = ALWAYS) -> None:
     """Add the rule that turns the robot about the vertical, once, to this sensor's heading."""
     robot = draft.robot
-    mean = {yaw: wrap(yaw + change)} if robot.is_flat else {attitude: rpy(0, 0, change) * attitude}
+    turned = robot.from_local(rpy(0, 0, change) * robot.to_local(attitude))
+    mean = {yaw: wrap(yaw + change)} if robot.is_flat else {attitude: turned}
     wide = {robot.heading: minimum(100 * variance, UNKNOWN_HEADING)}
     draft.start("heading", mean, wide, when & searching if robot.searches else when)
     robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
@@ -139,14 +140,17 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
     # Taken apart like this, tilt and heading are independent, and sound at any pitch.
     facing = draft.define("facing", rpy(0, 0, heading(base)))
     tilt = draft.define("seen_tilt", inverse(facing) * base)
-    up = draft.define("tilt_error", rotate(tilt, unrotate(orientation, AXES[2])))
-    heading_error = draft.define("heading_error", heading(orientation * inverse(base)))
+    # An IMU has its own up and north. A pose has those of its frame.
+    robot, is_local = draft.robot, seen.position is None
+    estimate = robot.to_local(orientation) if is_local else orientation
+    up = draft.define("tilt_error", rotate(tilt, unrotate(estimate, AXES[2])))
+    heading_error = draft.define("heading_error", heading(estimate * inverse(base)))
     values_and_models: dict[str, tuple[Number, Scalar]] = {
         "roll": (0, atan2(up[1], hypot(up[0], up[2]))),
         "pitch": (0, atan2(-up[0], up[2])),
-        "yaw": (euler(base)[2], yaw) if draft.robot.is_flat else (0, heading_error),
+        "yaw": (euler(base)[2], yaw) if robot.is_flat else (0, heading_error),
     }
-    watches = seen.position is not None and draft.is_absolute and bool(draft.robot.preset)
+    watches = seen.position is not None and draft.is_absolute and bool(robot.preset)
     variances = {}
     for axis, name in draft.used(ATTITUDE):
         # The message's covariance is about the fixed axes, and these errors about the turned ones.
@@ -156,7 +160,8 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
         value, model = values_and_models[name]
         draft.channel(name, value, model, variances[name], angle=True, when=seen.when, **more)
     if draft.is_absolute and {"roll", "pitch"} <= variances.keys():
-        level = {attitude: rpy(0, 0, heading(attitude)) * tilt}
+        upright = rpy(0, 0, heading(robot.to_local(attitude) if is_local else attitude)) * tilt
+        level = {attitude: robot.from_local(upright) if is_local else upright}
         wide = minimum(100 * maximum(variances["roll"], variances["pitch"]), 1)
         draft.start("level", level, {attitude_x: wide, attitude_y: wide}, seen.when)
     if draft.is_absolute and "yaw" in variances:

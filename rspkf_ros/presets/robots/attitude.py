@@ -72,6 +72,7 @@ def _equations(motion: Tree) -> Tree:
     return {
         "states": [attitude, *_SWAY],
         "rotations": [attitude],
+        "turns_with": {attitude: {"vectors": list(_SWAY)}},
         "constants": {gravity: motion["gravity"]},
         "define": {
             orientation: attitude,

@@ -41,6 +41,7 @@ from rspkf_ros.presets.symbols import (
     attitude_x,
     attitude_y,
     attitude_z,
+    earth_level,
     gravity,
     imu_lever,
     imu_live,
@@ -67,6 +68,7 @@ def _equations(motion: Tree) -> Tree:
     return {
         "states": [x, y, z, attitude, *WORLD_VELOCITY],
         "rotations": [attitude],
+        "turns_with": {attitude: {"points": [x, y], "vectors": list(WORLD_VELOCITY)}},
         "constants": {gravity: motion["gravity"]},
         "define": {
             position: vector(x, y, z),
@@ -122,7 +124,8 @@ def _drive(draft: Draft, imu: Imu) -> None:
     turning = corrected(draft, draft.keep("rate", imu.rate), ANGULAR)
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     if draft.options["gravity"]:
-        push -= vector(0, 0, gravity)
+        weight = vector(0, 0, gravity)
+        push -= rotate(earth_level, weight) if robot.is_on_globe else weight
         start_upright(draft, imu, imu.has_accelerometer & feels_gravity(imu))
     definitions = {
         imu_lever: draft.keep("arm", lever),
@@ -135,8 +138,9 @@ def _drive(draft: Draft, imu: Imu) -> None:
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
             draft.channel(name, 0, velocity[axis], variance, when=~parked, group="slip")
     if motion["at_rest"] or "vx" in robot.measured:
-        for name, speed in zip(LINEAR, WORLD_VELOCITY, strict=True):
-            draft.channel(f"still_{name}", 0, speed, 0.01, when=parked, group="rest")
+        speeds = unrotate(attitude, imu_velocity)  # Along the world's axes, they would see a turn.
+        for axis, name in enumerate(LINEAR):
+            draft.channel(f"still_{name}", 0, speeds[axis], 0.01, when=parked, group="rest")
         read_bias_while_parked(draft, imu, rate_noise, lambda name: f"rest_{name}")
 
 

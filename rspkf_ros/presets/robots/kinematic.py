@@ -43,6 +43,7 @@ def _equations(motion: Tree) -> Tree:
     return {
         "states": [x, y, z, attitude, *_SPEEDS, *_RATES, *_PUSHES],
         "rotations": [attitude],
+        "turns_with": {attitude: {"points": [x, y]}},
         "constants": {gravity: motion["gravity"]},
         "define": {
             position: vector(x, y, z),

@@ -36,6 +36,7 @@ def _equations(motion: Tree) -> Tree:
     return {
         "states": states,
         "angles": [yaw],
+        "turns_with": {yaw: {"points": [x, y]}},
         "define": {
             position: vector(x, y, 0),
             orientation: rpy(0, 0, yaw),

@@ -1,16 +1,36 @@
 """A satellite fix, in metres east, north and up from a datum."""
 
-from rspkf_ros.expressions.algebra import Scalar, enu, geodetic, isfinite, minimum, vector, where
+from rspkf_ros.expressions.algebra import (
+    Expression,
+    Scalar,
+    Vec,
+    at_mean,
+    enu,
+    geodetic,
+    inverse,
+    isfinite,
+    level,
+    minimum,
+    rotate,
+    vector,
+    where,
+)
 from rspkf_ros.parameters.declare import Setting, number
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal
 from rspkf_ros.presets.measurements.poses import Seen, add_pose
-from rspkf_ros.presets.symbols import DATUM, POSITION, position
+from rspkf_ros.presets.symbols import DATUM, NO_TURN, POSITION, WORLD_VELOCITY, attitude, earth_level, position
 
 _PLACE = ["latitude", "longitude", "altitude"]
 _DATUM = [Scalar(name) for name in DATUM]
 has_datum, fix_height = Scalar("has_datum"), Scalar("fix_height")
+
+
+def _choose(draft: Draft) -> None:
+    draft.choose(POSITION)
+    robot = draft.robot
+    robot.is_on_globe |= bool(robot.preset and not robot.is_flat and draft.in_map)
 
 
 def _write(draft: Draft) -> None:
@@ -50,7 +70,20 @@ def _write(draft: Draft) -> None:
             point = vector(position[0], position[1], fix_height)
         fix = {"position": geodetic(point, vector(*_DATUM)), "when": has_datum}
         robot.add({"outputs": {"fix": fix}})
+    if robot.is_on_globe:
+        _follow_level(draft, seen, datum)
     add_pose(draft, Seen(seen, None, covariance, has_height=has_altitude))
+
+
+def _follow_level(draft: Draft, seen: Vec, datum: Vec) -> None:
+    """Up turns by a degree in 111 km. Until its first fix, the robot took the datum's for it."""
+    here = where(has_datum, level(at_mean(position), vector(*_DATUM)), NO_TURN)
+    draft.robot.add({"define": {earth_level: here}})
+    turn = draft.define("levelling", level(seen, datum) * inverse(earth_level))
+    mean: dict[Expression, Expression] = {attitude: turn * attitude}
+    for axis, state in enumerate(WORLD_VELOCITY if draft.robot.driver else ()):
+        mean[state] = rotate(turn, vector(*WORLD_VELOCITY))[axis]
+    draft.start("earth_level", mean, {})
 
 
 _FIELDS = {
@@ -61,7 +94,7 @@ _FIELDS = {
 
 KIND = Kind(
     {"sensor_msgs/msg/NavSatFix": _FIELDS},
-    lambda draft: draft.choose(POSITION),
+    _choose,
     _write,
     options={
         "wander": Setting(

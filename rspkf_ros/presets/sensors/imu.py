@@ -100,13 +100,11 @@ def _measure_rates(draft: Draft, imu: Imu, covariance: Vec) -> None:
 def _measure_acceleration(draft: Draft, imu: Imu, covariance: Vec) -> None:
     felt, present = acceleration + cross(spin, cross(spin, lever)), imu.has_accelerometer
     if draft.options["gravity"]:
-        felt += unrotate(
-            orientation, vector(0, 0, gravity if draft.robot.preset else STANDARD_GRAVITY)
-        )
+        weight = vector(0, 0, gravity if draft.robot.preset else STANDARD_GRAVITY)
+        felt += unrotate(draft.robot.to_local(orientation), weight)
         if "level" not in draft.parts["start"] and len(draft.used(ACCELERATION)) == 3:
-            draft.start(
-                "level", {attitude: levelled(imu)}, TILT_VARIANCE, present & feels_gravity(imu)
-            )
+            upright = {attitude: levelled(draft, imu)}
+            draft.start("level", upright, TILT_VARIANCE, present & feels_gravity(imu))
     felt = draft.define("felt", felt)
     for axis, name in draft.used(ACCELERATION):
         variance = draft.variance(name, covariance, unrotate(mount, AXES[axis]))

@@ -34,15 +34,15 @@ def _write(draft: Draft) -> None:
     flux = draft.define("flux", draft.calibrated_vector(MAGNETIC, rotate(mount, sensed)))
     missing = draft.define("missing", rotate(mount, vector(0, 0, where(has_z, 0, 1))))
     draft.require(norm(sensed) > 0)
-    reference = draft.options["reference"]
+    reference, facing = draft.options["reference"], draft.robot.to_local(orientation)
     for axis, name in draft.used(MAGNETIC):
         if reference is None:
             raise draft.fail("reference", "is needed for mx, my and mz. Give it, or use 'yaw'.")
         variance = draft.variance(name, covariance, unrotate(mount, AXES[axis]))
-        model = unrotate(orientation, draft.define("reference_field", vector(*reference)))
+        model = unrotate(facing, draft.define("reference_field", vector(*reference)))
         draft.channel(name, flux[axis], model[axis], variance, when=abs(missing[axis]) < 0.01)
 
-    north = draft.define("north", rotate(orientation, flux))
+    north = draft.define("north", rotate(facing, flux))
     due = atan2(reference[1], reference[0]) if reference else pi / 2 - draft.options["declination"]
     error = draft.define("compass_error", wrap(atan2(north[1], north[0]) - due))
     # Tilt brings in the unseen vertical field, which may be twice the level one.
@@ -50,9 +50,9 @@ def _write(draft: Draft) -> None:
     compass = Compass(north, error, Scalar("yaw_variance"), 4 * (lean[0] ** 2 + lean[1] ** 2))
     if "yaw" in draft.use:
         sideways = vector(-north[1], north[0], 0) / (north[0] ** 2 + north[1] ** 2)
-        variance = draft.variance("yaw", covariance, unrotate(orientation * mount, sideways))
+        variance = draft.variance("yaw", covariance, unrotate(facing * mount, sideways))
         draft.uncorrelated("yaw")
-        draft.define(str(lean), rotate(orientation, missing))
+        draft.define(str(lean), rotate(facing, missing))
         add_heading(draft, compass, error, variance & (variance + compass.tilt_variance))
     start_heading(draft, -error, 0.001)
     if adjust := preset_named(draft.robot.preset).adjust_compass:

@@ -56,16 +56,17 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     options, robot = draft.options, draft.robot
     anchor, table = options["anchor"], options["anchors"]
     if anchor is not None:
-        target = draft.define("target", vector(*anchor))
+        target, places = draft.define("target", vector(*anchor)), [anchor]
     elif isinstance(robot.tables.get(table), dict) and robot.tables[table]:
         # The frame id names the anchor, so it cannot name the mount.
         draft.read(str(anchor_id), "header.frame_id")
         options["mount"] = options["mount"] or [0.0] * 6
         target = draft.define("target", look_up(table, anchor_id, Vec))
-        anchor = next(iter(robot.tables[table].values()))
+        places = list(robot.tables[table].values())
     else:
         raise draft.fail("anchors", f"there is no table '{table}'. {suggest(table, robot.tables)}")
-    is_level = isinstance(anchor, list) and len(anchor) == 2
+    is_level = isinstance(places[0], list) and len(places[0]) == 2
+    robot.anchors += [row[:2] for row in places if isinstance(row, list) and len(row) > 1]
     height = draft.define("height", 0 if is_level else target[2] - place[2])
     distance -= _anchor_bias(draft)
     model = hypot(target[0] - place[0], target[1] - place[1], height)

@@ -3,7 +3,6 @@
 from rspkf_ros.expressions.algebra import (
     Number,
     Scalar,
-    Vec,
     dot,
     minimum,
     rotate,
@@ -22,12 +21,9 @@ from rspkf_ros.presets.symbols import (
     AXES,
     LINEAR,
     NO_TURN,
-    WORLD_VELOCITY,
     ZERO,
-    attitude,
     gyro_until,
     imu_lever,
-    imu_live,
     interval,
     lever,
     mount,
@@ -55,7 +51,8 @@ def write_twist(draft: Draft) -> None:
     linear = draft.read_vector("linear", members(f"{path}.linear"))
     angular = draft.read_vector("angular", members(f"{path}.angular"))
     axes = NO_TURN if in_world else mount
-    model = rotate(orientation, SENSOR_VELOCITY) if in_world else SENSOR_VELOCITY
+    facing = draft.robot.to_local(orientation)
+    model = rotate(facing, SENSOR_VELOCITY) if in_world else SENSOR_VELOCITY
     model = draft.define("point_velocity", model)
     travel = draft.define("travel_read", draft.calibrated_vector(LINEAR, rotate(axes, linear)))
     turning = draft.define("spin_read", draft.calibrated_vector(ANGULAR, rotate(mount, angular)))
@@ -76,15 +73,6 @@ def write_twist(draft: Draft) -> None:
     for names, values in ((LINEAR, travel), (ANGULAR, turning)):
         for axis, name in enumerate(names):  # Even an unused one may say that the robot moves.
             draft.report(name, values[axis], variances.get(name, 0))
-    if draft.robot.driver and "vx" in draft.use:
-        _start_moving(draft, travel)
-
-
-def _start_moving(draft: Draft, travel: Vec) -> None:
-    """Linearised at rest, a first speed would not tie the velocity's error to the attitude's."""
-    along = vector(*(travel[i] if name in draft.use else 0 for i, name in enumerate(LINEAR)))
-    mean = {state: rotate(attitude, along)[i] for i, state in enumerate(WORLD_VELOCITY)}
-    draft.start("moving", mean, dict.fromkeys(mean, 25.0), imu_live)
 
 
 def _swing(draft: Draft, axis: int, variance: Scalar) -> Number:
