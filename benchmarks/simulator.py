@@ -46,7 +46,7 @@ def local_axes(positions: Any) -> Rotation:
     """From east, north and up at these positions, to the datum's."""
 
     def from_earth(latitude: Any, longitude: Any) -> Rotation:
-        return Rotation.from_euler("xz", np.transpose([90 - latitude, 90 + longitude]), degrees=True)
+        return Rotation.from_euler("xz", np.radians([90 - latitude, 90 + longitude]).T)
 
     return from_earth(*DATUM[:2]).inv() * from_earth(*_degrees(*np.transpose(positions))[:2])
 
@@ -55,8 +55,8 @@ class Drive:
     """The truth, every `STEP` seconds: rates that wander about a cruise, and stops.
 
     The speed and the turn rates gain `speed_noise` and `turn_noise` of variance a second. With
-    `jerk_noise`, the acceleration wanders instead, and the robot leaves the plane. With `round_earth`,
-    the plane is level where the drive starts, and gravity points down wherever the robot is.
+    `jerk_noise`, the acceleration wanders instead, and the robot leaves the plane. With
+    `round_earth`, the plane is level where the drive starts, and down follows the ellipsoid.
     """
 
     def __init__(

@@ -23,7 +23,8 @@ def add(f: SigmaPointFilter, states: Vector, step: Vector) -> None:
         states[i] += 0.0 if is_in_rotation(f, i) else step[i]
     for k in range(len(f.rotations)):
         i = f.rotations[k]
-        turn, before = (step[i], step[i + 1], step[i + 2]), (states[i], states[i + 1], states[i + 2])
+        turn = step[i], step[i + 1], step[i + 2]
+        before = states[i], states[i + 1], states[i + 2]
         states[i], states[i + 1], states[i + 2] = compose(turn, before)
     for k in range(len(f.angles)):
         states[f.angles[k]] = wrap(states[f.angles[k]])

@@ -190,6 +190,11 @@ def vector(*parts: Number | Vec) -> Vec:
     return _function("vector", Vec)(*parts)
 
 
+def at_mean(value: Own) -> Own:
+    """The same at every sigma point as at the mean."""
+    return _function("at_mean", type(value))(value)
+
+
 def hypot(*parts: Number) -> Scalar:
     """The root of the sum of their squares."""
     return _function("hypot", Scalar)(*parts)
@@ -222,5 +227,4 @@ rotate: Callable[[Rot, Vec], Vec] = _function("rotate", Vec)
 unrotate: Callable[[Rot, Vec], Vec] = _function("unrotate", Vec)
 enu: Callable[[Vec, Vec], Vec] = _function("enu", Vec)
 level: Callable[[Vec, Vec], Rot] = _function("level", Rot)
-at_mean: Callable[[Vec], Vec] = _function("at_mean", Vec)
 geodetic: Callable[[Vec, Vec], Vec] = _function("geodetic", Vec)

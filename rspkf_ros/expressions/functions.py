@@ -45,6 +45,14 @@ def _project(covariance: Vector, a: Vector, b: Vector) -> Node:
     return geometry.project(covariance, a, expect(b, kind_of(a)))
 
 
+def centre_of(value: Any) -> Any:
+    """A number, a vector or a rotation as it is at the mean, for every sigma point."""
+    if isinstance(value, Rotation):
+        *axis, w = at_mean([*value.axis, value.w])
+        return Rotation(tuple(axis), w)
+    return tuple(at_mean(value)) if isinstance(value, tuple) else at_mean([expect(value, _N)])[0]
+
+
 def join(*parts: Any) -> Vector:
     """A vector of numbers and other vectors."""
     joined = geometry.vector(*(p if isinstance(p, tuple) else expect(p, "number") for p in parts))
@@ -91,7 +99,7 @@ FUNCTIONS: dict[str, tuple[Callable[..., Value], tuple[str, ...] | None]] = {
     "enu": (geometry.enu, (_V3, _V3)),
     "geodetic": (geometry.geodetic, (_V3, _V3)),
     "level": (geometry.level, (_V3, _V3)),
-    "at_mean": (lambda a: tuple(at_mean(a)), (_V,)),
+    "at_mean": (lambda *parts: centre_of(parts[0] if len(parts) == 1 else join(*parts)), None),
 }
 """Each function with the kinds of its arguments, or None for any count of numbers and vectors."""
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from rspkf_ros.expressions import geometry
-from rspkf_ros.expressions.functions import join
+from rspkf_ros.expressions.functions import centre_of, join
 from rspkf_ros.expressions.geometry import Rotation, Vector
 from rspkf_ros.expressions.graph import Node, at_mean, constant
 from rspkf_ros.expressions.parser import ExpressionError, Scope
@@ -133,8 +133,7 @@ def _images(space: StateSpace, reached: _Reached) -> list[Node]:
     errors = [image - middle for image, middle in zip(images, centre, strict=True)]
     for name, value in reached.items():
         if isinstance(value, Rotation):
-            *axis, w = at_mean([*value.axis, value.w])
-            turn = _turn_from(Rotation(tuple(axis), w), value)
+            turn = _turn_from(centre_of(value), value)
             for place, error in zip(space.places[name], turn, strict=True):
                 errors[place], images[place] = error, centre[place] + error
     for group in space.turns.groups:

@@ -12,7 +12,7 @@ from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Vector
 from rspkf_ros.expressions.graph import Node, at_mean, constant, node, reachable, substitute
-from rspkf_ros.expressions.trial import evaluate
+from rspkf_ros.expressions.sample_values import evaluate
 from rspkf_ros.parameters.document import Problems, Tree
 
 _TRIALS = 8

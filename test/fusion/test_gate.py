@@ -53,7 +53,7 @@ def test_a_runaway_is_reported_under_every_weighting(weighting):
     assert "'y' is running away" in filter_.health.errors["runaways"]
 
 
-def test_with_a_spared_state_the_tolerance_is_spent_exactly():
+def test_the_tolerance_inflates_only_what_is_not_spared():
     def covariance(tolerance):
         sensor = array_sensor(["a + 3*b"], spare={"states": "b"})
         settings = {"states": "a b", "initial": {"variance": 1.0}, "sensors": {"z": sensor}}
@@ -61,7 +61,9 @@ def test_with_a_spared_state_the_tolerance_is_spent_exactly():
 
     plain, robust, weight = covariance(0).covariance, covariance(0.05), np.outer([1, 3], [1, 3])
     assert gamma(plain @ weight, robust.theta) == pytest.approx(0.05, rel=1e-5)
-    wanted = np.linalg.inv(np.linalg.inv(plain) - robust.theta * weight)
+    wanted = plain.copy()
+    wanted[0, 0] = np.linalg.inv(np.linalg.inv(plain) - robust.theta * weight)[0, 0]
+    assert wanted[0, 0] > 1.01 * plain[0, 0] and plain[1, 1] == 1
     np.testing.assert_allclose(robust.covariance, wanted, rtol=1e-9)
 
 

@@ -3,12 +3,11 @@
 import itertools
 
 import numpy as np
-import pytest
 from builders import diagonal, xyz
-from scipy.spatial.transform import Rotation
 
 from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, header
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.core.manifold import widest_angle
 
 ANCHOR = [6.0, -9.0]
 SEES = {
@@ -27,18 +26,17 @@ OFFERED = {
     "inertial": ("wheels", "tilt", "compass", "doppler", "depth", "anchor", "fix"),
     "attitude": ("tilt",),
 }
-"""With each sensor that leaves some direction unobserved. The last two presets add their IMU."""
+DRIVEN = ("inertial", "attitude")  # These have their IMU too.
 TOLERANCES = {"default": None, "tenfold": "0.1*min(interval, 1)**2"}
 SETTLED = 0.3  # Seconds, by which the start rules have set the states.
 
 
 def sensor_sets(preset):
-    """Each pair and less, and all that leave the heading unobserved."""
+    """All that leave some direction unobserved."""
     offered = OFFERED[preset]
-    sets = [c for size in (0, 1, 2) for c in itertools.combinations(offered, size)]
-    sets += [tuple(name for name in offered if "heading" not in SEES[name])]
-    is_driven = preset in ("inertial", "attitude")
-    return [names for names in dict.fromkeys(sets) if (names or is_driven) and directions(preset, names)]
+    sizes = range(preset not in DRIVEN, len(offered) + 1)
+    sets = (names for size in sizes for names in itertools.combinations(offered, size))
+    return [names for names in sets if directions(preset, names)]
 
 
 def directions(preset, names):
@@ -54,7 +52,7 @@ def readings(drive, name, preset):
         messages = drive.imu(name, 50, [0.01, 0.2, 0.02], biases=biases, integrates=name == "imu")
         return {"kind": "imu"} | ({"use": uses[name]} if name in uses else {}), messages
     if name == "wheels":
-        use = "vx" if preset == "planar" else "vx vy vz"
+        use = {"planar": "vx vyaw", "kinematic": "vx vy vz vyaw"}.get(preset, "vx vy vz")
         return {"kind": "twist", "use": use}, drive.wheels(name, 10, 0.03)
     if name == "anchor":
         return {"kind": "range", "anchor": ANCHOR}, drive.ranges(name, 5, 0.1, {"": ANCHOR})
@@ -91,8 +89,7 @@ def symmetry(direction, state):
 
 def case(preset, names, tolerance, seed):
     drive = Drive(seed, seconds=20, speed=3.0, stops=((8.0, 10.0),), turn_noise=0.05)
-    is_driven = preset in ("inertial", "attitude")
-    made = {name: readings(drive, name, preset) for name in ("imu",) * is_driven + names}
+    made = {name: readings(drive, name, preset) for name in ("imu",) * (preset in DRIVEN) + names}
     pose = directions(preset, ())
     heading = "yaw" if preset == "planar" else "attitude_z"
     variances = {heading if name == "heading" else name: 0.04 for name in pose}
@@ -126,7 +123,7 @@ def follow(model, records, unobserved, spares):
             along = np.array([symmetry(name, state) for name in unobserved])
             solved = np.linalg.solve(estimate.covariance[:n, :n], along.T)
             # A heading that reaches "anywhere on the circle" is held there, which is no learning.
-            if estimate.covariance[model.body.heading, model.body.heading] < 0.9 * np.pi**2 / 3:
+            if widest_angle(estimate) < 0.9 * np.pi**2 / 3:
                 information.append(np.diag(along @ solved))
             growth.append(filter_.outputs()[parts] / predicted)
     return np.array(information), np.array(growth)

@@ -29,12 +29,15 @@ def _step_back(
     """From the smoothed estimate in `f`, which was predicted as `mean` and `prior`, to the one
     before it. `prior` and `cross` are used up."""
     n, miss, gained, spread = f.n, work[0], work[1], work[2]
-    subtract(f, miss[0], f.scope, mean)
-    # Compare the errors about the smoothed mean.
-    carry(f, prior, n, miss[0], False)
-    carry(f, prior.T, n, miss[0], False)
-    carry(f, cross, n, miss[0], False)
+    step = miss[1]
+    subtract(f, step, f.scope, mean)
+    copy_belief(miss[0], step)
     step_to_error(f, miss[0])
+    # Compare the errors about the smoothed mean.
+    carry(f, miss.T, 1, step, False)
+    carry(f, prior, n, step, False)
+    carry(f, prior.T, n, step, False)
+    carry(f, cross, n, step, False)
     for i in range(n):
         for j in range(n):
             gained[i, j] = f.covariance[i, j] - prior[i, j]

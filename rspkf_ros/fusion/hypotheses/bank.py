@@ -67,27 +67,40 @@ def is_placed(b: Bank, f: SigmaPointFilter) -> bool:
 
 
 @compiled
-def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
-    """Turn the robot about the vertical, and with it whatever its heading's error has moved."""
-    step, with_heading = b.gap, f.covariance[b.heading]
+def _find_swing(b: Bank, f: SigmaPointFilter) -> None:
+    """`gap` gets how far the attitude and the states that turn go, per radian of its error."""
+    with_heading = f.covariance[b.heading]
     for i in range(f.n):
-        step[i] = angle * with_heading[i] / with_heading[b.heading] if with_heading[i] else 0.0
-    step[b.heading] = angle
+        swings = manifold.is_in_rotation(f, i)
+        for k in range(len(f.turning)):
+            t = turning_of(f.turning, k)
+            swings |= t.x == i or t.y == i or t.z == i
+        b.gap[i] = with_heading[i] / with_heading[b.heading] if swings and with_heading[i] else 0.0
+    b.gap[b.heading] = 1.0
+
+
+@compiled
+def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
+    """Turn the robot about the vertical, with the path and the velocity that hang on its heading."""
+    _find_swing(b, f)
+    for i in range(f.n):
+        b.gap[i] *= angle
     for k in range(len(f.turning)):
         turning_of(f.turning, k).axes = Axes.NONE
-    manifold.error_to_step(f, step, True)
-    manifold.move(f, step, True)
+    manifold.error_to_step(f, b.gap, True)
+    manifold.move(f, b.gap, True)
 
 
 @compiled
 def _narrow_heading(b: Bank, f: SigmaPointFilter, variance: float) -> None:
-    """As if the heading were measured. The other states lose what it explained of them."""
-    covariance, shared = f.covariance, b.gap
+    """Take the heading's error out of all that it swings, and put a new one in its place."""
+    _find_swing(b, f)
+    covariance, swing, shared = f.covariance, b.gap, f.average[0]
     copy_belief(shared, covariance[b.heading, : f.n])
-    share = (1 - variance / shared[b.heading]) / shared[b.heading]
+    both = shared[b.heading] + variance
     for i in range(f.n):
         for j in range(f.n):
-            covariance[i, j] -= share * shared[i] * shared[j]
+            covariance[i, j] += swing[i] * (both * swing[j] - shared[j]) - shared[i] * swing[j]
 
 
 @compiled

@@ -7,8 +7,11 @@ which a push changes once and a wrong tilt changes without end. That is measured
 from rspkf_ros.expressions.algebra import (
     Scalar,
     Vec,
+    at_mean,
     clip,
     dot,
+    hypot,
+    inverse,
     maximum,
     minimum,
     norm,
@@ -39,6 +42,7 @@ from rspkf_ros.presets.preset import GRAVITY, KNOWN, NOISE, Preset
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
     ANGULAR,
+    AXES,
     ZERO,
     attitude,
     attitude_x,
@@ -120,6 +124,15 @@ def _held_ahead(draft: Draft, reading: Vec, names: tuple[str, ...]) -> Vec:
     return where(imu_live, corrected(draft, ahead, names), ZERO)
 
 
+def _turned_sway(draft: Draft) -> Vec:
+    """Along level axes that turn with each sigma point. The world's would show it the heading."""
+    error = draft.define("attitude_error", attitude * inverse(at_mean(attitude)))
+    ahead, left = rotate(error, AXES[0]), rotate(error, AXES[1])
+    cos, sin = ahead[0] + left[1], ahead[1] - left[0]
+    turned = vector(cos * sway[0] + sin * sway[1], cos * sway[1] - sin * sway[0])
+    return draft.define("turned_sway", turned / hypot(cos, sin))
+
+
 def _take_imu(draft: Draft, imu: Imu) -> None:
     robot, options = draft.robot, draft.options
     if draft.name != robot.driver:
@@ -144,9 +157,10 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
     }
     robot.add({"define": definitions})
     start_upright(draft, imu, feels_gravity(imu), at_zero=_SWAY)
-    for state in _SWAY:
+    turned = _turned_sway(draft)
+    for axis, state in enumerate(_SWAY):
         variance = robot.motion["sway"] * (1 + dot(sway, sway)) * sample_rate
-        draft.channel(str(state), 0, state, variance)
+        draft.channel(str(state), 0, turned[axis], variance)
     report_biases(draft)
     read_bias_while_parked(draft, imu, rate_noise, lambda _: "rest")
 

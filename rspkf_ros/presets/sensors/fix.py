@@ -20,7 +20,15 @@ from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal
 from rspkf_ros.presets.measurements.poses import Seen, add_pose
-from rspkf_ros.presets.symbols import DATUM, NO_TURN, POSITION, WORLD_VELOCITY, attitude, earth_level, position
+from rspkf_ros.presets.symbols import (
+    DATUM,
+    NO_TURN,
+    POSITION,
+    WORLD_VELOCITY,
+    attitude,
+    earth_level,
+    position,
+)
 
 _PLACE = ["latitude", "longitude", "altitude"]
 _DATUM = [Scalar(name) for name in DATUM]
