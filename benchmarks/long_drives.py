@@ -30,8 +30,8 @@ def long_case(
     stops += [(at, at + random.uniform(5, 30)) for at in random.uniform(0, seconds, seed % 3)]
     noise = {"speed_noise": between(0.02, 0.2), "turn_noise": between(1e-4, 1e-2)}
     heading = random.uniform(-np.pi, np.pi) * has_fixes
-    is_round = has_fixes and preset == "inertial"
-    drive = Drive(seed, seconds, speed, tuple(stops), heading, round_earth=is_round, **noise)
+    options = {"round_earth": has_fixes and preset == "inertial", "braking_time": 2 + speed / 2}
+    drive = Drive(seed, seconds, speed, tuple(stops), heading, **options, **noise)
 
     hz, gyro, push = random.choice([20, 25, 50]), between(1e-7, 1e-5), between(1e-4, 1e-2)
     mount = [*random.uniform(-0.5, 0.5, 3).tolist(), *random.uniform(-3, 3, 3).tolist()]
@@ -48,7 +48,8 @@ def long_case(
     model = {"preset": preset, "sensors": {"imu": imu, "wheels": wheels}}
     model["motion"] = {"gyro_noise": gyro, "accel_noise": push}
     if preset == "planar":
-        model["motion"], wheels["use"] = noise | {"slip": 0.0, "turn_slip": 0.0}, "vx"
+        model["motion"] = {"turn_noise": noise["turn_noise"], "slip": 0.0, "turn_slip": 0.0}
+        wheels["use"] = "vx"
     if has_fixes:
         fixes = drive.fixes("gnss", random.choice([1, 5]), between(0.1, 2) ** 2 * np.eye(3))
         records += [fix for fix in fixes if not _WITH_FIXES < fix[0] < seconds - _WITH_FIXES]

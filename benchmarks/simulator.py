@@ -71,12 +71,14 @@ class Drive:
         turn_noise: float = 0.02,
         jerk_noise: float = 0.0,
         round_earth: bool = False,
+        braking_time: float = 2.0,
     ) -> None:
         self.random = np.random.default_rng(seed)
         self.times = t = np.arange(0, seconds + 1.5, STEP)
         self.seconds, going = seconds, np.ones(len(t))
         for begin, end in stops:
-            going *= (1 - np.cos(np.pi * np.clip(np.maximum(begin - t, t - end) / 2, 0, 1))) / 2
+            away = np.maximum(begin - t, t - end) / braking_time
+            going *= (1 - np.cos(np.pi * np.clip(away, 0, 1))) / 2
         velocity, angles = np.zeros((2, len(t), 3))
         velocity[:, 0] = speed + (0 if jerk_noise else self._wander(speed_noise, 8))
         angles[:, 2] = heading + np.cumsum(going * self._wander(turn_noise, 5)) * STEP

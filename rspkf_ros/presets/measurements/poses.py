@@ -166,7 +166,8 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
         draft.start("level", level, {attitude_x: wide, attitude_y: wide}, seen.when)
     if draft.is_absolute and "yaw" in variances:
         start_heading(draft, -heading_error, variances["yaw"], seen.when)
-        draft.report("yaw", heading(base), variances["yaw"], seen.when)
+        in_world = robot.from_local(base) if is_local else base
+        draft.report("yaw", heading(in_world), variances["yaw"], seen.when)
 
 
 def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
