@@ -107,6 +107,13 @@ def unrotate(q: Rotation, a: Vector) -> Vector:
     return rotate(inverse(q), a)
 
 
+def _jacobian_terms(turn: Vector) -> tuple[Node, Node, Node]:
+    """The angle squared; the sine of its half, over the angle; and the cosine of its half."""
+    square = dot(turn, turn) + _TINY
+    angle = apply("sqrt", square)
+    return square, apply("sin", 0.5 * angle) / angle, apply("cos", 0.5 * angle)
+
+
 def _series(turn: Vector, a: Vector, once: Node | float, twice: Node) -> Vector:
     across = cross(turn, a)
     return add(add(a, scale(once, across)), scale(twice, cross(turn, across)))
@@ -114,17 +121,14 @@ def _series(turn: Vector, a: Vector, once: Node | float, twice: Node) -> Vector:
 
 def along_arc(turn: Vector, a: Vector) -> Vector:
     """Where a step leads if it turns evenly on the way: `a` times the left Jacobian of `turn`."""
-    square = dot(turn, turn) + _TINY
-    angle = apply("sqrt", square)
-    sine, cosine = apply("sin", 0.5 * angle) / angle, apply("cos", 0.5 * angle)
+    square, sine, cosine = _jacobian_terms(turn)
     return _series(turn, a, 2 * sine * sine, (1 - 2 * sine * cosine) / square)
 
 
 def straightened(turn: Vector, a: Vector) -> Vector:
     """The inverse of `along_arc`."""
-    square = dot(turn, turn) + _TINY
-    half = 0.5 * apply("sqrt", square)
-    return _series(turn, a, -0.5, (1 - half * apply("cos", half) / apply("sin", half)) / square)
+    square, sine, cosine = _jacobian_terms(turn)
+    return _series(turn, a, -0.5, (sine - 0.5 * cosine) / (sine * square))
 
 
 def rpy(roll: Node, pitch: Node, yaw: Node) -> Rotation:

@@ -125,7 +125,9 @@ def _drive(draft: Draft, imu: Imu) -> None:
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     if draft.options["gravity"]:
         weight = vector(0, 0, gravity)
-        push -= rotate(earth_level, weight) if robot.is_on_globe else weight
+        push -= weight
+        if robot.is_on_globe:
+            push -= draft.keep("gravity_lean", rotate(earth_level, weight) - weight)
         start_upright(draft, imu, imu.has_accelerometer & feels_gravity(imu))
     definitions = {
         imu_lever: draft.keep("arm", lever),
