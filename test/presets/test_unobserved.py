@@ -1,16 +1,22 @@
 """Under every preset, a pose that no sensor observes is never learnt, and never runs away."""
 
 import itertools
+import os
+import zlib
 
 import numpy as np
+import pytest
 from builders import diagonal, xyz
 
 from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, header
 from rspkf_ros import Estimator, load_model
-from rspkf_ros.core.manifold import widest_angle
+from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, widest_angle
+from rspkf_ros.fusion.outputs.output_layout import POSE_COVARIANCE
+from rspkf_ros.presets.robots import PRESETS
 
+AXES = ("x", "y", "z", "roll", "pitch", "heading")
 ANCHOR = [6.0, -9.0]
-SEES = {
+SEES = {  # An anchor leaves the turn about itself unobserved.
     "wheels": "",
     "gyro": "",
     "tilt": "",
@@ -87,43 +93,79 @@ def symmetry(direction, state):
     return [change.get(name, 0.0) for name in state]
 
 
-def case(preset, names, tolerance, seed):
-    drive = Drive(seed, seconds=20, speed=3.0, stops=((8.0, 10.0),), turn_noise=0.05)
+def case(preset, names, tolerance):
+    """A model whose pose starts known to 0.2 m or rad, and a drive with a stop."""
+    seed = zlib.crc32(repr((preset, names)).encode())
+    drive = Drive(seed, seconds=15, speed=3.0, stops=((8.0, 10.0),), turn_noise=0.05)
     made = {name: readings(drive, name, preset) for name in ("imu",) * (preset in DRIVEN) + names}
-    pose = directions(preset, ())
+    *place, _ = directions(preset, ())
     heading = "yaw" if preset == "planar" else "attitude_z"
-    variances = {heading if name == "heading" else name: 0.04 for name in pose}
     settings = {
         "preset": preset,
         "datum": DATUM,
-        "initial": {"mean": {name.partition("_")[0]: 0.0 for name in pose if name != "heading"}},
+        "initial.mean": dict.fromkeys(place, 0.0),
+        "initial.variance": dict.fromkeys([*place, heading], 0.04),
         "sensors": {name: {"topic": name, **options} for name, (options, _) in made.items()},
         "body": {"search": False},
         "filter": {"tolerance": tolerance} if tolerance else {},
     }
-    settings["initial"]["variance"] = variances
     records = [record for _, messages in made.values() for record in messages]
     return load_model(settings), sorted(records, key=lambda record: record[0])
 
 
-def follow(model, records, unobserved, spares):
-    """After each message: the information along each direction, and the share by which the
-    update has changed the variance of that part of the pose."""
-    filter_, information, growth = Estimator(model), [], []
-    for sensor in () if spares else filter_.runtime.sensors:
-        sensor.spared = np.zeros(0, np.int64)
-    parts = [7 + 7 * ("x", "y", "z", "", "", "heading").index(name) for name in unobserved]
+def follow(filter_, records, unobserved):
+    """For each direction: the most that its information ever rose by, as a factor, and the same
+    for all that the updates added to its variance, beyond what the process had predicted."""
+    information, growth, f = [], [], filter_.runtime.filter
+    parts = [POSE_COVARIANCE.start + 7 * AXES.index(name) for name in unobserved]
     for time, topic, message in records:
-        stamp = EPOCH * 10**9 + round(time * 1e9)
-        predicted = filter_.outputs(stamp)[parts] if time > SETTLED else None
+        predicted = filter_.outputs(EPOCH * 10**9 + round(time * 1e9))[parts]
         filter_.process(topic, message)
-        if predicted is not None:
-            estimate = filter_.runtime.filter
-            n, state = estimate.n, filter_.estimate.state
-            along = np.array([symmetry(name, state) for name in unobserved])
-            solved = np.linalg.solve(estimate.covariance[:n, :n], along.T)
-            # A heading that reaches "anywhere on the circle" is held there, which is no learning.
-            if widest_angle(estimate) < 0.9 * np.pi**2 / 3:
-                information.append(np.diag(along @ solved))
-            growth.append(filter_.outputs()[parts] / predicted)
-    return np.array(information), np.array(growth)
+        if time < SETTLED:
+            continue
+        growth.append(filter_.outputs()[parts] / predicted)
+        # An angle that may be anywhere is held at that variance, which is no learning.
+        if widest_angle(f) < 0.9 * MAX_ANGLE_VARIANCE or not information:
+            along = np.array([symmetry(name, filter_.estimate.state) for name in unobserved])
+            information.append(
+                np.diag(along @ np.linalg.solve(f.covariance[: f.n, : f.n], along.T))
+            )
+    gained = information / np.minimum.accumulate(information)
+    return gained.max(), np.cumprod(growth, axis=0).max()
+
+
+def holds_every_angle(preset, names):
+    """Else an angle's rate walks freely, and within a second no Gaussian describes the pose."""
+    if preset in DRIVEN or "gyro" in names:
+        return True
+    has_heading = "wheels" in names or "compass" in names
+    return has_heading and (preset == "planar" or "tilt" in names)
+
+
+def table():
+    """Each sensor alone or beside the wheels and the gyro. All sets under RSPKF_WHOLE_TABLE=1."""
+    for preset in OFFERED:
+        usual = {"wheels", "gyro"} & set(OFFERED[preset])
+        for names in sensor_sets(preset):
+            is_quick = len(names) < 2 or (usual <= set(names) and len(set(names) - usual) < 2)
+            if is_quick or os.environ.get("RSPKF_WHOLE_TABLE"):
+                yield pytest.param(preset, names, id="-".join((preset, *names)))
+
+
+def test_every_preset_is_tried():
+    assert OFFERED.keys() == PRESETS.keys()
+
+
+@pytest.mark.parametrize("tolerance", TOLERANCES.values(), ids=TOLERANCES)
+@pytest.mark.parametrize(("preset", "names"), list(table()))
+def test_it_gains_no_information_and_grows_only_by_its_process(preset, names, tolerance):
+    model, records = case(preset, names, tolerance)
+    unobserved = directions(preset, names)
+    gained, grown = follow(Estimator(model), records, unobserved)
+    # In `map` an update may correct any state, so the tolerance may hand some of that back.
+    assert grown < (2 if model.settings["outputs"]["odometry"]["frame"] == "map" else 1.02)
+    if holds_every_angle(preset, names):
+        unspared = Estimator(model)
+        for sensor in unspared.runtime.sensors:
+            sensor.spared = np.zeros(0, np.int64)
+        assert max(gained, follow(unspared, records, unobserved)[0]) < 1.05

@@ -81,7 +81,7 @@ def _find_swing(b: Bank, f: SigmaPointFilter) -> None:
 
 @compiled
 def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
-    """Turn the robot about the vertical, with the path and the velocity that hang on its heading."""
+    """Turn the robot about the vertical, with the place and velocity that hang on its heading."""
     _find_swing(b, f)
     for i in range(f.n):
         b.gap[i] *= angle
