@@ -2,13 +2,14 @@
 
 import logging
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros import Estimate, Model, load_model, run_bag
-from rspkf_ros.analysis.scores import Errors, Track, score
+from rspkf_ros.analysis.scores import Errors, Track, nearest, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.parameters.parameter_file import read_document
@@ -19,13 +20,14 @@ CAR_ANTENNA = (0.0, 0.05, 0.65)
 FIRST_FILES = ("euroc", "plaza1", "snapir", "berlin")
 """Each has a model as a new user would write it, with no tuning."""
 JACKAL_END = (2.34, 2.70)
+_ALIGNED_OVER, _GPS_VARIANCE = 15.0, 1.0  # Metres, and m².
 
 
 def model_for(name: str) -> Model:
     """The model of this name, from config/ or from the examples."""
     if name in ("woods", "labyrinth"):
         return load_model(DATA.parent / "examples" / f"{name}.yaml")
-    if name in (*FIRST_FILES, "jackal"):
+    if name in (*FIRST_FILES, "jackal", "flight", "husky_inertial"):
         return load_model(DATA.parent / "examples" / "first" / f"{name}.yaml")
     document = read_document([share_path(f"config/{name}.yaml")])
     map_ = {"tables.landmark": str(DATA / "mrclam_map.csv")} if name == "mrclam" else {}
@@ -62,6 +64,34 @@ def outage_errors(model: Model) -> tuple[np.ndarray, np.ndarray]:
     errors = (antenna - truth.positions[last])[:, :2]
     whitened = np.linalg.solve(np.linalg.cholesky(track.covariances[at, :2, :2]), errors[..., None])
     return np.linalg.norm(errors, axis=1), np.linalg.norm(whitened[..., 0], axis=1)
+
+
+def flight_errors() -> Errors:
+    """Of the orientation of a simulated drone whose heading nothing sees."""
+    model = model_for("flight")
+    track = _track(model, list(run_bag(model, DATA / "flight")))
+    poses = np.hstack([track.means[:, :3], Rotation.from_rotvec(track.means[:, 3:6]).as_quat()])
+    track = replace(track, poses=poses, pose_covariances=track.covariances[:, :6, :6])
+    with Bag(DATA / "flight") as bag:
+        return score(model.space, track, read_topic(bag))["orientation"]
+
+
+def reckoned_errors(name: str) -> tuple[np.ndarray, np.ndarray, float]:
+    """The Husky's level errors at each withheld fix, in metres and in deviations, and its last
+    deviation. Its frame is laid on the fixes by the first metres, where it is known best."""
+    model = model_for(name)
+    track = _track(model, list(run_bag(model, DATA / "husky.bag")))
+    with Bag(DATA / "husky.bag") as bag:
+        truth = read_topic(bag, "/fix").in_metres(None)
+    at = nearest(track.stamps, truth.stamps)
+    ours, theirs = track.means[at, :2] @ [1, 1j], truth.positions[:, :2] @ [1, 1j]
+    early = np.arange(len(at)) < np.argmax(abs(ours) > _ALIGNED_OVER)
+    ours, theirs = ours - ours[early].mean(), theirs - theirs[early].mean()
+    misses = ours - theirs * np.exp(1j * np.angle(np.vdot(theirs[early], ours[early])))
+    spreads = track.covariances[at, :2, :2] + _GPS_VARIANCE * np.eye(2)
+    level = np.transpose([misses.real, misses.imag])[..., None]
+    whitened = np.linalg.solve(np.linalg.cholesky(spreads), level)[..., 0]
+    return abs(misses), np.linalg.norm(whitened, axis=1), float(np.trace(spreads[-1]) ** 0.5)
 
 
 def jackal_miss() -> float:
@@ -104,6 +134,14 @@ def main() -> None:
     errors = position_errors(model_for("berlin").changed({"sensors.gnss.wander": 30.0}), "berlin")
     print(f"berlin with wander: {errors.rmse:.1f} ({errors.nees:.1f})")
     print(f"jackal ends {jackal_miss():.2f} m off")
+    errors = flight_errors()
+    print(f"flight's orientation: {errors.rmse:.2f} rad ({errors.nees:.2f})")
+    metres, sigmas, last = reckoned_errors("husky_inertial")
+    print(
+        f"husky under inertial ends {metres[-1]:.0f} m off, at a deviation of {last:.0f} m",
+        end="; ",
+    )
+    print(f"it is at most {sigmas.max():.1f} deviations off")
     for name in ("car", "inertial"):
         metres, sigmas = outage_errors(model_for(name))
         print(

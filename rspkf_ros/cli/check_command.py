@@ -77,6 +77,9 @@ def _describe(model: Model) -> Iterator[str]:
     for i, name in enumerate(model.states):
         mean, variance = model.initial_mean[i], model.initial_covariance[i, i]
         yield f"  {name}{f' ({marks[i]})' if i in marks else ''}: {mean:g}, variance {variance:g}"
+    for name, turning in model.settings["turns_with"].items():
+        if groups := [" ".join(group) for group in (*turning["points"], *turning["vectors"])]:
+            yield f"Turning with {name}: {'; '.join(groups)}"
     if process.period:
         yield f"Process: discrete, once every {process.period:g} s"
     else:
@@ -87,6 +90,7 @@ def _describe(model: Model) -> Iterator[str]:
         each = f" for each of {source.settings['each']}" if source.each else ""
         gate = f"; gate {source.settings['gate']}" if source.settings["gate"] else ""
         role = "Input" if source.is_input else "Sensor"
+        gate += "; sees the world's axes" if any(source.sees_world) else ""
         yield f"{role} {source.name} on {source.topic} ({source.type}): {what}{each}{gate}"
     if model.outputs is None:
         yield "No odometry is published, since outputs.odometry.values is empty."

@@ -34,6 +34,12 @@ def _add_to(t: Turning, states: Vector, factor: float, more: Triple) -> None:
 
 
 @compiled
+def _swings(t: Turning, world: bool) -> bool:
+    """Whether it goes along when the robot is turned where it stands."""
+    return not (t.is_point or (world and t.axes == Axes.WORLD))
+
+
+@compiled
 def bend(t: Turning, error: Vector, inverse: bool) -> None:
     """Replace d by J(φ) d, which is what adds to the mean. Or the `inverse`."""
     turn = _turn_in(t, error)
@@ -60,6 +66,24 @@ def shear(t: Turning, rows: Matrix, n: int, step: Vector) -> None:
         rows[x, j] += more[0]
         rows[y, j] += more[1]
         rows[z, j] += more[2]
+
+
+@compiled
+def twist(f: SigmaPointFilter, rows: Matrix, n: int, first: int, step: Vector, world: bool) -> None:
+    """Two tilts in a row leave a turn, so a step in tilt adds ½ step × φ to the heading's error.
+
+    That is the part of the step's Jacobian that lets no heading pass for a tilt.
+    """
+    of_x, of_y = -0.5 * step[first + 1], 0.5 * step[first]
+    for j in range(n):
+        rows[first + 2, j] += of_x * rows[first, j] + of_y * rows[first + 1, j]
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        x, y = t.x, t.y
+        for j in range(n if t.heading == first + 2 and _swings(t, world) else 0):
+            turn = of_x * rows[first, j] + of_y * rows[first + 1, j]
+            rows[x, j] -= turn * f.scope[y]
+            rows[y, j] += turn * f.scope[x]
 
 
 @compiled
@@ -101,11 +125,10 @@ def spare(f: SigmaPointFilter, changes: Matrix, count: int) -> None:
 
 @compiled
 def turn_along(f: SigmaPointFilter, error: Vector, state: int, angle: float, world: bool) -> None:
-    """Give the vectors their part of an `angle` more in one state. Points are the turn's pivot."""
+    """Give the vectors their part of an `angle` more in one state."""
     for k in range(len(f.turning)):
         t = turning_of(f.turning, k)
         behind = t.heading - state
-        stays = t.is_point or (world and t.axes == Axes.WORLD)
-        if 0 <= behind < (1 if t.z < 0 else 3) and not stays:
+        if 0 <= behind < (1 if t.z < 0 else 3) and _swings(t, world):
             axis = 1.0 * (behind == 2), 1.0 * (behind == 1), 1.0 * (behind == 0)
             _add_to(t, error, angle, cross(axis, _part_in(t, f.scope)))

@@ -132,7 +132,7 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
 
 
 def _reckoned(robot: Robot) -> list[Scalar]:
-    """The pose states that only the process moves, since no sensor measures them.
+    """The pose states in odom that only the process moves, since no sensor measures them.
 
     Otherwise a bias that is learnt late would correct the whole path, and odom would jump.
     """

@@ -13,6 +13,7 @@ from rspkf_ros.core.sigma_point_filter import Axes
 
 BODY_SPEED = [f"unrotate(q, vector(vx, vy, vz))[{axis}]" for axis in range(3)]
 TURNS = {"q": {"points": "x y z", "vectors": "vx vy vz"}}
+ABOUT_ORIGIN = {"q": {"vectors": ["x y z", "vx vy vz"]}}
 POSE = ("x", "y", "z", "q_x", "q_y", "q_z", "vx", "vy", "vz")
 SPIN, PUSH = np.array([0.2, -0.1, 0.5]), np.array([1.0, 0.5, -2.0])
 
@@ -73,25 +74,30 @@ def with_belief(settings, mean, covariance):
 
 
 def test_an_update_is_the_unscented_filter_on_the_group():
-    """Brossard, Barrau and Bonnabel's, with the matrix exponential, and their error kept."""
+    """Brossard, Barrau and Bonnabel's, with the matrix exponential. It keeps their error."""
     mean, covariance = random_belief(1, size=0.3)
     seen = as_matrix(mean)[:3, :3].T @ mean[6:] + [0.3, -0.2, 0.1]
-    (got,) = with_belief(glider(), mean, covariance).process("z", array(1, seen))
+    (got,) = with_belief(glider(turns_with=ABOUT_ORIGIN), mean, covariance).process(
+        "z", array(1, seen)
+    )
 
     errors = 3 * np.vstack([np.linalg.cholesky(covariance).T * sign for sign in (1, -1)])
     points = [expm(hat(error, mean)) @ as_matrix(mean) for error in errors]
     images = np.array([point[:3, :3].T @ point[:3, 3] for point in points])
     spread = np.cov(images.T, bias=True) + 0.01 * np.eye(3)
     gain = errors.T @ images / 18 @ np.linalg.inv(spread)
-    wanted = expm(hat(gain @ (seen - images.mean(axis=0)), mean)) @ as_matrix(mean)
-    assert_allclose(as_matrix(got.mean), wanted, atol=1e-9)
+    step = gain @ (seen - images.mean(axis=0))
+    assert_allclose(as_matrix(got.mean), expm(hat(step, mean)) @ as_matrix(mean), atol=1e-9)
 
-    def invariant(about, plain):
-        columns = np.array([hat(unit, about)[:3].ravel() for unit in np.eye(9)]).T
-        return columns @ plain @ columns.T
+    def to_invariant(about):
+        errors = [hat(unit, about) for unit in np.eye(9)]
+        return np.array([[*e[[2, 0, 1], [1, 2, 0]], *e[:3, 3:].ravel()] for e in errors]).T
 
+    heading_row = np.eye(9)  # Of the step's Jacobian.
+    heading_row[2, :2] = -step[4] / 2, step[3] / 2
+    carried = np.linalg.solve(to_invariant(got.mean), heading_row @ to_invariant(mean))
     left = covariance - gain @ spread @ gain.T
-    assert_allclose(invariant(got.mean, got.covariance), invariant(mean, left), atol=1e-8)
+    assert_allclose(got.covariance, carried @ left @ carried.T, atol=1e-9)
 
 
 def test_a_prediction_carries_a_large_error_exactly():
@@ -101,7 +107,7 @@ def test_a_prediction_carries_a_large_error_exactly():
     rates = {"x": "vx", "y": "vy", "z": "vz", "q": SPIN.tolist()}
     rates |= dict(zip(POSE[6:], push, strict=True))
     process = {"derivative": rates, "max_step": 0.01}
-    settings = glider(["0"], process=process, turns_with={"q": {"vectors": ["x y z", "vx vy vz"]}})
+    settings = glider(["0"], process=process, turns_with=ABOUT_ORIGIN)
     filter_ = with_belief(settings, mean, covariance)
     got = feed(filter_, [("z", array(t, [0.0])) for t in (1, 2)])[-1]
 

@@ -3,10 +3,15 @@
 import numpy as np
 import pytest
 from builders import estimator, feed, imu, odometry
+from scipy.spatial.transform import Rotation
 
+from benchmarks import long_drives
 from benchmarks.drives import PRESETS, random_case, run, score
-from benchmarks.simulator import EPOCH
+from benchmarks.simulator import DATUM, EPOCH, Drive, local_axes
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.expressions import geometry
+
+IMU_AND_WHEELS = {"imu": "imu", "wheels": "twist"}
 
 
 @pytest.mark.parametrize("preset", PRESETS)
@@ -69,3 +74,74 @@ def test_inertials_published_turn_rate_allows_for_the_gyros_noise():
 
 def test_lever_arms_in_a_turn_are_not_taken_for_a_wrong_compass():
     assert not score("kinematic", 671)[2]
+
+
+@pytest.mark.parametrize("kind", long_drives.KINDS)
+def test_the_heading_is_honest_while_nothing_observes_it(kind):
+    """Shorter than those of `benchmarks/long_drives.py`."""
+    rows = []
+    for seed in range(100, 112):
+        result = run(*long_drives.long_case("inertial", kind, seed, share=0.05))
+        rows.append(long_drives.score(result, kind))
+    assert np.all((np.mean(rows, axis=0) > 0.4) & (np.mean(rows, axis=0) < 2.5))
+
+
+def test_levelling_a_noisy_imu_leaves_an_honest_heading():
+    """Its first tilt is far off, and putting that right turns it a little."""
+    scores = []
+    for seed in range(30):
+        drive = Drive(seed, seconds=2, stops=((0.0, 9.0),))
+        records = drive.imu("imu", 50, [0.005, 0.7, 1.0]) + drive.wheels("wheels", 10, 0.02)
+        sensors = {name: {"kind": kind, "topic": name} for name, kind in IMU_AND_WHEELS.items()}
+        model = {"preset": "inertial", "motion": {"accel_noise": 0.01}, "sensors": sensors}
+        scores.append(run(drive, model, records).nees([5], since=1.5).mean())
+    assert np.median(scores) < 2
+
+
+def test_a_bias_that_is_learnt_late_makes_no_jump_in_odom():
+    drive = Drive(1, seconds=45, speed=2.0, stops=((40.0, 50.0),), turn_noise=0.001)
+    records = drive.imu(
+        "imu", 50, [0.005, 0.05, 1.0], biases=[0, 0, 0.01, 0, 0, 0], integrates=True
+    )
+    records += drive.wheels("wheels", 10, 0.05)
+    sensors = {name: {"kind": kind, "topic": name} for name, kind in IMU_AND_WHEELS.items()}
+    sensors["wheels"]["use"] = "vx vy vz"
+    filter_ = estimator({"preset": "inertial", "sensors": sensors})
+    estimates = feed(filter_, [record[1:] for record in sorted(records, key=lambda r: r[0])])
+    assert estimates[-1].state["imu_bias_vyaw"] == pytest.approx(0.01, abs=0.003)
+    steps = np.abs(np.diff([estimate.mean[[0, 1, 5]] for estimate in estimates], axis=0))
+    assert steps[:, :2].max() < 0.02 * 3.5 and steps[:, 2].max() < 0.02 * 0.3
+
+
+@pytest.mark.parametrize(
+    ("preset", "compass", "distance", "first_fix"),
+    [
+        ("inertial", False, 2e5, 0),
+        ("inertial", False, 2e6, 8),
+        ("inertial", True, 1e6, 0),
+        ("kinematic", True, 5e5, 8),
+    ],
+)
+def test_far_from_the_datum_up_and_north_are_the_robots_own(preset, compass, distance, first_fix):
+    east, north = distance * 0.8, distance * -0.6
+    start = east, north, np.sqrt(6.38e6**2 - distance**2) - 6.38e6
+    drive = Drive(
+        3, seconds=40, speed=8.0, heading=2, start=start, round_earth=True, braking_time=6
+    )
+    records = drive.imu("imu", 50, [0.02, 0.3, 0.02], integrates=preset == "inertial")
+    records += drive.wheels("wheels", 10, 0.05)
+    records += [r for r in drive.fixes("gnss", 5, 0.25 * np.eye(3)) if r[0] > first_fix]
+    kinds = IMU_AND_WHEELS | {"gnss": "fix"}
+    sensors = {name: {"kind": kind, "topic": name} for name, kind in kinds.items()}
+    sensors["imu"] |= {"use": "roll pitch yaw vroll vpitch vyaw"} if compass else {}
+    result = run(drive, {"preset": preset, "datum": DATUM, "sensors": sensors}, records)
+    assert not result.warnings
+    assert result.nees([0, 1, 2], 20).mean() < 2.5 and result.nees([3, 4, 5], 20).mean() < 2.5
+    assert np.abs(result.errors[result.times > 20, 2]).max() < 0.5
+
+
+@pytest.mark.parametrize("place", [(0, 0, 0), (3e4, -2e5, -3e3), (-1.5e6, 9e5, -2.44e5)])
+def test_level_leads_from_the_local_axes_to_the_datums(place):
+    turn = geometry.level(geometry.vector(*place), geometry.vector(*DATUM))
+    found = Rotation.from_quat([part.value for part in (*turn.axis, turn.w)])
+    assert (found * local_axes(np.array(place, float)).inv()).magnitude() < 1e-5

@@ -8,10 +8,12 @@ from builders import estimator, feed, point
 
 from benchmarks.recordings import (
     fastest_move,
+    flight_errors,
     jackal_miss,
     model_for,
     outage_errors,
     position_errors,
+    reckoned_errors,
 )
 
 pytestmark = pytest.mark.usefixtures("data")
@@ -34,6 +36,16 @@ def test_position_rmse(name, limit):
 
 def test_skidding_wheels_do_not_bend_the_jackals_path():
     assert jackal_miss() < 1
+
+
+def test_the_husky_on_wheels_and_an_imu_is_honest_and_does_not_run_away(caplog):
+    _, deviations, last = reckoned_errors("husky_inertial")
+    assert last < 1000 and deviations.max() < 3 and "running away" not in caplog.text
+
+
+def test_a_drone_on_optical_flow_is_honest_about_its_heading():
+    errors = flight_errors()
+    assert errors.nees < 3 and errors.rmse < 0.3
 
 
 def test_in_a_city_the_advice_makes_the_covariance_honest(caplog):
