@@ -84,7 +84,7 @@ CHANNEL: Section = {
 START: Section = {
     "when": Setting(EXPRESSION, True, "The first message for which this holds sets the states."),
     "mean": Setting(_BY_STATE, REQUIRED, "New values of some states."),
-    "variance": Setting(_BY_STATE, None, "New variances. Their correlations are cleared."),
+    "variance": Setting(_BY_STATE, None, "New variances, if any. Their correlations are cleared."),
     "fuse": Setting(BOOLEAN, False, "The message then makes its update too."),
 }
 
@@ -166,7 +166,7 @@ SOURCE: Section = {
     "keep": Named(Setting(EXPRESSION, None, "A number held for the whole model; 0 before.")),
     "start": Named(START),
     "spare": {
-        "states": Setting(NAMES, "", "States that this sensor does not move."),
+        "states": Setting(NAMES, "", "States that neither its update nor its tolerance moves."),
         "when": Setting(EXPRESSION, True, "They are spared while this is true."),
     },
     "reports": REPORTS,

@@ -7,9 +7,13 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks import long_drives
 from benchmarks.drives import PRESETS, random_case, run, score
-from benchmarks.simulator import DATUM, EPOCH, Drive, local_axes
+from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, local_axes
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.analysis.smoothing.smoother import Smoother
 from rspkf_ros.expressions import geometry
+from rspkf_ros.fusion.inputs.packed_readings import pack_readings
+from rspkf_ros.fusion.outputs.geography import Geography
+from rspkf_ros.fusion.outputs.output_layout import PLACE, TWIST
 
 IMU_AND_WHEELS = {"imu": "imu", "wheels": "twist"}
 
@@ -86,6 +90,22 @@ def test_the_heading_is_honest_while_nothing_observes_it(kind):
     assert np.all((np.mean(rows, axis=0) > 0.4) & (np.mean(rows, axis=0) < 2.5))
 
 
+def test_smoothing_through_an_outage_is_honest_and_better():
+    for seed in range(100, 104):
+        drive, model, records = long_drives.long_case("inertial", "outage", seed, share=0.15)
+        filter_, readings, errors = estimator(model), [], []
+        filter_.on_reading = readings.append
+        filtered = feed(filter_, [record[1:] for record in sorted(records, key=lambda r: r[0])])
+        smoothed = list(Smoother(filter_.model).of_packed(pack_readings(readings)))
+        for estimate in (*filtered[500::100], *smoothed[500::100]):
+            miss = estimate.mean[:2] - drive.position[round((estimate.time - EPOCH) / STEP), :2]
+            errors.append(
+                [miss @ miss, miss @ np.linalg.solve(estimate.covariance[:2, :2], miss) / 2]
+            )
+        (before, _), (after, nees) = np.mean(np.reshape(errors, (2, -1, 2)), axis=1)
+        assert after < before / 4 and 0.2 < nees < 3
+
+
 def test_levelling_a_noisy_imu_leaves_an_honest_heading():
     """Its first tilt is far off, and putting that right turns it a little."""
     scores = []
@@ -138,6 +158,25 @@ def test_far_from_the_datum_up_and_north_are_the_robots_own(preset, compass, dis
     assert not result.warnings
     assert result.nees([0, 1, 2], 20).mean() < 2.5 and result.nees([3, 4, 5], 20).mean() < 2.5
     assert np.abs(result.errors[result.times > 20, 2]).max() < 0.5
+
+
+def test_a_datum_that_moves_far_leaves_the_robot_level():
+    drive = Drive(4, seconds=30, speed=8.0, round_earth=True, braking_time=6)
+    records = drive.imu("imu", 50, [0.02, 0.3, 1], integrates=True) + drive.wheels(
+        "wheels", 10, 0.05
+    )
+    records += drive.fixes("gnss", 5, 0.25 * np.eye(3))
+    kinds = IMU_AND_WHEELS | {"gnss": "fix"}
+    sensors = {name: {"kind": kind, "topic": name} for name, kind in kinds.items()}
+    messages, ends = [record[1:] for record in sorted(records, key=lambda r: r[0])], []
+    for datum in (DATUM, [43.0, 15.0, 0.0]):
+        filter_ = estimator({"preset": "inertial", "datum": DATUM, "sensors": sensors})
+        feed(filter_, messages[:-300])
+        Geography(filter_).set_datum(datum, 0.0)
+        feed(filter_, messages[-300:])
+        ends.append(filter_.outputs().copy())
+    np.testing.assert_allclose(ends[1][TWIST], ends[0][TWIST], atol=0.01)
+    assert np.all(abs(ends[1][PLACE] - ends[0][PLACE]) < [1e-6, 1e-6, 0.1])
 
 
 @pytest.mark.parametrize("place", [(0, 0, 0), (3e4, -2e5, -3e3), (-1.5e6, 9e5, -2.44e5)])

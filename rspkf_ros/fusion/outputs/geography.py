@@ -6,12 +6,14 @@ from collections.abc import Sequence
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.geometry import Rotation
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.direct_call import evaluate
 from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
-from rspkf_ros.presets.symbols import DATUM
+from rspkf_ros.presets.symbols import DATUM, earth_level
 
 _ORIGIN = ("datum_x", "datum_y", "datum_z")
 _ALL = (*DATUM, *_ORIGIN, "datum_yaw", "has_datum", "has_datum_yaw")
@@ -29,6 +31,14 @@ def _checked(place: Sequence[float]) -> tuple[float, float, float]:
     if not (abs(latitude) <= 90 and abs(longitude) <= 360) or abs(altitude) > LARGEST_ALTITUDE:
         raise RspkfError(f"{tuple(place)} is no latitude, longitude and altitude. Check the order.")
     return latitude, longitude, altitude
+
+
+def _level(point: Vector, datum: Sequence[float]) -> Rotation:
+    return geometry.level(geometry.vector(*point), geometry.vector(*datum))
+
+
+def _numbers(constants: geometry.Vector) -> list[float]:
+    return [part.value for part in constants]
 
 
 class Geography:
@@ -83,16 +93,20 @@ class Geography:
         f, states = estimator.runtime.filter, self._states("xyz")
         point, heading = np.zeros(3), self.heading
         point[list(states)] = f.scope[list(states.values())]
-        was = self.to_place(point) if estimator.model.datum(estimator.estimate.belief) else None
+        old_datum = estimator.model.datum(estimator.estimate.belief)
+        was = self.to_place(point) if old_datum else None
         changes = dict(zip(DATUM, place, strict=True)) | {"has_datum": 1.0}
         changes |= {"datum_yaw": yaw, "has_datum_yaw": 1.0}
         changes |= dict.fromkeys(_ORIGIN, 0.0)
         for name in changes.keys() & held.keys():
             f.scope[held[name]] = changes[name]
-        if was is None:
+        if was is None or old_datum is None:
             self._lose_position()
         else:
-            f.scope[list(states.values())] = self._convert(0, was, place)[list(states)]
+            moved = self._convert(0, was, place)[:3]
+            f.scope[list(states.values())] = moved[list(states)]
+            if str(earth_level) in estimator.model.settings["define"]:
+                self._tilt(_level(moved, place), _level(point, old_datum))
         self._turn(heading - self.heading)
         if estimator.begun:
             estimator.forget()
@@ -115,6 +129,23 @@ class Geography:
         covariance = self._estimator.runtime.filter.covariance
         for state in self._states("xy").values():
             covariance[state, state] = max(covariance[state, state], _UNPLACED)
+
+    def _tilt(self, new: Rotation, old: Rotation) -> None:
+        """Keep the attitude and the velocity as they are against the local up and north."""
+        f, model = self._estimator.runtime.filter, self._estimator.model
+        turn = geometry.compose(new, geometry.inverse(old))
+        rows = (geometry.unrotate(turn, geometry.vector(*axis)) for axis in np.eye(3))
+        matrix = np.array([_numbers(row) for row in rows])
+        attitude = list(range(model.body.rotation, model.body.rotation + 3))
+        vectors = [list(g.places) for g in model.space.turns.groups if len(g.places) == 3]
+        facing = geometry.compose(turn, geometry.rotation(geometry.vector(*f.scope[attitude])))
+        f.scope[attitude] = _numbers(geometry.rotvec(facing))
+        for places in vectors:
+            f.scope[places] = matrix @ f.scope[places]
+        position = list(self._states("xyz").values())
+        for places in (places for places in (attitude, *vectors, position) if len(places) == 3):
+            f.covariance[places, :] = matrix @ f.covariance[places, :]
+            f.covariance[:, places] = f.covariance[:, places] @ matrix.T
 
     def _turn(self, angle: float) -> None:
         f, flat = self._estimator.runtime.filter, list(self._states("xy").values())
