@@ -9,7 +9,9 @@ from scipy.spatial.transform import Rotation
 
 from rspkf_ros import RspkfError, load_model
 from rspkf_ros.adversary.samplers.sampling import draw_samples
+from rspkf_ros.analysis.smoothing.smoother import Smoother
 from rspkf_ros.core.sigma_point_filter import Axes
+from rspkf_ros.fusion.inputs.packed_readings import pack_readings
 
 BODY_SPEED = [f"unrotate(q, vector(vx, vy, vz))[{axis}]" for axis in range(3)]
 TURNS = {"q": {"points": "x y z", "vectors": "vx vy vz"}}
@@ -163,6 +165,20 @@ def test_a_large_step_along_the_worlds_axes_tells_nothing_of_it_either(read):
     )
     assert_allclose(turning.mean, plain.mean, atol=1e-6)
     assert_allclose(turning.covariance[3:, 3:], plain.covariance[3:, 3:], atol=1e-6)
+
+
+def test_smoothing_does_not_swing_a_start_that_was_unknown():
+    fixes = array_sensor(["x", "y"], topic="fix")
+    settings = glider(sensors={"z": array_sensor(BODY_SPEED, 0.01), "fix": fixes})
+    settings["initial.variance"] |= {"x": 1e10, "y": 1e10}
+    settings["process"]["noise"]["q"] = 1e-3
+    filter_, readings = estimator(settings), []
+    filter_.on_reading = readings.append
+    course = 10 * np.array([np.cos(0.3), np.sin(0.3)])
+    messages = [("fix", array(t + 0.05, [5e4, 9e4] + course * (t - 0.95))) for t in range(6, 16)]
+    feed(filter_, sorted(messages + speeds(150), key=lambda m: [*m[1]["header"]["stamp"].values()]))
+    first = next(Smoother(filter_.model).of_packed(pack_readings(readings)))
+    assert first.mean[:2] == pytest.approx([5e4, 9e4], abs=3)
 
 
 def test_the_origin_does_not_matter():

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from builders import estimator, feed, imu, odometry
+from drive_cases import Case
 from scipy.spatial.transform import Rotation
 
 from benchmarks import long_drives
@@ -104,6 +105,21 @@ def test_smoothing_through_an_outage_is_honest_and_better():
             )
         (before, _), (after, nees) = np.mean(np.reshape(errors, (2, -1, 2)), axis=1)
         assert after < before / 4 and 0.2 < nees < 3
+
+
+@pytest.mark.parametrize("preset", ["planar", "inertial"])
+def test_smoothing_does_not_take_a_step_in_the_fixes_for_a_turn(preset):
+    case = Case("wheels imu slam", preset, seed=5, stops=())
+    case.change("slam", "pose.pose.position.y", lambda y: y + 40, 15)
+    filter_, readings = estimator(case.model), []
+    filter_.on_reading = readings.append
+    feed(filter_, [record[1:] for record in sorted(case.records, key=lambda r: r[0])])
+    assert filter_.estimate.mean[1] - case.drive.position[6000, 1] == pytest.approx(40, abs=1)
+    for estimate in list(Smoother(filter_.model).of_packed(pack_readings(readings)))[200:1000:50]:
+        tick = round((estimate.time - EPOCH) / STEP)
+        heading = estimate.mean[filter_.model.body.heading]
+        assert estimate.mean[:2] == pytest.approx(case.drive.position[tick, :2], abs=0.5)
+        assert abs(np.angle(np.exp(1j * (heading - case.drive.yaw[tick])))) < 0.05
 
 
 def test_levelling_a_noisy_imu_leaves_an_honest_heading():

@@ -6,14 +6,53 @@ from typing import Any
 from rspkf_ros.analysis.smoothing.forward_record import ForwardRecord, result_of
 from rspkf_ros.core.algorithm import is_sound
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
-from rspkf_ros.core.manifold import carry, detach, error_to_step, move, step_to_error, subtract
-from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.core.manifold import add, carry, detach, error_to_step, move, step_to_error, subtract
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.hypotheses import bank
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters.limits import PLACED_VARIANCE
+
+_ON_AN_ARC = 0.01
+"""The share of a point's variance that the heading must explain, for even odds that a miss in
+that point lies along an arc. Dead reckoning has most of it so explained, and an unknown start none.
+"""
+
+
+@compiled
+def _split_off_shift(f: SigmaPointFilter, prior: Matrix, step: Vector, shift: Vector) -> None:
+    """Move the plain part of each point's step into `shift`, where no turn will swing it."""
+    for i in range(f.n):
+        shift[i] = 0.0
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        explained = prior[t.x, t.heading] ** 2 + prior[t.y, t.heading] ** 2
+        even = _ON_AN_ARC * (prior[t.x, t.x] + prior[t.y, t.y]) * prior[t.heading, t.heading]
+        for i in (t.x, t.y, t.z):
+            if t.is_point and i >= 0 and even > 0:
+                shift[i] = step[i] * even / (even + explained)
+                step[i] -= shift[i]
+
+
+@compiled
+def _compare(f: SigmaPointFilter, mean: Vector, prior: Matrix, cross: Matrix, miss: Matrix) -> None:
+    """Take a prediction's errors about the smoothed mean. The first row of `miss` gets that mean's
+    error from the prediction, and the second a plain shift beside it."""
+    n, step, variances = f.n, miss[2], miss[3]
+    subtract(f, step, f.scope, mean)
+    _split_off_shift(f, prior, step, miss[1])
+    for i in range(n):
+        miss[0, i], variances[i] = step[i], prior[i, i]
+    step_to_error(f, miss[0])
+    carry(f, miss.T, 1, step, False)
+    carry(f, prior, n, step, False)
+    carry(f, prior.T, n, step, False)
+    carry(f, cross, n, step, False)
+    for i in range(n):
+        for j in range(0 if variances[i] else n):  # A state that was set stays cut off.
+            prior[i, j] = prior[j, i] = cross[i, j] = 0.0
 
 
 @compiled
@@ -29,28 +68,22 @@ def _step_back(
     """From the smoothed estimate in `f`, which was predicted as `mean` and `prior`, to the one
     before it. `prior` and `cross` are used up."""
     n, miss, gained, spread = f.n, work[0], work[1], work[2]
-    step = miss[1]
-    subtract(f, step, f.scope, mean)
-    copy_belief(miss[0], step)
-    step_to_error(f, miss[0])
-    # Compare the errors about the smoothed mean.
-    carry(f, miss.T, 1, step, False)
-    carry(f, prior, n, step, False)
-    carry(f, prior.T, n, step, False)
-    carry(f, cross, n, step, False)
+    _compare(f, mean, prior, cross, miss)
     for i in range(n):
         for j in range(n):
             gained[i, j] = f.covariance[i, j] - prior[i, j]
     cholesky(prior, f.scratch_pivots, prior, n)
     solve_lower(cross, prior, f.scratch_pivots, n, n)
     solve_upper(cross, prior, f.scratch_pivots, n, n)  # Now the gain, Gᵀ.
-    product(f.average, miss, cross, 1, n, n)
+    product(f.average, miss, cross, 2, n, n)
     product(spread, gained, cross, n, n, n)
     copy(f.covariance, earlier, n, n)
     add_product(f.covariance, cross.T, spread, n, n, n, 1.0)
     copy_belief(f.scope, earlier_mean)
     error_to_step(f, f.average[0], False)
     move(f, f.average[0], False)
+    if len(f.turning):
+        add(f, f.scope, f.average[1])
 
 
 @compiled
