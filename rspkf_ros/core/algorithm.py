@@ -14,7 +14,7 @@ at the innovation between `innovate` and `correct`, to gate it.
 
 import math
 
-from rspkf_ros.core.invariant import cover_arc, spare
+from rspkf_ros.core.invariant import bend_correction, cover_arc, spare
 from rspkf_ros.core.linalg import (
     add_product,
     cholesky,
@@ -24,7 +24,7 @@ from rspkf_ros.core.linalg import (
     solve_lower,
     solve_upper,
 )
-from rspkf_ros.core.manifold import add, cap_angles, carry, error_to_step, move, widest_angle
+from rspkf_ros.core.manifold import add, cap_angles, carry, move, widest_angle
 from rspkf_ros.core.robust import inflate
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
@@ -219,7 +219,7 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
 def correction(f: SigmaPointFilter, m: int, out: Matrix) -> None:
     """Step 6: L (y - m_y), as the step that adds to x̂."""
     product(out, f.innovation.T, f.gain, 1, m, f.n)
-    error_to_step(f, out[0], f.sees_world != 0)
+    bend_correction(f, out[0])
     for k in range(f.spared_count):
         put(out, 0, f.spared[k], 0.0)
 

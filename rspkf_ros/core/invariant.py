@@ -40,13 +40,40 @@ def _swings(t: Turning, world: bool) -> bool:
 
 
 @compiled
-def bend(t: Turning, error: Vector, inverse: bool) -> None:
-    """Replace d by J(φ) d, which is what adds to the mean. Or the `inverse`."""
-    turn = _turn_in(t, error)
+def _add_bend(t: Turning, error: Vector, turn: Triple, part: Triple, inverse: bool) -> None:
     once, twice = jacobian_terms(turn, inverse)
-    turned = cross(turn, _part_in(t, error))
+    turned = cross(turn, part)
     _add_to(t, error, once, turned)
     _add_to(t, error, twice, cross(turn, turned))
+
+
+@compiled
+def bend(t: Turning, error: Vector, inverse: bool) -> None:
+    """Replace d by J(φ) d, which is what adds to the mean. Or the `inverse`."""
+    _add_bend(t, error, _turn_in(t, error), _part_in(t, error), inverse)
+
+
+@compiled
+def bend_correction(f: SigmaPointFilter, error: Vector) -> None:
+    """Turn the error that an update has found into a step.
+
+    A sensor of the world's axes finds plain sums, also in states that it does not read. Of those,
+    only the part that the heading's error explains lies along an arc.
+    """
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        if not f.sees_world or t.axes == Axes.BODY:
+            bend(t, error, False)
+        elif t.axes == Axes.NONE:
+            with_x = with_y = variance = 0.0
+            for row in range(t.heading + 1):
+                entry = f.root[row, t.heading]
+                with_x += entry * f.root[row, t.x]
+                with_y += entry * f.root[row, t.y]
+                variance += entry * entry
+            share = error[t.heading] / variance if variance > 0 else 0.0
+            explained = share * with_x, share * with_y, 0.0
+            _add_bend(t, error, (0.0, 0.0, error[t.heading]), explained, False)
 
 
 @compiled

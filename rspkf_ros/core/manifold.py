@@ -44,12 +44,10 @@ def subtract(f: SigmaPointFilter, step: Vector, states: Vector, base: Vector) ->
 
 
 @compiled
-def error_to_step(f: SigmaPointFilter, error: Vector, world: bool) -> None:
-    """In place. See `carry` for `world`."""
+def error_to_step(f: SigmaPointFilter, error: Vector) -> None:
+    """In place."""
     for k in range(len(f.turning)):
-        t = turning_of(f.turning, k)
-        if not (world and t.axes == Axes.WORLD):
-            bend(t, error, False)
+        bend(turning_of(f.turning, k), error, False)
 
 
 @compiled

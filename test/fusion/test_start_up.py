@@ -177,3 +177,11 @@ def test_an_accelerometer_in_free_fall_does_not_set_the_tilt():
 def test_the_heading_is_not_claimed_after_the_imu_was_silent_through_turns():
     result = Case("imu gnss", "inertial").drop("imu", 10, 20).run()
     assert result.nees([5], since=14).max() < 12
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_without_wheels_a_moving_start_is_taken_for_driving_forwards(seed):
+    """Forwards and backwards fit alike, so nothing but the cost of reversing may part them."""
+    case = Case("imu gnss", "inertial", seed, 0.1, 1, seconds=4, speed=10, stops=(), heading=1.1)
+    case.model["motion"] = {"no_side_slip": True}
+    assert run(case.drive, case.model, case.records).worst(2.2)[1] < 0.3

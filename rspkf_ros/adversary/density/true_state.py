@@ -20,7 +20,7 @@ from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
 @compiled
 def rebase(f: SigmaPointFilter, error: Vector, old: Vector, new: Vector) -> None:
     """Measure an error from the mean `new` instead of `old`."""
-    error_to_step(f, error, False)
+    error_to_step(f, error)
     for k in range(len(f.rotations)):
         i = f.rotations[k]
         whole = compose((error[i], error[i + 1], error[i + 2]), (old[i], old[i + 1], old[i + 2]))
@@ -136,7 +136,7 @@ def note_truth(t: Trace, message: int) -> None:
     f, state, step = t.rt.f, t.states[message], t.errors[message]
     for i in range(f.n):
         state[i], step[i] = t.mean[t.last[message], i], t.error[i]
-    error_to_step(f, step, False)
+    error_to_step(f, step)
     add(f, state, step)
 
 

@@ -80,7 +80,7 @@ def _step_back(
     copy(f.covariance, earlier, n, n)
     add_product(f.covariance, cross.T, spread, n, n, n, 1.0)
     copy_belief(f.scope, earlier_mean)
-    error_to_step(f, f.average[0], False)
+    error_to_step(f, f.average[0])
     move(f, f.average[0], False)
     if len(f.turning):
         add(f, f.scope, f.average[1])

@@ -87,7 +87,7 @@ def turn(b: Bank, f: SigmaPointFilter, angle: float) -> None:
         b.gap[i] *= angle
     for k in range(len(f.turning)):
         turning_of(f.turning, k).axes = Axes.NONE
-    manifold.error_to_step(f, b.gap, True)
+    manifold.error_to_step(f, b.gap)
     manifold.move(f, b.gap, True)
 
 
