@@ -96,7 +96,9 @@ def shear(t: Turning, rows: Matrix, n: int, step: Vector) -> None:
 
 
 @compiled
-def twist(f: SigmaPointFilter, rows: Matrix, n: int, first: int, step: Vector, world: bool) -> None:
+def add_coning(
+    f: SigmaPointFilter, rows: Matrix, n: int, first: int, step: Vector, world: bool
+) -> None:
     """Two tilts in a row leave a turn, so a step in tilt adds ½ step × φ to the heading's error.
 
     That is the part of the step's Jacobian that lets no heading pass for a tilt.

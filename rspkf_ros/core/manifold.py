@@ -6,7 +6,7 @@ R = exp(error) R̂, so the covariance has three degrees of freedom and no gimbal
 
 import math
 
-from rspkf_ros.core.invariant import bend, shear, turn_along, twist
+from rspkf_ros.core.invariant import add_coning, bend, shear, turn_along
 from rspkf_ros.core.rotation import compose, transport, turn_rows, wrap
 from rspkf_ros.core.sigma_point_filter import Axes, SigmaPointFilter, turning_of
 from rspkf_ros.jit.compiler import compiled
@@ -78,7 +78,7 @@ def carry(f: SigmaPointFilter, rows: Matrix, columns: int, step: Vector, world: 
         elif t.axes == Axes.NONE:
             turn_rows(rows, t.x, t.y, columns, step[t.heading])
     for k in range(len(f.rotations) if len(f.turning) else 0):
-        twist(f, rows, columns, f.rotations[k], step, world)
+        add_coning(f, rows, columns, f.rotations[k], step, world)
 
 
 @compiled
