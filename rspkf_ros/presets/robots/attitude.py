@@ -43,6 +43,7 @@ from rspkf_ros.presets.symbols import (
     ACCELERATION,
     ANGULAR,
     AXES,
+    MAGNETIC,
     ZERO,
     attitude,
     attitude_x,
@@ -76,7 +77,6 @@ def _equations(motion: Tree) -> Tree:
     return {
         "states": [attitude, *_SWAY],
         "rotations": [attitude],
-        "turns_with": {attitude: {"vectors": list(_SWAY)}},
         "constants": {gravity: motion["gravity"]},
         "define": {
             orientation: attitude,
@@ -126,6 +126,7 @@ def _held_ahead(draft: Draft, reading: Vec, names: tuple[str, ...]) -> Vec:
 
 def _turned_sway(draft: Draft) -> Vec:
     """Along level axes that turn with each sigma point. The world's would show it the heading."""
+    draft.robot.add({"turns_with": {attitude: {"vectors": list(_SWAY)}}})
     error = draft.define("attitude_error", attitude * inverse(at_mean(attitude)))
     ahead, left = rotate(error, AXES[0]), rotate(error, AXES[1])
     cos, sin = ahead[0] + left[1], ahead[1] - left[0]
@@ -157,10 +158,11 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
     }
     robot.add({"define": definitions})
     start_upright(draft, imu, feels_gravity(imu), at_zero=_SWAY)
-    turned = _turned_sway(draft)
+    has_compass = not robot.measured.isdisjoint(("yaw", *MAGNETIC))
+    seen = sway if has_compass else _turned_sway(draft)
     for axis, state in enumerate(_SWAY):
         variance = robot.motion["sway"] * (1 + dot(sway, sway)) * sample_rate
-        draft.channel(str(state), 0, turned[axis], variance)
+        draft.channel(str(state), 0, seen[axis], variance)
     report_biases(draft)
     read_bias_while_parked(draft, imu, rate_noise, lambda _: "rest")
 
