@@ -141,6 +141,40 @@ def detach(f: SigmaPointFilter, state: int, variance: float) -> None:
 
 
 @compiled
+def set_states(f: SigmaPointFilter, means: Vector, variances: Vector) -> None:
+    """Give all states these means, and each whose variance is not -1 that variance alone.
+
+    A vector that is left as it is follows a new heading, as far as it was tied to the old one.
+    """
+    covariance, change, tied = f.covariance, f.average[0], f.average[1]
+    subtract(f, change, means, f.scope)
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        spread = covariance[t.heading, t.heading]
+        is_left = variances[t.x] == variances[t.y] == -1 and change[t.x] == change[t.y] == 0
+        follows = is_left and not t.is_point and variances[t.heading] != -1 and spread > 0
+        tied[t.x] = -covariance[t.y, t.heading] / spread if follows else 0.0
+        tied[t.y] = covariance[t.x, t.heading] / spread if follows else 0.0
+        if t.z >= 0:
+            tied[t.z] = 0.0
+        shear(t, covariance, f.n, tied)  # By minus the tied part, which leaves errors of its own.
+        shear(t, covariance.T, f.n, tied)
+    for i in range(f.n):
+        f.scope[i] = means[i]
+        if variances[i] != -1:
+            detach(f, i, variances[i])
+    for k in range(len(f.turning)):
+        t = turning_of(f.turning, k)
+        x, y, angle = -tied[t.x], -tied[t.y], change[t.heading]
+        tied[t.x] = math.cos(angle) * x - math.sin(angle) * y
+        tied[t.y] = math.sin(angle) * x + math.cos(angle) * y
+        f.scope[t.x] += tied[t.x] - x
+        f.scope[t.y] += tied[t.y] - y
+        shear(t, covariance, f.n, tied)
+        shear(t, covariance.T, f.n, tied)
+
+
+@compiled
 def widest_angle(f: SigmaPointFilter) -> float:
     """The largest variance of any angle or rotation."""
     covariance, widest = f.covariance, 0.0

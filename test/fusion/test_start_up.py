@@ -185,3 +185,13 @@ def test_without_wheels_a_moving_start_is_taken_for_driving_forwards(seed):
     case = Case("imu gnss", "inertial", seed, 0.1, 1, seconds=4, speed=10, stops=(), heading=1.1)
     case.model["motion"] = {"no_side_slip": True}
     assert run(case.drive, case.model, case.records).worst(2.2)[1] < 0.3
+
+
+@pytest.mark.parametrize("heading", [-2.5, 0.4, 1.6, 3.1])
+def test_a_late_compass_turns_the_velocity_that_the_wheels_told(heading):
+    case = Case("wheels imu", "inertial", seconds=12, speed=6, stops=(), heading=heading)
+    case.model["sensors"]["compass"] = {"kind": "imu", "topic": "compass", "use": "yaw"}
+    case.records += [r for r in case.drive.imu("compass", 5, [1, 1, 0.05]) if r[0] > 2]
+    result = run(case.drive, case.model, case.records)
+    assert not result.warnings and result.worst(3)[1] < 0.1
+    assert result.nees([3, 4, 5], 3).mean() < 3

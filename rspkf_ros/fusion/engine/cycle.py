@@ -4,7 +4,7 @@ import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
-from rspkf_ros.core.manifold import detach
+from rspkf_ros.core.manifold import set_states
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     measure_interval,
@@ -107,13 +107,10 @@ def start(rt: RuntimeRecord, s: SensorRecord) -> int:
         f.scope[flag], status = 1.0, Status.USED if out[0] == Start.INSTEAD_OF_UPDATE else status
         rt.events |= Event.RESET
         for i in range(n):
-            if not abs(means[i]) < LARGEST_VALUE:
+            is_variance = variances[i] == -1 or 0 <= variances[i] < LARGEST_VARIANCE
+            if not (abs(means[i]) < LARGEST_VALUE and is_variance):
                 return Status.INVALID
-            f.scope[i] = means[i]
-            if variances[i] != -1:
-                if not 0 <= variances[i] < LARGEST_VARIANCE:
-                    return Status.INVALID
-                detach(f, i, variances[i])
+        set_states(f, means, variances)
     return status
 
 
