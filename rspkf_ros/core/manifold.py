@@ -141,7 +141,7 @@ def detach(f: SigmaPointFilter, state: int, variance: float) -> None:
 
 
 @compiled
-def set_states(f: SigmaPointFilter, means: Vector, variances: Vector) -> None:
+def replace_states(f: SigmaPointFilter, means: Vector, variances: Vector) -> None:
     """Give all states these means, and each whose variance is not -1 that variance alone.
 
     A vector that is left as it is follows a new heading, as far as it was tied to the old one.

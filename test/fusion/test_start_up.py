@@ -195,3 +195,17 @@ def test_a_late_compass_turns_the_velocity_that_the_wheels_told(heading):
     result = run(case.drive, case.model, case.records)
     assert not result.warnings and result.worst(3)[1] < 0.1
     assert result.nees([3, 4, 5], 3).mean() < 3
+
+
+@pytest.mark.parametrize("turn", [0.5, 1.5, 3.0])
+def test_a_pose_that_is_set_under_way_turns_the_velocity_too(turn):
+    case = Case("wheels imu", "inertial", seconds=20, speed=2)
+    messages = [record[1:] for record in sorted(case.records, key=lambda record: record[0])]
+    filter_ = estimator(case.model)
+    feed(filter_, messages[:700])
+    half = (case.drive.yaw[2000] + turn) / 2
+    set_pose(filter_, [0, 0, 0, 0, 0, np.sin(half), np.cos(half)], diagonal(1e-3, 6))
+    last = feed(filter_, messages[700:])[-1]
+    driven = complex(*(case.drive.position[4000] - case.drive.position[2000])[:2])
+    assert complex(*last.mean[:2]) == pytest.approx(driven * np.exp(1j * turn), abs=0.6)
+    assert not filter_.health.events

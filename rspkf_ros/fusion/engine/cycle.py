@@ -4,7 +4,7 @@ import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
-from rspkf_ros.core.manifold import set_states
+from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     measure_interval,
@@ -110,7 +110,7 @@ def start(rt: RuntimeRecord, s: SensorRecord) -> int:
             is_variance = variances[i] == -1 or 0 <= variances[i] < LARGEST_VARIANCE
             if not (abs(means[i]) < LARGEST_VALUE and is_variance):
                 return Status.INVALID
-        set_states(f, means, variances)
+        replace_states(f, means, variances)
     return status
 
 

@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.core.manifold import replace_states
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.checks import evidence
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
@@ -20,6 +22,7 @@ from rspkf_ros.jit.compiler import awaits_caching, entry_point
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
     (evidence.add_report, (evidence.Tally, 0.0, 0.0)),
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
+    (replace_states, (SigmaPointFilter, np.zeros(1), np.zeros(1))),
     (output_values.describe, (output_values.Workspace, np.zeros(1), 0, np.zeros(1))),
     (output_values.describe_acceleration, (output_values.Workspace, np.zeros(1), 0)),
 ]

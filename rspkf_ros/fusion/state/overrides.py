@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import node
@@ -62,7 +63,10 @@ def set_pose(estimator: Estimator, pose: Sequence[float], covariance: Sequence[f
     block = given[np.ix_(rows, rows)]
     check_covariance(block, "The pose's covariance", definite=False)
     block = (block + block.T) / 2 + _SMALLEST_VARIANCE * np.eye(len(rows))
-    estimator.runtime.set_states(states, [values[row].value for row in rows], block)
+    means, variances = f.scope[: f.n].copy(), np.full(f.n, -1.0)
+    means[states], variances[states] = [values[row].value for row in rows], np.diag(block)
+    replace_states(f, means, variances)  # Which turns a velocity along.
+    estimator.runtime.set_states(states, means[states], block)
     for flag, started in _flags(model).items():
         if set(started) & set(states):
             f.scope[flag] = 1.0
