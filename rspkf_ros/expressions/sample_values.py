@@ -39,5 +39,5 @@ def _call(plugin: Any, trial: int, args: list[Any]) -> Any:
     try:
         with np.errstate(all="ignore"):
             return np.array(plugin.function(*(arg[trial] for arg in args)), float).reshape(-1)
-    except (ArithmeticError, LookupError, ValueError):
+    except Exception:  # It may have no value there, or run only when compiled.
         return np.full(plugin.size, math.nan)

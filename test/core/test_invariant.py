@@ -285,6 +285,14 @@ def test_a_plugin_is_tried_too(tmp_path, monkeypatch):
     assert load_model(settings).sources[0].sees_world == (False, True)
 
 
+def test_a_discrete_process_turns_its_states_too():
+    moved = {name: f"{name} + dt*v{name}" for name in "xyz"}
+    process = {"next": moved, "period": 0.1, "noise": {"vx": 1e-3, "vy": 1e-3}, "max_angle": 0.5}
+    last = feed(estimator(glider(process=process)), speeds(100))[-1]
+    assert deviation(last, "q_z") == pytest.approx(0.3, rel=0.01)
+    assert deviation(last, "y") == pytest.approx(0.3 * 99, rel=0.02)
+
+
 @pytest.mark.parametrize(
     ("turns", "said"),
     [
