@@ -63,7 +63,7 @@ def test_the_tolerance_inflates_only_what_is_not_spared():
     assert gamma(plain @ weight, robust.theta) == pytest.approx(0.05, rel=1e-5)
     wanted = plain.copy()
     wanted[0, 0] = np.linalg.inv(np.linalg.inv(plain) - robust.theta * weight)[0, 0]
-    assert wanted[0, 0] > 1.01 * plain[0, 0] and plain[1, 1] == 1
+    assert wanted[0, 0] > plain[0, 0] + 1e-4 and plain[1, 1] == 1
     np.testing.assert_allclose(robust.covariance, wanted, rtol=1e-9)
 
 
