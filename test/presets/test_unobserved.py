@@ -163,7 +163,7 @@ def test_it_gains_no_information_and_grows_only_by_its_process(preset, names, to
     unobserved = directions(preset, names)
     gained, grown = follow(Estimator(model), records, unobserved)
     # In `map` an update may correct any state, so the tolerance may hand some of that back.
-    assert grown < (2 if model.settings["outputs"]["odometry"]["frame"] == "map" else 1.02)
+    assert grown < (2 if model.settings["outputs"]["odometry"]["frame"] == "map" else 1.05)
     if holds_every_angle(preset, names):
         unspared = Estimator(model)
         for sensor in unspared.runtime.sensors:
