@@ -9,16 +9,19 @@
 | 10 to 13 | `predict` | x̂_t+1; P_t+1 |
 
 Measurements are whitened by R = DDᵀ, so the paper's DDᵀ is the identity here. The caller may look
-at the innovation between `innovate` and `correct`, to gate it.
+at the innovation between `innovate` and `correct`, to gate it. `linear_terms` extends each step to
+the states that have no sigma points, if there are any.
 """
 
 import math
 
+from rspkf_ros.core import linear_terms
 from rspkf_ros.core.invariant import bend_correction, cover_arc, spare
 from rspkf_ros.core.linalg import (
     add_product,
     cholesky,
     copy,
+    factor_rows,
     mirror,
     product,
     solve_lower,
@@ -28,8 +31,7 @@ from rspkf_ros.core.manifold import add, cap_angles, carry, move, widest_angle
 from rspkf_ros.core.robust import inflate
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
-from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.kernel import call
+from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import (
     LANES,
@@ -50,14 +52,16 @@ LARGEST_MEAN, LARGEST_VARIANCE = 1e150, 1e300
 @compiled
 def draw(f: SigmaPointFilter) -> None:
     """Steps 1 and 10: factor the covariance, and lay the points out in `offsets`."""
-    if cholesky(f.root, f.root_pivots, f.covariance, f.n) == 2:
+    if factor_rows(f.root, f.root_pivots, f.covariance, f.own, f.n) == 2:
         f.repairs += 1
-    product(f.offsets, f.root.T, f.unit, f.n, f.n, f.p)
+    product(f.offsets, f.root.T, f.unit, f.own, f.own, f.p)
+    if f.n > f.own:
+        linear_terms.complete_root(f)
     f.shrink = 1.0
     widest = f.reach * f.reach * widest_angle(f)
     if widest > f.max_angle**2:
         f.shrink = f.max_angle / math.sqrt(widest)
-        for i in range(f.n):
+        for i in range(f.own):
             for j in range(0, f.p, LANES):
                 store(f.offsets, i, j, splat(f.shrink) * load(f.offsets, i, j))
 
@@ -135,15 +139,17 @@ def predict(f: SigmaPointFilter, kernel: int, noise: Vector) -> None:
     `noise` holds each state's variance, then the slope of each of `couplings`.
     """
     draw(f)  # 10: X = σ(x̂, P̃)
-    call(kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])  # 11: X̂ = f(X)
-    centre(f, 0, f.n, False)  # 12: x̂ = Σ W_m X̂
-    scatter(f, f.covariance, f.n)  # 13: P = Σ W_c (X̂ - x̂)(X̂ - x̂)ᵀ + BBᵀ
+    linear_terms.call_at_points(f, kernel, f.scope, f.images, f.process_terms)  # 11: X̂ = f(X)
+    centre(f, 0, f.own, False)  # 12: x̂ = Σ W_m X̂
+    scatter(f, f.covariance, f.own)  # 13: P = Σ W_c (X̂ - x̂)(X̂ - x̂)ᵀ + BBᵀ
+    if f.n > f.own:
+        linear_terms.predict_terms(f)
     for i in range(f.n):
         put(f.covariance, i, i, at(f.covariance, i, i) + noise[i])
         if f.follows_centre:
             put(f.average, 0, i, at(f.images, i, 0))
     couple_noise(f, noise)
-    _keep_positive(f, f.covariance, f.n)
+    _keep_positive(f, f.covariance, f.own)
     step = f.average[0]
     if len(f.turning):  # The scatter is about the centre's image already.
         add(f, f.scope, f.images[:, 0])
@@ -184,7 +190,7 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
 
     It is not finite if h is not, or if R is not positive definite.
     """
-    n, p = f.n, f.p
+    n, p = f.own, f.p
     centre(f, first, m, True)  # 2: m_y = Σ W_m h(X)
     for i in range(m):
         difference = f.measured[first + i] - at(f.average, 0, i)
@@ -200,11 +206,13 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
         j = i - i % LANES
         store(unexplained, i, j, load(unexplained, i, j) + between(splat(1.0), i - j, i - j + 1))
     _keep_positive(f, unexplained, m)
+    if f.n > n:
+        linear_terms.innovate_terms(f, first, m)
     for i in range(0, m, LANES):
         for j in range(0, n, LANES):
-            transpose_block(scratch, f.slope, i, j, splat(1.0))
-    copy(f.innovation_root, unexplained, m, m)
-    add_product(f.innovation_root, f.slope, scratch, m, n, m, 1.0)
+            transpose_block(scratch, f.joint_slope, i, j, splat(1.0))
+    copy(f.innovation_root, f.joint_noise, m, m)
+    add_product(f.innovation_root, f.joint_slope, scratch, m, n, m, 1.0)
     if cholesky(f.innovation_root, f.innovation_pivots, f.innovation_root, m) != 0:
         f.repairs += 1
     copy(scratch, f.innovation, m, 1)
@@ -213,6 +221,14 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
     for i in range(m):
         squares += at(scratch, i, 0) ** 2
     return squares
+
+
+@inlined
+def cross_covariance(f: SigmaPointFilter, m: int) -> None:
+    """Step 4 in full: K_xyᵀ, into `gain`."""
+    product(f.gain, f.joint_slope, f.root, m, f.own, f.n)
+    if f.n > f.own:
+        linear_terms.add_rest_to_gain(f, f.gain, m)
 
 
 @compiled
@@ -227,25 +243,27 @@ def correction(f: SigmaPointFilter, m: int, out: Matrix) -> None:
 @compiled
 def correct(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Finish the update that `innovate` began, and spend the tolerance."""
-    n, gain, remainder = f.n, f.gain, f.scratch
-    product(gain, f.slope, f.root, m, n, n)  # 5: Lᵀ = K_y⁻¹ K_xyᵀ
+    n, own, gain, remainder = f.n, f.own, f.gain, f.scratch
+    cross_covariance(f, m)  # 5: Lᵀ = K_y⁻¹ K_xyᵀ
     solve_lower(gain, f.innovation_root, f.innovation_pivots, m, n)
     solve_upper(gain, f.innovation_root, f.innovation_pivots, m, n)
     spare(f, gain, m)
     correction(f, m, f.average)  # 6
     # 7, in Joseph's form: P = AᵀA + L N Lᵀ, where A = U - slopeᵀ Lᵀ is the `remainder`. It holds
     # for any gain, and as a sum of squares it stays positive where P - L K_y Lᵀ would cancel.
-    copy(remainder, f.root, n, n)
-    add_product(remainder, f.slope.T, gain, n, m, n, -1.0)
-    product(f.covariance, remainder.T, remainder, n, n, n)
-    product(f.seen, f.unexplained, gain, m, m, n)
-    add_product(f.covariance, gain.T, f.seen, n, m, n, 1.0)
+    copy(remainder, f.root, own, n)
+    add_product(remainder, f.joint_slope.T, gain, own, m, n, -1.0)
+    product(f.covariance, remainder.T, remainder, n, own, own)
+    product(f.seen, f.joint_noise, gain, m, m, own)
+    add_product(f.covariance, gain.T, f.seen, n, m, own, 1.0)
+    if n > own:
+        linear_terms.correct_terms(f, m)
     f.theta = 0.0
     if tolerance > 0:
         inflate(f, m, tolerance)  # 8 and 9
     move(f, f.average[0], f.sees_world != 0)
     if f.theta > 0 and len(f.turning):  # Callers take the inflation off again by this root of it.
-        carry(f, f.seen.T, n if len(f.weighting) else m, f.average[0], f.sees_world != 0)
+        carry(f, f.seen.T, len(f.weighting) or m, f.average[0], f.sees_world != 0)
     cap_angles(f)
 
 

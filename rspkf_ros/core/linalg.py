@@ -5,7 +5,19 @@ from typing import Any
 
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
-from rspkf_ros.jit.vectors import LANES, at, between, is_wide, lane, load, put, splat, store, total
+from rspkf_ros.jit.vectors import (
+    LANES,
+    at,
+    between,
+    is_wide,
+    lane,
+    load,
+    put,
+    splat,
+    store,
+    total,
+    transpose_block,
+)
 
 _ROUNDING = 4e-16  # A pivot below this share of its diagonal is rounding error.
 _INDEFINITE = -1e-9
@@ -82,8 +94,14 @@ def cholesky(root: Matrix, inverse_pivots: Vector, a: Matrix, size: int) -> int:
     A direction with no variance left gets a zero row. Returns 0 when `a` is positive definite,
     1 when it is singular, and 2 when it is indefinite or not finite.
     """
+    return factor_rows(root, inverse_pivots, a, size, size)
+
+
+@compiled
+def factor_rows(root: Matrix, inverse_pivots: Vector, a: Matrix, rows: int, size: int) -> int:
+    """The first rows of `cholesky`."""
     verdict = 0
-    for i in range(size):
+    for i in range(rows):
         first, diagonal = i - i % LANES, at(a, i, i)
         for j in range(0, first, LANES):
             store(root, i, j, splat(0.0))
@@ -128,9 +146,12 @@ def solve_upper(b: Matrix, root: Matrix, inverse_pivots: Vector, size: int, colu
 @compiled
 def mirror(a: Matrix, size: int) -> None:
     """Copy the upper triangle to the lower, so that `a` is symmetric to the last bit."""
-    for i in range(size):
-        for j in range(i):
-            put(a, i, j, at(a, j, i))
+    for first in range(0, size, LANES):
+        for j in range(0, first, LANES):
+            transpose_block(a, a, j, first, splat(1.0))
+        for i in range(first, min(first + LANES, size)):
+            for j in range(first, i):
+                put(a, i, j, at(a, j, i))
 
 
 @compiled

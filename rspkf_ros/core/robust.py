@@ -91,18 +91,18 @@ def _weigh_spared(f: SigmaPointFilter, m: int) -> None:
     n, slope = f.n, f.scratch
     for i in range(n):
         for j in range(m):
-            put(slope, i, j, at(f.slope, j, i))
-    solve_upper(slope, f.root, f.root_pivots, n, m)
+            put(slope, i, j, at(f.slope, j, i) if i < f.own else at(f.term_slope, j, i))
+    solve_upper(slope, f.root, f.root_pivots, f.own, m)
     product(f.seen, slope.T, f.covariance, m, n, n)
     product(f.weighted, f.seen, slope, m, n, m)
 
 
 @compiled
 def _weigh_states(f: SigmaPointFilter) -> None:
-    n, roots, covariance, seen, weighted = f.n, f.weighting, f.covariance, f.seen, f.weighted
+    n, roots, covariance, seen, weighted = f.own, f.weighting, f.covariance, f.seen, f.weighted
     for i in range(n):
         put(f.tridiagonal, 0, i, roots[i])
-    for j in range(0, n, LANES):
+    for j in range(0, f.n, LANES):
         columns = load(f.tridiagonal, 0, j)
         for i in range(n):
             row = splat(roots[i]) * load(covariance, i, j)
@@ -114,7 +114,7 @@ def _weigh_states(f: SigmaPointFilter) -> None:
 def inflate(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Turn the posterior covariance of an update with m values into the least favorable one."""
     measured = len(f.weighting) == 0
-    size = m if measured else f.n
+    size = m if measured else f.own
     if measured and f.spared_count:
         _weigh_spared(f, m)
     elif measured:

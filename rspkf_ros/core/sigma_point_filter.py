@@ -40,6 +40,7 @@ class SigmaPointFilter(Record):
     """
 
     n: int
+    own: int  # The first states, which have sigma points. For the rest, see `linear_terms`.
     p: int
     scope: Vector  # What kernels read: the mean (n), then whatever the model keeps beside it.
     covariance: Matrix  # (n, n)
@@ -47,7 +48,7 @@ class SigmaPointFilter(Record):
     rotations: Integers  # The first state of each rotation vector.
     turning: Matrix  # A `Turning` in each row.
     sees_world: int  # Whether the present update would see the whole robot turn.
-    weighting: Vector  # Square roots of W's diagonal; empty for `measured`.
+    weighting: Vector  # (own,) Square roots of W's diagonal; empty for `measured`.
     follows_centre: int  # Predict the mean by the centre point alone.
     max_angle: float  # Points further round the circle would soon pass for nearer ones.
     couplings: Integers  # Pairs: a state with process noise, and another that it moves.
@@ -56,8 +57,8 @@ class SigmaPointFilter(Record):
     theta: float  # Of the last update.
     repairs: int
 
-    unit: Matrix  # (n, p) The rule's points.
-    unit_weighted: Matrix  # (p, n)
+    unit: Matrix  # (own, p) The rule's points.
+    unit_weighted: Matrix  # (p, own)
     weights: Matrix  # (2, p) For the mean and the covariance of differences from the centre.
     reach: float
     may_be_indefinite: int
@@ -78,7 +79,7 @@ class SigmaPointFilter(Record):
     noise_root: Matrix  # (m, m)
     noise_pivots: Vector
     innovation: Matrix  # (m, 1) Whitened.
-    slope: Matrix  # (m, n) C rootᵀ, whitened, where C is the statistical linearisation of h.
+    slope: Matrix  # (m, own) C rootᵀ, whitened, where C is the statistical linearisation of h.
     unexplained: Matrix  # (m, m) The noise, and the variance of h that the slope misses.
     innovation_root: Matrix  # (m, m)
     innovation_pivots: Vector
@@ -89,6 +90,15 @@ class SigmaPointFilter(Record):
     scratch: Matrix
     scratch_pivots: Vector
 
+    process_terms: Integers  # Those that f reads.
+    kept: Matrix  # (1, n) The share of each term that the next step keeps.
+    stacked_term_slope: Matrix  # (m, n) J, beside `measured`.
+    term_slope: Matrix  # (m, n) J, whitened.
+    joint_slope: Matrix  # (m, own) With no terms, this is `slope`,
+    joint_noise: Matrix  # (m, m) and this is `unexplained`.
+    with_rest: Matrix  # (m, n) The covariance of the measurement with r.
+    with_terms: Matrix
+
 
 def make_filter(
     rule: Rule,
@@ -97,20 +107,23 @@ def make_filter(
     angles: Sequence[int] = (),
     rotations: Sequence[int] = (),
     weights: Sequence[float] | None = None,
+    terms: int = 0,
 ) -> SigmaPointFilter:
     """A filter that works in place on `scope` and on the padded `covariance`.
 
     `weights` is the diagonal of W, or None for `measured`.
     """
-    n, p = rule.points.shape
-    f = SigmaPointFilter(n=n, p=p, scope=scope, covariance=covariance, reach=rule.reach)
+    own, p = rule.points.shape
+    n = own + terms
+    f = SigmaPointFilter(n=n, own=own, p=p, scope=scope, covariance=covariance, reach=rule.reach)
+    f.process_terms, f.kept = np.zeros(0, np.int64), matrix(1, n) + 1
     f.max_angle, f.couplings = 2.5, np.zeros(0, np.int64)
     f.angles, f.rotations = np.array(angles, np.int64), np.array(rotations, np.int64)
     f.spared, f.turning = np.zeros(n, np.int64), np.zeros((0, Turning.SIZE))
     f.weighting = np.sqrt(np.array(() if weights is None else weights, float))
-    f.unit, f.offsets, f.unit_weighted = matrix(n, p), matrix(n, p), matrix(p, n)
-    f.unit[:n, :p] = rule.points
-    f.unit_weighted[:p, :n] = (rule.points * rule.weights).T
+    f.unit, f.offsets, f.unit_weighted = matrix(own, p), matrix(n, p + terms), matrix(p, own)
+    f.unit[:own, :p] = rule.points
+    f.unit_weighted[:p, :own] = (rule.points * rule.weights).T
     # About the centre, the covariance is Σ w d dᵀ + (extra - 1) d̄ d̄ᵀ. Unlike the usual sum, it
     # has no huge negative weight when alpha is small.
     f.weights = matrix(2, p)
@@ -125,10 +138,16 @@ def make_filter(
 def reserve(f: SigmaPointFilter, values: int) -> None:
     """Make room for an update with this many measured values."""
     size = padded(max(f.n, values))
-    f.images, f.spread, f.spread_weighted = matrix(size, f.p), matrix(size, f.p), matrix(f.p, size)
+    f.images = matrix(size, f.offsets.shape[1])
+    f.spread, f.spread_weighted = matrix(size, f.p), matrix(f.p, size)
     f.average, f.tridiagonal, f.innovation = matrix(1, size), matrix(4, size), matrix(size, 1)
-    f.slope, f.gain, f.seen = (matrix(size, f.n) for _ in range(3))
+    f.slope, f.gain, f.seen = matrix(size, f.n), matrix(size, f.n), matrix(size, size)
     f.noise, f.noise_root, f.unexplained = (matrix(size, size) for _ in range(3))
     f.innovation_root, f.weighted, f.scratch = (matrix(size, size) for _ in range(3))
     f.measured, f.noise_pivots, f.innovation_pivots, f.scratch_pivots = np.zeros((4, size))
     f.angular = np.zeros(size, np.int64)
+    f.joint_slope, f.joint_noise = f.slope, f.unexplained
+    if f.n > f.own:
+        f.stacked_term_slope, f.term_slope, f.with_rest = (matrix(size, f.n) for _ in range(3))
+        f.joint_slope, f.joint_noise = matrix(size, f.n), matrix(size, size)
+        f.with_terms = matrix(size, size)

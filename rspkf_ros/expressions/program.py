@@ -15,6 +15,8 @@ class Program:
     per_point: bool = False
     reads: Mapping[Any, int] = field(default_factory=dict)
     """Where the value of each `read` leaf lies."""
+    points: int = 0
+    """How many columns of the sigma points it needs, if not all."""
     address: int = 0
     """Set by `compile_programs`."""
 
@@ -22,3 +24,7 @@ class Program:
     def nodes(self) -> list[Node]:
         """All that the outputs need, each after its arguments."""
         return reachable(self.outputs)
+
+    def states_from(self, first: int) -> list[int]:
+        """The places, from `first` on, in which it reads a point's offset."""
+        return sorted(n.value for n in self.nodes if n.op == "offset" and n.value >= first)

@@ -11,11 +11,18 @@ class Layout(NamedTuple):
 
     states: tuple[str, ...]
     covariance_at: int
+    size: int
+    """The states, and the error terms that follow them."""
 
     def covariance_indices(self) -> list[list[int]]:
         """The place of each entry of the covariance."""
-        n = len(self.states)
-        return [[self.covariance_at + i * padded(n) + j for j in range(n)] for i in range(n)]
+        n, side = len(self.states), padded(self.size)
+        return [[self.covariance_at + i * side + j for j in range(n)] for i in range(n)]
+
+    def joint_covariance(self, belief: Vector) -> Matrix:
+        """A view of that of the states and the terms."""
+        size, start = self.size, self.covariance_at
+        return belief[start : start + size * padded(size)].reshape(size, -1)[:, :size]
 
 
 class Estimate(NamedTuple):
@@ -47,8 +54,8 @@ class Estimate(NamedTuple):
     @property
     def covariance(self) -> Matrix:
         """The least favorable covariance, (n, n)."""
-        n, start = len(self.layout.states), self.layout.covariance_at
-        return self.belief[start : start + n * padded(n)].reshape(n, -1)[:, :n].copy()
+        n = len(self.layout.states)
+        return self.layout.joint_covariance(self.belief)[:n, :n].copy()
 
     @property
     def state(self) -> dict[str, float]:

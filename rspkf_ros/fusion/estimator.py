@@ -12,7 +12,8 @@ from rspkf_ros.fusion.checks.findings import Findings
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.errors.adaptation_memory import Learnt
-from rspkf_ros.fusion.estimate import Estimate, Layout
+from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
+from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.listener import Listener
@@ -46,7 +47,7 @@ class Estimator:
         self.model, self._has_tf, self.listener = model, has_tf, Listener()
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
-        self.layout = Layout(model.states, runtime.covariance_at)
+        self.layout = runtime.layout
         reports = [sensor.report for sensor in runtime.sensors]
         self.findings = Findings(model, reports, runtime.filter.scope, self.layout)
         self._checked = self.findings.histories if gated else {}
@@ -117,7 +118,7 @@ class Estimator:
     def parked(self) -> bool:
         """Whether the sensors agree that the robot stands."""
         space = self.model.space
-        return bool(self._belief[space.n] < self._belief[space.built_in["parked_until"]])
+        return bool(self._belief[space.size] < self._belief[space.built_in["parked_until"]])
 
     @property
     def waiting(self) -> int:
@@ -156,6 +157,10 @@ class Estimator:
     def learnt(self, belief: Vector | None = None) -> Learnt:
         """The factors that `filter.adaptive` has put on the noise: now, or in an earlier belief."""
         return self.runtime.adaptation.learnt(self._belief if belief is None else belief)
+
+    def terms(self, belief: Vector | None = None) -> list[LearntTerm]:
+        """What `filter.calibrate` has learnt of each error term: now, or in an earlier belief."""
+        return self.runtime.term_reader.terms(self._belief if belief is None else belief)
 
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
         """Change c for one sensor, or else for all that have none of their own."""

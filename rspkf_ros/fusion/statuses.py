@@ -53,3 +53,5 @@ class Event(Code):
     """A bank of filters is running, and the belief is its leader's."""
     REPORTED = 1 << 11
     """The sensor's `report` is of this message."""
+    RENEWED = 1 << 12
+    """A slow error's state was started anew."""

@@ -69,7 +69,8 @@ class _Emitter:
             builder.store(self.wide(output), self.lanes_at(self.out, row), align=8)
         following, after = builder.add(self.column, _WORD(LANES)), builder.append_basic_block()
         self.column.add_incoming(following, builder.block)
-        builder.cbranch(builder.icmp_signed("<", following, self.columns), loop, after)
+        stop = _WORD(self.program.points) if self.program.points else self.columns
+        builder.cbranch(builder.icmp_signed("<", following, stop), loop, after)
         builder.position_at_end(after)
         builder.ret_void()
 

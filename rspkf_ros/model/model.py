@@ -23,9 +23,10 @@ from rspkf_ros.model.process import build_process
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.source_builder import build_source, tolerance_node
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.model.term_inference import Inference
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import validate
-from rspkf_ros.parameters.document import Document, Problems, Tree, nest
+from rspkf_ros.parameters.document import Document, Problems, Tree, merge, nest
 from rspkf_ros.parameters.model_keys import MODEL
 from rspkf_ros.parameters.parameter_file import NODE_NAME, read_document
 from rspkf_ros.parameters.table_files import with_table_files
@@ -47,6 +48,9 @@ class Model:
         self.expanded = expand(document.tree, problems)
         self.settings = settings = validate(self.expanded, MODEL, problems)
         problems.check()
+        if inferred := self._inferred_terms(problems):
+            self.expanded = merge(self.expanded, inferred)
+            self.settings = settings = validate(self.expanded, MODEL, problems)
         add_direct_starts(settings)
         self.space = space = StateSpace(settings, problems)
         for key, scope in (("constants", space.constants), ("define", space.at_points)):
@@ -58,8 +62,10 @@ class Model:
             plugins = self._plugins()
         with problems.at("initial"):
             self.initial_mean, self.initial_covariance = build_prior(space, settings)
+        rates: Mapping[int, Node] = {}
         with problems.at("process"):
             self.process = build_process(space, settings["process"], plugins)
+            rates = self.process.rates
         with problems.at("filter.order" if self._is_product_rule else "filter"):
             self.rule = self._rule()
         with problems.at("filter.weighting"):
@@ -68,13 +74,43 @@ class Model:
             self.body = build_body(space, settings["body"])
         with problems.at("outputs"):
             self.outputs = build_outputs(space, settings["outputs"])
-        self.sources = self._sources(plugins, problems)
+        self.sources = self._sources(rates, plugins, problems)
         for name in (name for name in settings["persist"] if name not in space.held):
             problems.add("persist", f"'{name}' is not kept. {suggest(name, space.held)}")
         problems.check()
         if sum(len(program.nodes) for program in self._programs) > limits.OPERATIONS:
             problems.add("", f"needs over {limits.OPERATIONS:,} operations. Use a plugin.")
         problems.check()
+        kernels = self.process.move, *(source.observe for source in self.sources)
+        for program in kernels if space.size > space.n else ():
+            program.points = self.rule.points.shape[1] + len(program.states_from(space.n))
+
+    def _inferred_terms(self, problems: Problems) -> Tree:
+        """Settings that list the terms of each source that leaves them to its equations."""
+        entries = {
+            (section, name): entry
+            for section in ("inputs", "sensors")
+            for name, entry in self.settings[section].items()
+        }
+        if "calibrate" not in (self.expanded.get("filter") or {}):
+            for section, name in (key for key, entry in entries.items() if entry["terms"]):
+                problems.add(f"{section}.{name}.terms", "needs 'filter.calibrate: true'. Add it.")
+        open_ = [key for key, e in entries.items() if e["infer_terms"] and e["calibrate"]]
+        if not (open_ and self.settings["filter"]["calibrate"]):
+            return {}
+        plain, inferred = self.without_terms(), Tree()
+        inference = Inference(plain.space, plain.process, plain.sources)
+        for source in (s for s in plain.sources if tuple(s.key.split(".", 1)) in open_):
+            section = source.key.partition(".")[0]
+            given = self.expanded[section][source.name].get("terms") or {}
+            terms = merge(inference.terms_of(source), given)
+            inferred.setdefault(section, {})[source.name] = {"terms": terms, "infer_terms": False}
+        return inferred
+
+    def without_terms(self) -> "Model":
+        """The same model with `filter.calibrate` off."""
+        calibrates = self.settings["filter"]["calibrate"]
+        return self.changed({"filter.calibrate": False}) if calibrates else self
 
     @property
     def states(self) -> tuple[str, ...]:
@@ -204,7 +240,9 @@ class Model:
             raise RspkfError("all weights are zero. Give some state a weight, or use 'measured'.")
         return weights
 
-    def _sources(self, plugins: Mapping[str, Any], problems: Problems) -> list[Source]:
+    def _sources(
+        self, rates: Mapping[int, Node], plugins: Mapping[str, Any], problems: Problems
+    ) -> list[Source]:
         settings, tolerance, sources = self.settings, constant(0), []
         with problems.at("filter.tolerance"):
             given = settings["filter"]["tolerance"]
@@ -224,7 +262,7 @@ class Model:
                 with problems.at(key):
                     plugin = plugins.get(name) if section == "sensors" else None
                     sources.append(
-                        build_source(self.space, key, entry, tolerance, plugin, problems)
+                        build_source(self.space, rates, key, entry, tolerance, plugin, problems)
                     )
         return sources
 

@@ -7,6 +7,7 @@ from rspkf_ros.expressions.parser import ExpressionError
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.source import check_covariance
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.model.terms import SLOW
 from rspkf_ros.parameters.document import Tree
 
 _WAITING_VARIANCE = 1e6
@@ -32,6 +33,14 @@ def add_direct_starts(settings: Tree) -> None:
                 continue
             rule = {"mean": {state: value}, "variance": {state: channel["variance"]}}
             sensor["start"].setdefault(state, {"when": channel["when"], "fuse": False, **rule})
+
+
+def prior_of_terms(space: StateSpace) -> tuple[Vector, Vector]:
+    """Means and variances, after the states'. A slow error gets its own when first seen."""
+    added = [term for term in space.terms if term.is_added for _ in term.places]
+    means = [term.settings["mean"] for term in added]
+    deviations = [0.0 if term.effect == SLOW else term.settings["deviation"] for term in added]
+    return np.array(means, float), np.square(np.array(deviations, float))
 
 
 def build_prior(space: StateSpace, settings: Tree) -> tuple[Vector, Matrix]:

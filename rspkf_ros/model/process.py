@@ -31,6 +31,8 @@ class Process:
     couplings: tuple[tuple[int, int], ...]
     """Under `noise_form: integrated`, a state with noise and another that it moves."""
     noise_scale: tuple[float, ...]
+    rates: Mapping[int, Node]
+    """How fast each state that moves does so, at a sigma point. A turn is about the fixed axes."""
     period: float
     max_step: float
 
@@ -52,11 +54,14 @@ def build_process(space: StateSpace, settings: Tree, plugins: Mapping[str, Any])
     integrated = settings["noise_form"] == "integrated" and not discrete
     slopes = _couplings(space, law, noise) if integrated else {}
     variances = [duration * noise.get(i, constant(0)) for i in range(space.n)]
+    for term in (term for term in space.terms if term.is_added):
+        variances += [space.step * term.settings["drift"]] * len(term.places)
     return Process(
         Program(_images(space, reached), per_point=True),
         Program([*variances, *slopes.values()]),
         tuple(slopes),
-        tuple(scales[i].value if i in scales else 1.0 for i in range(space.n)),
+        tuple(scales[i].value if i in scales else 1.0 for i in range(space.size)),
+        _discrete_rates(space, law, settings["period"]) if discrete else _rates(space, law),
         settings["period"] or 0.0,
         0.0 if discrete else settings["max_step"],
     )
@@ -96,21 +101,35 @@ class _Law:
         return values
 
 
+def _rates(space: StateSpace, law: _Law, states: dict[str, Any] | None = None) -> dict[int, Node]:
+    """At the sigma points, or else at these states."""
+    scope = space.at_points if states is None else space.scope(states, at_points=False)
+    rates: dict[int, Node] = {}
+    for name, rate in law(scope).items():
+        turned = geometry.rotate(scope.look_up(name), rate) if isinstance(rate, tuple) else (rate,)
+        rates.update(zip(space.places[name], turned, strict=True))
+    return rates
+
+
+def _discrete_rates(space: StateSpace, law: _Law, period: float) -> dict[int, Node]:
+    points, rates = space.points(), dict[int, Node]()
+    for name, reached in law(space.at_points).items():
+        if isinstance(reached, Rotation):
+            step = _turn_from(points[name], reached)
+        else:
+            change = reached - points[name]
+            step = (geometry.wrap(change) if space.places[name][0] in space.angles else change,)
+        rates.update(zip(space.places[name], geometry.scale(1 / period, step), strict=True))
+    return rates
+
+
 def _couplings(space: StateSpace, law: _Law, noise: Mapping[int, Node]) -> dict[Any, Node]:
     """How far a unit of each noisy scalar state moves each other state in one step."""
     mean, slopes = space.mean(), {}
-
-    def world_rates(states: dict[str, Any]) -> dict[int, Node]:
-        rates: dict[int, Node] = {}
-        for name, rate in law(space.scope(states)).items():
-            turned = geometry.rotate(mean[name], rate) if isinstance(rate, tuple) else (rate,)
-            rates.update(zip(space.places[name], turned, strict=True))
-        return rates
-
-    rates = world_rates(mean)
+    rates = _rates(space, law, mean)
     for name, (j, *others) in space.places.items():
         if not others and j in noise and noise[j].number != 0:
-            for i, nudged in world_rates(mean | {name: mean[name] + _NUDGE}).items():
+            for i, nudged in _rates(space, law, mean | {name: mean[name] + _NUDGE}).items():
                 if i != j and nudged is not rates[i]:
                     slopes[j, i] = (nudged - rates[i]) * (space.step / _NUDGE)
     return slopes

@@ -8,11 +8,12 @@ import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import Axes
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.expressions.graph import Node
+from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.messages.reads import Read
 from rspkf_ros.messages.schema import FieldPath
+from rspkf_ros.model.terms import Term
 from rspkf_ros.parameters.document import Tree
 
 TRANSFORMS = {"mount": "lever", "origin": "origin_shift"}
@@ -28,6 +29,8 @@ class Preparation(NamedTuple):
     tolerance: Node
     spares: Node
     applies: Node
+    subject: Node
+    """Which landmark's slow error it has."""
     active: list[Node]
     """Each channel's `when`."""
     measured: list[Node]
@@ -38,7 +41,7 @@ class Preparation(NamedTuple):
     def outputs(self) -> list[Node]:
         """All of them."""
         conditions = self.valid, self.known, self.tolerance, self.spares, self.applies
-        return [*conditions, *self.active, *self.measured, *self.noise]
+        return [*conditions, self.subject, *self.active, *self.measured, *self.noise]
 
 
 class Start(Code):
@@ -91,6 +94,11 @@ class Source:
     keep_places: tuple[int, ...]
     starts: tuple[tuple[int, Program], ...]
     """Each rule's flag in the scope, and its kernel: a `Start`, n means, n variances (or -1)."""
+    terms: tuple[Term, ...]
+    unseen_pairs: tuple[tuple[int, int], ...]
+    unseen: Program
+    """For each of those pairs of a state and a term: the state's error that would hide a unit of
+    the term's from this source, at the mean."""
 
     @property
     def topic(self) -> str:
@@ -111,7 +119,15 @@ class Source:
     def programs(self) -> list[Program]:
         """All of its kernels."""
         starts = (program for _, program in self.starts)
-        return [self.prepare, self.observe, self.reports, self.keep, *starts]
+        return [self.prepare, self.observe, self.reports, self.keep, self.unseen, *starts]
+
+    @property
+    def are_measured(self) -> list[bool]:
+        """Whether a message has a say in each channel, as it has none in "no side slip"."""
+        return [
+            any(node.op == "read" and isinstance(node.value, Read) for node in reachable(pair))
+            for pair in zip(self.preparation.measured, self.observe.outputs, strict=True)
+        ]
 
     @property
     def reported(self) -> tuple[str, ...]:

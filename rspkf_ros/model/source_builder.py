@@ -1,5 +1,6 @@
 """Check the settings of a sensor or an input, and turn its expressions into kernels."""
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from rspkf_ros.messages.schema import parse_path
 from rspkf_ros.model.plugin import compile_plugin
 from rspkf_ros.model.source import TRANSFORMS, Preparation, Source, Start, check_covariance
 from rspkf_ros.model.space import StateSpace, held_names
+from rspkf_ros.model.term_rewrite import rewrite
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
 from rspkf_ros.parameters.document import Problems, Tree
@@ -173,15 +175,21 @@ class _Builder:
         due = apply("<", 0, apply("fabs", self.number(rule["when"], f"start.{name}.when")))
         return [
             due * int(Start.BEFORE_UPDATE if rule["fuse"] else Start.INSTEAD_OF_UPDATE),
-            *(means.get(i) or node("scope", value=i) for i in range(space.n)),
-            *(variances.get(i) or constant(-1) for i in range(space.n)),
+            *(means.get(i) or node("scope", value=i) for i in range(space.size)),
+            *(variances.get(i) or constant(-1) for i in range(space.size)),
         ]
 
 
 def build_source(
-    space: StateSpace, key: str, settings: Tree, tolerance: Node, plugin: Any, problems: Problems
+    space: StateSpace,
+    rates: Mapping[int, Node],
+    key: str,
+    settings: Tree,
+    tolerance: Node,
+    plugin: Any,
+    problems: Problems,
 ) -> Source:
-    """Check one entry of `inputs` or `sensors`. `tolerance` is the filter's."""
+    """Check one entry of `inputs` or `sensors`. `rates` and `tolerance` are the filter's."""
     section, _, name = key.partition(".")
     is_input, channels = section == "inputs", settings["channels"]
     builder = _Builder(space, key, settings, problems)
@@ -215,6 +223,8 @@ def build_source(
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
     sees_world = tuple(map(space.turns.is_seen_by, models, (c["angle"] for c in channels.values())))
     turning_axes = space.turns.axes_of(models, sees_world)
+    by_channel = dict(zip(channels, models, strict=True))
+    models, unseen, subject = rewrite(space, rates, key, by_channel, builder.at_points)
     models = space.turns.bent(models, turning_axes)
 
     direct = [valid, tolerance, spares, applies, *whens, *values, *noise, *models, *kept, *reports]
@@ -229,7 +239,9 @@ def build_source(
     order = [*((turn, i) for turn in transforms for i in range(7)), *reads, *element_reads, "index"]
     slots = {read: slot for slot, read in enumerate(order)}
     computed = [arg for user in nodes if user.op not in ("row", "==", "!=") for arg in user.args]
-    preparation = Preparation(valid, known, tolerance, spares, applies, whens, values, noise)
+    preparation = Preparation(
+        valid, known, tolerance, spares, applies, subject, whens, values, noise
+    )
     return Source(
         name=name,
         key=key,
@@ -256,4 +268,7 @@ def build_source(
         keep=Program(kept, reads=slots),
         keep_places=tuple(space.held[name] for name in held),
         starts=tuple((flag, Program(rule, reads=slots)) for flag, rule in starts.items()),
+        terms=tuple(term for term in space.terms if term.source == name),
+        unseen_pairs=tuple(unseen),
+        unseen=Program(list(unseen.values())),
     )

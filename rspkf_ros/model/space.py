@@ -1,19 +1,21 @@
 """The names of a model, and where their numbers lie in the vector that kernels read.
 
-That vector is the mean, then `t` and `dt`, then the values held from messages.
+That vector is the mean of the states and of their error terms, then `t` and `dt`, then the
+values held from messages.
 """
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.functions import expect
 from rspkf_ros.expressions.geometry import Rotation
-from rspkf_ros.expressions.graph import Node, constant, node
+from rspkf_ros.expressions.graph import Node, apply, constant, node
 from rspkf_ros.expressions.lookup import Table, Words
 from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.model.terms import OFFSET, SCALE, Term, lay_out_terms
 from rspkf_ros.model.turning import Turns
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
@@ -28,8 +30,28 @@ def held_names(settings: Tree, is_input: bool) -> list[str]:
     return list(settings["keep"] or (settings["read"] if is_input else ()))
 
 
+def term_value(term: Term, at_points: bool = True) -> Node:
+    """A term as a node: at a sigma point, or else at the mean."""
+    if not term.places:
+        return constant(term.settings["mean"])
+    mean = node("scope", value=term.places[0])
+    return mean + node("offset", value=term.places[0]) if at_points else mean
+
+
+class Pose(NamedTuple):
+    """The states that are the robot's pose, as far as the model names them."""
+
+    position: dict[int, int]
+    """The place of each axis's."""
+    turn: str | None
+    """The rotation, or the angle about z."""
+
+
 class StateSpace:
-    """A rotation `q` takes three places in the mean, named `q_x`, `q_y` and `q_z`."""
+    """A rotation `q` takes three places in the mean, named `q_x`, `q_y` and `q_z`.
+
+    There are `n` states, and `size` counts the error terms after them too.
+    """
 
     def __init__(self, settings: Tree, problems: Problems) -> None:
         self.declared: list[str] = settings["states"]
@@ -53,9 +75,12 @@ class StateSpace:
         self.turns = Turns(self.places, settings, problems)
         self.angles = [self.places[name][0] for name in settings["angles"]]
         self.rotations = [self.places[name][0] for name in settings["rotations"]]
-        self.time, self.step = node("scope", value=self.n), node("scope", value=self.n + 1)
-        self.held = {name: self.n + 2 + i for i, name in enumerate(self._claim(settings, problems))}
-        self.built_in = {name: self.n + 2 + len(self.held) + i for i, name in enumerate(BUILT_IN)}
+        self.terms = lay_out_terms(settings, self.names, problems)
+        self.size = size = self.n + sum(len(term.places) for term in self.terms if term.is_added)
+        self._settings = settings
+        self.time, self.step = node("scope", value=size), node("scope", value=size + 1)
+        self.held = {name: size + 2 + i for i, name in enumerate(self._claim(settings, problems))}
+        self.built_in = {name: size + 2 + len(self.held) + i for i, name in enumerate(BUILT_IN)}
         taken = {*self.names, *self.declared, *self.held}
         taken |= {name for key in ("constants", "tables", "define") for name in settings[key]}
         self.held |= {f"({n})" if n in taken else n: at for n, at in self.built_in.items()}
@@ -69,15 +94,28 @@ class StateSpace:
         fixed = {"pi": constant(math.pi), **tables}
         self.constants = Scope(self.words, fixed, settings["constants"], "constants")
         self._definitions = settings["define"]
-        self.at_mean = self.scope(self.mean())
+        self.at_mean = self.scope(self.mean(), at_points=False)
         self.at_points = self.scope(self.points())
 
     @classmethod
     def of_names(cls, states: list[str], angles: list[str], rotations: list[str]) -> "StateSpace":
         """The space of a model of which only the states are known."""
-        named = {"states": states, "angles": angles, "rotations": rotations, "turns_with": {}}
+        named: Tree = {"states": states, "angles": angles, "rotations": rotations, "turns_with": {}}
+        named["filter"] = {"calibrate": False}
         rest: Tree = {key: {} for key in ("tables", "constants", "define", "inputs", "sensors")}
         return cls(named | rest, Problems(Document({})))
+
+    @property
+    def pose(self) -> Pose:
+        """By `outputs.odometry.values`, else by `body`, else by the usual names."""
+        values, body = self._settings["outputs"]["odometry"]["values"], self._settings["body"]
+        named = zip("xyz", [*body["position"], None, None, None], strict=False)
+        position = [values[axis] or name or axis for axis, name in named]
+        turn = values["orientation"] or values["yaw"] or body["heading"] or "yaw"
+        return Pose(
+            {axis: self.names.index(n) for axis, n in enumerate(position) if n in self.names},
+            turn if turn in [*self._settings["angles"], *self._settings["rotations"]] else None,
+        )
 
     def _claim(self, settings: Tree, problems: Problems) -> list[str]:
         """Check that no name means two things, and return those that are held."""
@@ -124,9 +162,28 @@ class StateSpace:
             for name, mean in self.mean().items()
         }
 
-    def scope(self, states: Mapping[str, Any], time: Node | None = None) -> Scope:
+    def _corrected_held(self, at_points: bool) -> dict[str, Node]:
+        """Less their offsets, and over their scales. An input that reads all zeros is at rest."""
+        raw = {name: node("scope", value=place) for name, place in self.held.items()}
+        held, added = dict(raw), [term for term in self.terms if term.is_added]
+        for effect in (OFFSET, SCALE):
+            for term in (term for term in added if term.effect == effect):
+                is_input = term.source in self._settings["inputs"]
+                entry = self._settings["inputs" if is_input else "sensors"][term.source]
+                own, value = held_names(entry, is_input), term_value(term, at_points)
+                moves = apply("!=", sum(apply("fabs", raw[name]) for name in own), 0)
+                for name in (name for name in term.of if name not in entry["channels"]):
+                    reading = held[name]
+                    held[name] = (
+                        reading / (1 + value) if effect == SCALE else reading - moves * value
+                    )
+        return held
+
+    def scope(
+        self, states: Mapping[str, Any], time: Node | None = None, at_points: bool = True
+    ) -> Scope:
         """All the model's names, with these values for the states."""
-        held = {name: node("scope", value=place) for name, place in self.held.items()}
+        held = self._corrected_held(at_points)
         values = {**states, **held, "t": time or self.time, "dt": self.step}
         return self.constants.inner(values, self._definitions, "define")
 

@@ -7,6 +7,7 @@ EXPRESSION_LENGTH = 10_000
 EXPRESSION_DEPTH = 200
 OPERATIONS = 50_000  # In all the compiled functions of a model.
 STATES = 200
+TERMS = 200  # Error terms, beside the states.
 VECTOR_LENGTH = 1024
 VALUES_PER_MESSAGE = 1024  # Elements times channels.
 VALUES_TIMES_POINTS = 4_000_000

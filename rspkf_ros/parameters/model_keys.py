@@ -88,6 +88,25 @@ START: Section = {
     "fuse": Setting(BOOLEAN, False, "The message then makes its update too."),
 }
 
+TERM: Section = {
+    "mean": Setting(number(), 0.0, "The prior's mean. A scale of 0.02 reads 2% high."),
+    "deviation": Setting(
+        number(0), None, "The prior's, in the term's unit. 0 fixes it at `mean`, or turns it off."
+    ),
+    "drift": Setting(number(0), 0.0, "The variance that it gains per second."),
+    "of": Setting(NAMES, None, "The channels or held values that it acts on. Else its name's end."),
+    "per": Setting(EXPRESSION, None, "What an offset is multiplied by, such as the speed."),
+    "passes_for": Setting(NAMES, "", "Rates that a scale could be mistaken for."),
+    "state": Setting(TEXT, None, "A state that already is this term, so that none is added."),
+    "label": Setting(TEXT, None, "What it acts on, in words for reports."),
+    "ratio": Setting(
+        number(0), 0.5, "Or a slow error's deviation, as a multiple of the stated noise's."
+    ),
+    "time": Setting(POSITIVE, 10.0, "Seconds for which a slow error lasts."),
+    "table": Setting(TEXT, None, "The table of landmarks, each of which has its own slow error."),
+    "learn_size": Setting(BOOLEAN, True, "Learn how large the slow error and the noise are."),
+}
+
 SUBSCRIPTION: Section = {
     "topic": Setting(_TOPIC, REQUIRED, "Topic to subscribe to."),
     "type": Setting(MESSAGE_TYPE, REQUIRED, "Message type, such as `sensor_msgs/msg/Imu`."),
@@ -119,6 +138,7 @@ SUBSCRIPTION: Section = {
     "mount": Setting(
         listed(number(), 6), None, "x y z roll pitch yaw on the base, instead of `/tf_static`."
     ),
+    "calibrate": Setting(BOOLEAN, True, "False leaves this one out of `filter.calibrate`."),
 }
 
 REPORTS: Section = {
@@ -170,6 +190,8 @@ SOURCE: Section = {
         "when": Setting(EXPRESSION, True, "They are spared while this is true."),
     },
     "reports": REPORTS,
+    "terms": Named(TERM),
+    "infer_terms": Setting(BOOLEAN, True, "Add the terms that its equations suggest to `terms`."),
     "mount_frame": Setting(TEXT, "header.frame_id", "Field that names the frame of `mount`."),
 }
 
@@ -246,6 +268,9 @@ MODEL: Section = {
         ),
         "adaptive": Setting(
             BOOLEAN, False, "Learn scales for the noise, and raise c when a sensor surprises."
+        ),
+        "calibrate": Setting(
+            BOOLEAN, False, "Give each sensor and input its error terms. True under a preset."
         ),
         "weighting": Setting(
             Type("`measured`, `identity`, or weights by state", _weighting),

@@ -13,12 +13,14 @@ from rspkf_ros.expressions.algebra import (
     Own,
     Scalar,
     Vec,
+    as_text,
     project,
     vector,
     where,
 )
 from rspkf_ros.expressions.parser import ExpressionError
-from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters import term_priors
+from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.parameters.model_keys import SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
@@ -51,6 +53,7 @@ class Draft:
         """Whether it places the robot, so that the estimate may jump."""
         self.parts: Tree = {key: {} for key in ("read", "define", "channels", "keep", "start")}
         self.reports: Tree = {"values": {}}
+        self.terms: Tree = {}
         self.bias_priors = dict(_BIAS_PRIORS)
         self._conditions: list[Scalar] = []
         self._rows: dict[str, tuple[Vec, Vec]] = {}
@@ -173,15 +176,61 @@ class Draft:
         if component not in self.options["bias"]:
             return 0
         variance, noise = self.bias_priors.get(component, _OTHER_BIAS_PRIOR)
+        if self.calibrates and component in ANGULAR:
+            noise = max(noise, term_priors.GYRO_DRIFT)
         variance = self.option("bias_variance", component, variance)
         noise = self.option("bias_noise", component, noise)
-        return self.state(f"bias_{component}", 0.0, variance, noise)
+        return self._term_as_state(f"offset_{component}", f"bias_{component}", 0.0, variance, noise)
 
     def scale(self, component: str) -> Number:
         """The component's scale state, which is added to the model, or 1."""
         if component not in self.options["scale"]:
             return 1
-        return self.state(f"scale_{component}", 1.0, self.options["scale_variance"], 1e-9)
+        name = f"scale_{component}"
+        return self._term_as_state(name, name, 1.0, self.options["scale_variance"], 1e-9)
+
+    @property
+    def calibrates(self) -> bool:
+        """Whether it gets its error terms."""
+        return self.robot.calibrates and self.options["calibrate"]
+
+    def term(self, name: str, deviation: float | None = None, **keys: Any) -> None:
+        """Say that it has this error term, with its prior. `keys` are the term's others."""
+        keys = {"deviation": deviation} | keys
+        self.terms[name] = {k: v for k, v in keys.items() if v is not None} | self.terms.get(
+            name, {}
+        )
+
+    def scale_term(
+        self, name: str, components: Sequence[str], deviation: float, **keys: Any
+    ) -> None:
+        """One scale for all of these rates that the user has not given a state of their own."""
+        for component in components:
+            own = component in self.options["scale"]
+            rates = self.robot.rates_behind(component)
+            term = self.terms.setdefault(f"scale_{component if own else name}", {})
+            term["passes_for"] = list(dict.fromkeys([*term.get("passes_for", ()), *rates]))
+            if not own:
+                term |= {"deviation": deviation, "of": [*term.get("of", ()), component], **keys}
+
+    def placement_terms(self, channels: Sequence[str], lever: float | None) -> None:
+        """A delay, and a mount in the plane. Only differences show, so a lone sensor has none."""
+        if self.robot.sources > 1:
+            self.term("delay", term_priors.DELAY, of=list(channels))
+        for axis in "xy" if lever and self.robot.sources > 1 and self.robot.preset else ():
+            self.term(f"mount_{axis}", lever, of=list(channels))
+
+    def _term_as_state(
+        self, term: str, name: str, neutral: float, variance: float, noise: float
+    ) -> Scalar:
+        """A term that is published among the states, and so has sigma points."""
+        given = self.options["terms"].get(term) or {}
+        if "deviation" in given:
+            variance, noise = float(given["deviation"]) ** 2, noise * bool(given["deviation"])
+        mean = neutral + float(given.get("mean", 0))
+        state = self.state(name, mean, variance, float(given.get("drift", noise)))
+        self.terms.setdefault(term, {})["state"] = state
+        return state
 
     def state(self, name: str, mean: float, variance: float, noise: float) -> Scalar:
         """Add a state of this sensor's own to the model."""
@@ -238,6 +287,13 @@ class Draft:
         source |= {key: part for key, part in self.parts.items() if part != {}}
         if self.reports["values"]:
             source["reports"] = self.reports
+        if self.calibrates:
+            source |= {
+                "terms": merge(as_text(self.terms), self.options["terms"]),
+                "infer_terms": False,
+            }
+        elif self.options["terms"]:
+            source["terms"] = self.options["terms"]
         if self._conditions:
             source["valid"] = functools.reduce(operator.and_, self._conditions)
         channels = self.parts["channels"]

@@ -3,7 +3,7 @@
 from typing import Any
 
 from rspkf_ros.expressions.algebra import Scalar, minimum
-from rspkf_ros.parameters.declare import NAMES, check_name, validate
+from rspkf_ros.parameters.declare import BOOLEAN, NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
 from rspkf_ros.parameters.model_keys import ROS_KEYS
 from rspkf_ros.presets.draft import Draft
@@ -57,9 +57,14 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     means, variances = (
         set(_section(_section(tree, "initial"), key)) for key in ("mean", "variance")
     )
+    calibrates = name is not None
+    with problems.at("filter.calibrate"):
+        calibrates = BOOLEAN.convert(_section(tree, "filter").get("calibrate", calibrates))
+    tables = _section(tree, "tables")
     robot = Robot(
-        name, preset.is_flat, motion, chosen["datum"], means, variances, _section(tree, "tables")
+        name, preset.is_flat, motion, chosen["datum"], means, variances, tables, calibrates
     )
+    robot.sources = len(sensors) + len(_section(tree, "inputs"))
     robot.add(preset.equations(motion) if name else {"states": own.get("states", [])})
     _add_sensors(robot, preset, [Draft(robot, *entry) for entry in options.items()], problems)
     own["sensors"] = {key: sensor for key, sensor in sensors.items() if key not in kinds}
@@ -84,6 +89,7 @@ def _options(name: str, given: Tree, problems: Problems) -> Tree:
         given, {**KIND, **(kind.options if kind else {})}, problems, f"sensors.{name}"
     )
     options["type"] = options["type"] or (kind and kind.usual_type)
+    options["terms"] = _section(given, "terms")  # As written, since the kind has the defaults.
     return options
 
 
@@ -145,7 +151,8 @@ def _reckoned(robot: Robot) -> list[Scalar]:
 
 def _finish_preset(robot: Robot, preset: Preset) -> None:
     robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
-    robot.add({"filter": {"tolerance": PRESET_TOLERANCE}, "process": {"mean": "centre"}})
+    robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True}})
+    robot.add({"process": {"mean": "centre"}})
     body = {"velocity": velocity, "still_speed": robot.motion.get("still_speed", 0.0)}
     body |= {"position": "x y"} if preset.has_position else {}
     if robot.searches:

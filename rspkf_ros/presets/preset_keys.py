@@ -3,6 +3,7 @@
 from rspkf_ros.parameters.declare import (
     NAMES,
     REQUIRED,
+    Named,
     Section,
     Setting,
     choice,
@@ -10,7 +11,7 @@ from rspkf_ros.parameters.declare import (
     listed,
     number,
 )
-from rspkf_ros.parameters.model_keys import MESSAGE_TYPE, POSITIVE, SOFT, SUBSCRIPTION
+from rspkf_ros.parameters.model_keys import MESSAGE_TYPE, POSITIVE, SOFT, SUBSCRIPTION, TERM
 from rspkf_ros.presets.robots import PRESETS
 from rspkf_ros.presets.sensors import KINDS
 
@@ -44,5 +45,6 @@ KIND: Section = {
     "scale_variance": Setting(POSITIVE, 0.01, "Its initial variance."),
     "offset": Setting(keyed(number(), "component"), None, "Taken off each reading."),
     "factor": Setting(keyed(number(), "component"), None, "Then multiplies it. -1 flips an axis."),
+    "terms": Named(TERM),
     "units": Setting(NAMES, "", "`degrees` for turn rates in °/s, and `g` for accelerations in g."),
 }

@@ -7,7 +7,14 @@ from typing import Any
 
 from rspkf_ros.expressions.algebra import Rot, Scalar, as_text, inverse
 from rspkf_ros.parameters.document import Tree, merge
-from rspkf_ros.presets.symbols import attitude_z, earth_level, yaw
+from rspkf_ros.presets.symbols import (
+    ACCELERATION,
+    LINEAR,
+    WORLD_VELOCITY,
+    attitude_z,
+    earth_level,
+    yaw,
+)
 
 UNKNOWN_HEADING = round(math.pi**2 / 3, 4)
 """The variance of an angle that is equally likely anywhere on the circle."""
@@ -26,11 +33,14 @@ class Robot:
     """The states whose initial mean the user gave."""
     given_variances: set[str]
     tables: Tree
+    calibrates: bool
     tree: Tree = field(default_factory=dict)
     driver: str | None = None
     """The IMU that drives the process, if one does."""
     measured: set[str] = field(default_factory=set)
     """All that its sensors observe: see `Draft.observes`."""
+    sources: int = 1
+    """How many sensors and inputs there are."""
     has_gyro: bool = False
     """Whether a gyro measures the yaw rate."""
     checks_gyro: bool = False
@@ -54,6 +64,13 @@ class Robot:
     def from_local(self, turn: Rot) -> Rot:
         """The inverse of `to_local`."""
         return earth_level * turn if self.is_on_globe else turn
+
+    def rates_behind(self, component: str) -> list[str]:
+        """The states that would all be larger, if a rate were."""
+        names = [component]
+        if component in LINEAR:
+            names += [ACCELERATION[LINEAR.index(component)], *map(str, WORLD_VELOCITY)]
+        return [name for name in names if name in self.tree["states"]]
 
     def leave_unknown(self, state: Scalar, variance: float) -> None:
         """Widen a preset's prior, unless the user gave that state."""

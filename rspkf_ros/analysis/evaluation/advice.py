@@ -5,7 +5,6 @@ from collections.abc import Iterator
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.tables import figure
-from rspkf_ros.fusion.errors.adaptation_memory import are_measured
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.health.mends import ADVICE
@@ -59,7 +58,7 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     constraints = {
         (source.name, channel)
         for source in own.recording.estimator.model.sources
-        for channel, is_measured in zip(source.channels, are_measured(source), strict=True)
+        for channel, is_measured in zip(source.channels, source.are_measured, strict=True)
         if not is_measured
     }
     found += _innovations(

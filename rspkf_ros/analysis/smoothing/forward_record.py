@@ -14,6 +14,7 @@ import numpy as np
 
 from rspkf_ros.core.algorithm import correction
 from rspkf_ros.core.linalg import add_product, copy, product, solve_lower
+from rspkf_ros.core.linear_terms import slope_in_term
 from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, carry, detach, scale_angle, subtract
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
@@ -80,18 +81,24 @@ def make_forward_record(runtime: Runtime, readings: int) -> ForwardRecord:
 @compiled
 def _carry(rt: RuntimeRecord, cross: Matrix, work: Any) -> None:
     """After one step of the process, multiply `cross` by that step's statistical linearisation."""
-    f, n = rt.f, rt.f.n
+    f, n, own = rt.f, rt.f.n, rt.f.own
     slope, whitened = work[0], work[1]
-    product(slope, f.spread, f.unit_weighted, n, f.p, n)
+    product(slope, f.spread, f.unit_weighted, own, f.p, own)
     copy(whitened, cross, n, n)
-    solve_lower(whitened, f.root, f.root_pivots, n, n)
-    product(cross, slope, whitened, n, n, n)
+    solve_lower(whitened, f.root, f.root_pivots, own, n)
+    product(cross, slope, whitened, own, own, n)
+    for j in range(n if n > own else 0):
+        for k in range(len(f.process_terms)):
+            for i in range(own):
+                cross[i, j] += slope_in_term(f, f.images, i, k) * whitened[f.process_terms[k], j]
+        for i in range(own, n):
+            cross[i, j] = f.kept[0, i] * whitened[i, j]
     carry(f, cross, n, f.average[0], False)
-    for i in range(n):
+    for i in range(own):
         if abs(f.covariance[i, i] - MAX_ANGLE_VARIANCE) < 1e-12:
             # The filter capped this variance, which shrank the angle's error.
             free = rt.step_noise[i]
-            for j in range(n):
+            for j in range(own):
                 free += slope[i, j] ** 2
             scale_angle(f, cross, i, math.sqrt(MAX_ANGLE_VARIANCE / max(free, MAX_ANGLE_VARIANCE)))
 
@@ -118,7 +125,9 @@ def _cut_what_was_set(
     copy(drawn, f.covariance, n, n)
     subtract(f, moved, f.scope, predicted)
     if values:
-        product(drawn, f.root.T, f.root, n, n, n)
+        product(drawn, f.root.T, f.root, n, f.own, n)
+        for i in range(f.own, n):
+            drawn[i, i] = f.root[i, i]
         correction(f, values, corrected)
     for i in range(n):
         jump = abs(moved[i] - (corrected[0, i] if values else 0.0))
@@ -209,7 +218,7 @@ def forward_pass(
         linked = not (undecided or unplaced or mixed)
         copy(posterior, f.covariance, n, n)
         if linked and theta > 0:
-            _take_off_noise(f, posterior, prior, n if len(f.weighting) else values)
+            _take_off_noise(f, posterior, prior, len(f.weighting) or values)
         if linked and events & Event.RESET:
             _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
         for i in range(0 if linked else n):

@@ -23,7 +23,7 @@ from rspkf_ros.analysis.smoothing.rts import backward
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.estimate import Estimate, Layout
+from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
 from rspkf_ros.fusion.statuses import STATUSES, Event
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
@@ -51,7 +51,7 @@ class Smoother:
         self._forward = make_forward_record(self._runtime, self.block_size)
         self._blocks: Sequence[Block] | Stretch = []
         self._winners: dict[tuple[int, int], int | None] = {}
-        self._layout = Layout(model.states, self._runtime.covariance_at)
+        self._layout = self._runtime.layout
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
         """An estimate for each of some readings that are in memory."""

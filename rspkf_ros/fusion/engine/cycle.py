@@ -4,6 +4,7 @@ import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
+from rspkf_ros.core.linear_terms import tie
 from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
@@ -11,8 +12,10 @@ from rspkf_ros.fusion.engine.stacking import (
     prepare,
     speed_of,
     stack,
+    take_slots,
 )
 from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
+from rspkf_ros.fusion.errors.noise_learning import learn_noise
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
@@ -55,6 +58,10 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
+    for i in range(f.own, f.n):
+        if rt.fading[i] or f.kept[0, i] != 1:
+            kept = f.kept[0, i] = 1 / (1 + dt * rt.fading[i])
+            noise[i] += rt.settled_variance[i] * (1 - kept * kept)
     scale_noise(rt.learning, noise, dt)
 
 
@@ -140,12 +147,31 @@ def update(rt: RuntimeRecord) -> None:
     """Finish the update that `stack` began. An inflation that runs away is taken back."""
     f = rt.f
     correct(f, rt.rows, rt.tolerance)
-    for i in range(f.n if f.theta > 0 and len(f.weighting) else 0):
+    for i in range(len(f.weighting) if f.theta > 0 else 0):
         if f.weighting[i] > 0 and _has_run_away(rt, i):
-            add_product(f.covariance, f.seen.T, f.seen, f.n, f.n, f.n, -1.0)
+            add_product(f.covariance, f.seen.T, f.seen, f.n, f.own, f.n, -1.0)
             f.theta = 0.0
             rt.events |= Event.RUNAWAY
             return
+
+
+@compiled
+def _find_hiding_errors(rt: RuntimeRecord, s: SensorRecord, row: int) -> None:
+    call(s.unseen, rt.f.scope, s.row, s.row, s.hiding_errors[row], 0)
+
+
+@compiled
+def _keep_unseen(rt: RuntimeRecord, s: SensorRecord) -> None:
+    """Keep a sensor from learning its terms from its own corrections.
+
+    Wheels that read 2% high fit a speed that is 2% lower. When an update changes the speed, the
+    error that hides the scale changes with it. Without that, the next reading would seem to tell
+    the two apart. This is an observability constraint (Huang, Mourikis and Roumeliotis, 2010).
+    """
+    _find_hiding_errors(rt, s, 1)
+    for k in range(len(s.unseen_pairs) // 2):
+        change = s.hiding_errors[1, k] - s.hiding_errors[0, k]
+        tie(rt.f, s.unseen_pairs[2 * k], change, s.unseen_pairs[2 * k + 1])
 
 
 @compiled
@@ -200,13 +226,21 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         status = status if bank.is_placed(rt.search.bank, f) else Status.USED
     if status == Status.SKIPPED:
         gated = rt.gated != 0 and s.judged + rt.searching > 0
+        if len(s.slow.sizes):
+            take_slots(rt, s, elements)
         status = stack(rt, s, elements, gated)
         while rt.restacking:
             status = stack(rt, s, elements, gated)
         if status == Status.USED:
             if len(rt.learning.states):
                 adapt(rt, s)
+            if len(s.slow.sizes):
+                learn_noise(rt, s)
+            if len(s.unseen_pairs):
+                _find_hiding_errors(rt, s, 0)
             update(rt)
+            if len(s.unseen_pairs):
+                _keep_unseen(rt, s)
     if status < Status.INVALID and not settle(f):
         status = Status.NUMERICAL
     if status < Status.INVALID and len(s.keep_places):
@@ -270,7 +304,7 @@ def process(
         rt.events |= Event.SEARCHING | (Event.TURNED if bank.publish(b, f, count) else 0)
     if searches:
         _review(rt, s, status)
-    for i in range(f.n):
+    for i in range(f.own):
         if f.covariance[i, i] > rt.ceiling[i] and _has_run_away(rt, i):
             rt.events |= Event.RUNAWAY
     events = (

@@ -2,6 +2,7 @@
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.errors.adaptation_memory import ProcessLearning, SensorLearning
+from rspkf_ros.fusion.errors.slow_memory import SlowErrors
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Report
@@ -44,6 +45,7 @@ class Conditions(Record):
     tolerance: float
     spares: float
     applies: float
+    subject: float
 
 
 class SensorRecord(Record):
@@ -92,6 +94,11 @@ class SensorRecord(Record):
     tolerance: float  # Replaces the model's expression, unless it is NaN.
     variance_scale: Vector  # (m,)
     learning: SensorLearning
+    terms: Integers  # Those that `observe` reads.
+    slow: SlowErrors
+    unseen: int
+    unseen_pairs: Integers  # A state and a term, for each output of that kernel.
+    hiding_errors: Matrix  # Those outputs before an update, and after it.
     dropped: Integers  # Parts of the last message that were left out, by status.
 
 
@@ -108,6 +115,8 @@ class RuntimeRecord(Record):
     step_noise: Vector  # (n,), then the slopes of `f.couplings`.
     noise_scale: Vector  # (n,)
     learning: ProcessLearning
+    fading: Vector  # (n,) How fast each slow error fades, a second,
+    settled_variance: Vector  # (n,) and the variance to which it tends.
     period: float
     max_step: float
     ceiling: Vector  # (n,) A variance above this has run away.
@@ -115,6 +124,7 @@ class RuntimeRecord(Record):
     rows: int  # Values stacked for the present update.
     row_element: Integers
     row_channel: Integers
+    row_slot: Integers  # Of its slow error, or -1.
     tolerance: float  # Of the present update.
     nis: float
     events: int

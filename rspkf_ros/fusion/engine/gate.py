@@ -132,18 +132,18 @@ def widen_prior(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
     for row in range(m):
         explained = 0.0
         # Undo the whitening and the root: slope = R^(-1/2) C rootᵀ.
-        for j in range(f.n - 1, -1, -1):
+        for j in range(f.own - 1, -1, -1):
             explained += f.slope[row, j] ** 2
             value = f.slope[row, j] / f.noise_pivots[row]
             for k in range(row if f.correlated else 0):
                 value += f.noise_root[k, row] * f.slope[k, j]
-            for k in range(j + 1, f.n):
+            for k in range(j + 1, f.own):
                 value -= f.root[j, k] * slope[k]
             slope[j] = value * f.root_pivots[j]
         if f.unexplained[row, row] - 1 > max(0.25 * explained, 1.0):
             continue  # h bends within the present spread, so its slope says nothing of a wider one.
         best, share = -1, 0.0
-        for j in range(f.n):
+        for j in range(f.own):
             # A lever arm must not turn a step in position into one in heading.
             alike = is_angular(f, j) == (f.angular[first + row] != 0)
             candidate = slope[j] ** 2 * f.covariance[j, j] * (1.0 if alike else 1e-6)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rspkf_ros.core.sigma_point_filter import Turning, make_filter, reserve
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, Turning, make_filter, reserve
 from rspkf_ros.fusion.engine.cycle_records import (
     Clock,
     Conditions,
@@ -14,7 +14,10 @@ from rspkf_ros.fusion.engine.cycle_records import (
     SensorRecord,
     Streak,
 )
+from rspkf_ros.fusion.errors import slow_memory
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation
+from rspkf_ros.fusion.errors.learnt_terms import TermReader
+from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.fusion.hypotheses import bank, multilateration, search_triggers
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
@@ -23,6 +26,7 @@ from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
+from rspkf_ros.model.prior import prior_of_terms
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.turning import Group
 from rspkf_ros.parameters import limits
@@ -36,12 +40,14 @@ class Runtime:
 
     def __init__(self, model: Model, gated: bool = True) -> None:
         self.model, self._library = model, model.library
-        space, n = model.space, model.space.n
+        space, n = model.space, model.space.size
         sources, searches = model.sources, model.settings["body"]["search"]
         ranged = searches and any("range" in source.reported for source in sources)
         own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2}
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
+        own |= {"fading": n * (n > space.n), "settled": n * (n > space.n)}
+        own |= {f"slow {source.name}": slow_memory.memory_size(source) for source in sources}
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
         self.adaptation = Adaptation(model)
@@ -52,6 +58,11 @@ class Runtime:
         self.clock = Clock.over(parts["clock"])
         voters = parts["voters"].reshape(-1, Voter.SIZE)
         self.covariance_at = len(scope)
+        self.layout = Layout(model.states, self.covariance_at, n)
+        ends = dict(zip(sizes, np.cumsum([*sizes.values()]).tolist(), strict=True))
+        slow = {source.name: f"slow {source.name}" for source in sources}
+        spans = {name: slice(ends[key] - sizes[key], ends[key]) for name, key in slow.items()}
+        self.term_reader = TermReader(model, self.layout, spans)
         self.filter = make_filter(
             model.rule,
             scope,
@@ -59,11 +70,15 @@ class Runtime:
             space.angles,
             space.rotations,
             model.weights,
+            n - space.n,
         )
+        self.filter.process_terms = np.array(model.process.move.states_from(space.n), np.int64)
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
-        self.sensors = [_sensor(source, parts[source.key], self.filter.p) for source in sources]
+        self.sensors = [_sensor(source, parts[source.key], self.filter) for source in sources]
+        for sensor, source in zip(self.sensors, sources, strict=True):
+            sensor.slow = slow_memory.make_slow_errors(source, self.belief[spans[source.name]])
         self.adaptation.attach(self.belief)
         for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
             sensor.learning = learning
@@ -74,7 +89,12 @@ class Runtime:
         self._own = sum(own.values())
         filters = bank.MOST_FILTERS + 1 if searches else 0
         self._bank = np.zeros(filters * (1 + self._own))
-        body, prior = model.settings["body"], np.diag(model.initial_covariance).copy()
+        means, variances = prior_of_terms(space)
+        self._prior_mean = np.append(model.initial_mean, means)
+        body, prior = (
+            model.settings["body"],
+            np.append(np.diag(model.initial_covariance), variances),
+        )
         self.record = RuntimeRecord(
             f=self.filter,
             belief=self.belief,
@@ -86,6 +106,8 @@ class Runtime:
             step_noise=np.zeros(len(model.process.noise.outputs)),
             noise_scale=np.array(model.process.noise_scale),
             learning=self.adaptation.process,
+            fading=parts["fading"],
+            settled_variance=parts["settled"],
             period=model.process.period,
             max_step=model.process.max_step,
             ceiling=RUNAWAY_FACTOR * np.where(prior < limits.UNKNOWN_VARIANCE, prior, 1.0).clip(1),
@@ -146,11 +168,11 @@ class Runtime:
 
     def reset(self) -> None:
         """Go back to the model's prior."""
-        n = self.filter.n
+        f, prior = self.filter, self.record.search.bank.prior
         self.belief[:] = 0
         self.adaptation.reset()
-        self.filter.scope[:n] = self.model.initial_mean
-        self.filter.covariance[:n, :n] = self.model.initial_covariance
+        f.scope[: f.n], f.covariance[: f.n, : f.n] = self._prior_mean, np.diag(prior)
+        f.covariance[: f.own, : f.own] = self.model.initial_covariance
 
     def set_states(self, places: list[int], mean: ArrayLike, covariance: ArrayLike) -> None:
         """Give some states a belief of their own, uncorrelated with the rest."""
@@ -175,7 +197,8 @@ class Runtime:
     def _reserve_rows(self, rows: int) -> None:
         reserve(self.filter, rows)
         self.record.most_values = padded(rows)
-        self.record.row_element, self.record.row_channel = np.zeros((2, padded(rows)), np.int64)
+        record = self.record
+        record.row_element, record.row_channel, record.row_slot = np.zeros((3, padded(rows)), int)
 
 
 def _turning(groups: list[Group]) -> Matrix:
@@ -200,7 +223,7 @@ def _memory_sizes(source: Source) -> list[int]:
     return [LastMessage.SIZE, len(source.channels), Streak.SIZE * len(set(_groups(source)))]
 
 
-def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
+def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord:
     settings, m, groups = source.settings, len(source.channels), _groups(source)
     watched = [channel["watch"] for channel in settings["channels"].values()]
     soft = settings["gate"] == SOFT
@@ -227,7 +250,7 @@ def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
         measured=measured,
         noise=noise,
         scratch=np.zeros(max(len(program.outputs) for program in source.programs)),
-        images=matrix(m, points),
+        images=matrix(m, f.offsets.shape[1]),
         angular=np.array([c["angle"] for c in settings["channels"].values()], np.int64),
         group=np.array(groups, np.int64),
         groups=len(set(groups)),
@@ -251,5 +274,9 @@ def _sensor(source: Source, memory: Vector, points: int) -> SensorRecord:
         outcomes=np.zeros(len(set(groups)), np.int64),
         tolerance=math.nan,
         variance_scale=np.array(source.variance_scale, float),
+        terms=np.array(source.observe.states_from(f.own), np.int64),
+        unseen=source.unseen.address,
+        unseen_pairs=np.array(source.unseen_pairs, np.int64).ravel(),
+        hiding_errors=np.zeros((2, len(source.unseen_pairs))),
         dropped=np.zeros(len(Status), np.int64),
     )

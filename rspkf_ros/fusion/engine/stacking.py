@@ -3,11 +3,14 @@
 import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, draw, innovate
+from rspkf_ros.core.linear_terms import call_at_points, slope_in_term
 from rspkf_ros.core.sigma_point_filter import turning_of
 from rspkf_ros.fusion.engine import gate
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.engine.gate import Verdict
+from rspkf_ros.fusion.errors import slow_errors
 from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
+from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
@@ -17,14 +20,19 @@ from rspkf_ros.parameters.limits import LARGEST_VALUE, TOLERANCE
 _STANDING = 0.05  # m/s
 
 
+@inlined
+def _noise_scale(s: SensorRecord, i: int) -> float:
+    return s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE] * s.slow.white[i]
+
+
 @compiled
 def noise_entry(s: SensorRecord, i: int, j: int) -> float:
     """R between two channels of the prepared element."""
     m = len(s.angular)
-    scale = s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE]
+    scale = _noise_scale(s, i)
     if i == j:
         return s.noise[i * m + i if s.correlated else i] * scale
-    scale = math.sqrt(scale * s.variance_scale[j] * s.learning.channels[j, OfChannel.SCALE])
+    scale = math.sqrt(scale * _noise_scale(s, j))
     return s.noise[min(i, j) * m + max(i, j)] * scale if s.correlated else 0.0
 
 
@@ -55,6 +63,19 @@ def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
     return status
 
 
+@compiled
+def take_slots(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
+    """Before `stack`, bring the sensor's white noise and its slow errors up to date."""
+    for i in range(len(s.angular)):
+        c = channel_of(s.slow.channels, i)
+        s.slow.white[i] = math.exp(size_of(s.slow.sizes, c.size).white) if c.count else 1.0
+    measure_interval(rt, s)
+    for element in range(elements):
+        for i in range(len(s.angular) if prepare(rt, s, element) == Status.USED else 0):
+            if s.active[i] != 0 and channel_of(s.slow.channels, i).count:
+                slow_errors.take_slot(rt, s, i, noise_entry(s, i, i) / s.slow.white[i])
+
+
 @inlined
 def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Draw the points, and take from the first usable element what holds for the whole update."""
@@ -69,6 +90,23 @@ def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
 
 
 @compiled
+def _push_terms(rt: RuntimeRecord, s: SensorRecord, row: int, channel: int) -> None:
+    """The row's slopes in the terms, and its slow error."""
+    f, c = rt.f, channel_of(s.slow.channels, channel)
+    for j in range(0, f.n, LANES):
+        store(f.stacked_term_slope, row, j, splat(0.0))
+    for k in range(len(s.terms)):
+        f.stacked_term_slope[row, s.terms[k]] = slope_in_term(f, s.images, channel, k)
+    k = rt.row_slot[row] = slow_errors.find_slot(s, c)
+    if k >= 0:
+        f.stacked_term_slope[row, c.state + k] = 1.0
+        f.measured[row] -= f.scope[c.state + k]
+    elif c.count:
+        stated = f.noise[row, row] / s.slow.white[channel]
+        f.noise[row, row] += slow_errors.noise_without_state(s, c, stated, f.scope[rt.interval_at])
+
+
+@compiled
 def _push(rt: RuntimeRecord, s: SensorRecord, element: int, group: int) -> bool:
     """Append the group's active channels. False if h is not finite."""
     f, m, sizes = rt.f, len(s.angular), splat(0.0)
@@ -79,6 +117,8 @@ def _push(rt: RuntimeRecord, s: SensorRecord, element: int, group: int) -> bool:
         rt.rows, rt.row_element[row], rt.row_channel[row] = row + 1, element, i
         f.measured[row], f.angular[row] = s.measured[i], s.angular[i]
         f.noise[row, row] = noise_entry(s, i, i)
+        if f.n > f.own:
+            _push_terms(rt, s, row, i)
         for other in range(row if s.correlated else 0):
             together = rt.row_element[other] == element
             f.noise[other, row] = noise_entry(s, rt.row_channel[other], i) if together else 0.0
@@ -193,7 +233,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
                 _begin(rt, s)
                 drawn = True
             if not observed:
-                call(s.observe, f.scope, s.row, f.offsets, s.images, f.offsets.shape[1])
+                call_at_points(f, s.observe, s.row, s.images, s.terms)
                 observed = True
             is_finite = _push(rt, s, element, group)
             verdict: int = Verdict.PASSED if is_finite else Verdict.UNUSABLE

@@ -7,7 +7,8 @@ scale follows such a ratio less 1, its *evidence*. docs/adaptation.md has the re
 
 import math
 
-from rspkf_ros.core.linalg import product, solve_lower
+from rspkf_ros.core.algorithm import cross_covariance
+from rspkf_ros.core.linalg import solve_lower
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
@@ -17,6 +18,7 @@ from rspkf_ros.fusion.errors.adaptation_memory import (
     OfState,
     ProcessLearning,
 )
+from rspkf_ros.fusion.errors.slow_memory import channel_of
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
@@ -76,14 +78,14 @@ def scale_noise(learning: ProcessLearning, noise: Vector, dt: float) -> None:
 def _note_motion(f: SigmaPointFilter, states: Matrix, least: Vector) -> None:
     """Let the process noise fall a little further each time that the robot has clearly moved."""
     moved = False
-    for i in range(f.n):
+    for i in range(f.own):
         change, limit = f.scope[i] - at(states, i, OfState.ANCHOR), at(f.covariance, i, i)
         if change * change > _MOVED**2 * limit:
             for k in range(len(f.angles)):
                 change = wrap(change) if f.angles[k] == i else change
             moved |= change * change > _MOVED**2 * limit
         moved |= at(states, i, OfState.FLOOR) == 0
-    for i in range(f.n if moved else 0):
+    for i in range(f.own if moved else 0):
         put(states, i, OfState.ANCHOR, f.scope[i])
         put(
             states, i, OfState.FLOOR, max(at(states, i, OfState.SCALE) * (1 / _MOST_FALL), least[i])
@@ -97,7 +99,7 @@ def _find_corrections(rt: RuntimeRecord, s: SensorRecord, margin: float) -> None
     `innovate` left the innovation in `scratch`, whitened by V. V⁻ᵀ K_xyᵀ is its gain.
     """
     f, m = rt.f, rt.rows
-    product(f.gain, f.slope, f.root, m, f.n, f.n)
+    cross_covariance(f, m)
     solve_lower(f.gain, f.innovation_root, f.innovation_pivots, m, f.n)
     for j in range(0, f.n, LANES):
         correction = removed = splat(0.0)
@@ -233,7 +235,7 @@ def _learn_sensor(
             element = rt.row_element[row]
             subject = _subject(s, element)
         i, innovation = rt.row_channel[row], margin * at(f.scratch, row, 0)
-        if not s.learning.measured[i]:
+        if not s.learning.measured[i] or channel_of(s.slow.channels, i).count:
             continue
         look = f.innovation_pivots[row] ** 2  # The sensor's share of the innovation's variance.
         persistence = at(channels, i, OfChannel.PERSISTENCE)
@@ -270,7 +272,7 @@ def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
         return
     put(channels, 0, OfChannel.ADDED_TOLERANCE, 0.0)
     if f.scope[f.n] < f.scope[rt.parking.until_at]:  # A parked robot says nothing of motion.
-        for i in range(f.n):
+        for i in range(f.own):
             put(states, i, OfState.NEW_NOISE, 0.0)
         return
     # Where errors persist, some shift all landmarks alike and no test sees them. Leave a margin.

@@ -9,7 +9,6 @@ import numpy as np
 from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
-from rspkf_ros.messages.reads import Read
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
 
@@ -109,12 +108,12 @@ class Adaptation:
     def _survey(self) -> None:
         """Work out from the model's expressions what each sensor can tell."""
         model, told = self._model, set[int]()
-        n, causes = model.space.n, _dependencies(model.process.move.outputs)
+        n, causes = model.space.n, _dependencies(model.process.move.outputs, model.space.n)
         self.process.least = np.full(n, SMALLEST_SCALE)
         self._shapes.append((n, len(OfState)))
         for source, sensor in zip(model.sources, self.sensors, strict=True):
-            sensor.measured = np.array(are_measured(source), np.int64)
-            sights = compress(_dependencies(source.observe.outputs), sensor.measured)
+            sensor.measured = np.array(source.are_measured, np.int64)
+            sights = compress(_dependencies(source.observe.outputs, n), sensor.measured)
             sight = set[int]().union(*sights)
             # A speed corrects a position too, but says nothing of that position's own noise.
             seen = _upstream(sight, causes)
@@ -206,11 +205,11 @@ def check_saved(saved: Mapping[str, Any]) -> None:
                 raise ValueError("a learnt scale is out of range")
 
 
-def _dependencies(outputs: Iterable[Node]) -> list[frozenset[int]]:
+def _dependencies(outputs: Iterable[Node], n: int) -> list[frozenset[int]]:
     """The states on which each output of a kernel depends."""
     outputs, found = list(outputs), dict[Node, frozenset[int]]()
     for node in reachable(outputs):
-        own = frozenset([node.value] if node.op == "offset" else ())
+        own = frozenset([node.value] if node.op == "offset" and node.value < n else ())
         found[node] = own.union(*(found[argument] for argument in node.args))
     return [found[output] for output in outputs]
 
@@ -219,14 +218,6 @@ def _upstream(states: set[int], causes: list[frozenset[int]]) -> set[int]:
     """These states, and all that move them."""
     more = states.union(*(causes[i] for i in states))
     return states if more == states else _upstream(more, causes)
-
-
-def are_measured(source: Source) -> list[bool]:
-    """Whether a message has a say in each channel, as it has none in "no side slip"."""
-    return [
-        any(node.op == "read" and isinstance(node.value, Read) for node in reachable(pair))
-        for pair in zip(source.preparation.measured, source.observe.outputs, strict=True)
-    ]
 
 
 def _find_subjects(source: Source, sensor: SensorLearning) -> int:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.core.algorithm import centre, draw, scatter
+from rspkf_ros.core.linear_terms import add_terms, call_at_points
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, copy_belief
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
@@ -14,7 +15,7 @@ from rspkf_ros.fusion.outputs.output_layout import Acceleration, Centre, Publish
 from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.lowering import compile_programs
-from rspkf_ros.jit.records import Record, Vector
+from rspkf_ros.jit.records import Integers, Record, Vector
 
 
 class Workspace(Record):
@@ -24,16 +25,20 @@ class Workspace(Record):
     live: SigmaPointFilter  # Only read, for how far it spreads its points.
     centre_kernel: int
     spread_kernel: int
+    terms: Integers  # Those that any output reads.
     centre: Centre
     published: Published
     acceleration: Acceleration
 
 
 @compiled
-def _spread_of(f: SigmaPointFilter, first: int, rows: int, out: Vector) -> None:
+def _spread_of(w: Workspace, first: int, rows: int, out: Vector) -> None:
     """Write the covariance of some rows of `images` to `out`."""
+    f = w.rt.f
     centre(f, first, rows, True)
     scatter(f, f.scratch, rows)
+    if len(w.terms):
+        add_terms(f, f.scratch, first, rows, w.terms)
     for i in range(rows):
         for j in range(rows):
             out[rows * i + j] = f.scratch[min(i, j), max(i, j)]
@@ -63,13 +68,13 @@ def describe(w: Workspace, belief: Vector, stamp: int, numbers: Vector) -> bool:
     for axis in range(3):
         out.place[axis] = mean.place[axis] if mean.has_fix != 0 else 0.0
     draw(f)
-    call(w.spread_kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])
+    call_at_points(f, w.spread_kernel, f.scope, f.images, w.terms)
     for i in range(12):
         f.angular[i] = 3 <= i < 6
-    _spread_of(f, 6, 6, out.twist_covariance)
+    _spread_of(w, 6, 6, out.twist_covariance)
     for i in range(6):
         out.twist_covariance[6 * i + i] += mean.twist_noise[i]
-    _spread_of(f, 0, 6, out.pose_covariance)
+    _spread_of(w, 0, 6, out.pose_covariance)
     return _is_finite(numbers)
 
 
@@ -80,10 +85,10 @@ def describe_acceleration(w: Workspace, belief: Vector, kernel: int) -> bool:
     copy_belief(w.rt.belief, belief)
     f.max_angle = w.live.max_angle
     draw(f)
-    call(kernel, f.scope, f.scope, f.offsets, f.images, f.offsets.shape[1])
+    call_at_points(f, kernel, f.scope, f.images, w.terms)
     for i in range(3):
         f.angular[i] = 0
-    _spread_of(f, 0, 3, out.covariance)
+    _spread_of(w, 0, 3, out.covariance)
     for i in range(3):
         out.mean[i] = f.images[i, 0]
         out.covariance[3 * i + i] += f.images[3 + i, 0]
@@ -99,7 +104,10 @@ class OutputValues:
     def __init__(self, live: Runtime) -> None:
         assert live.model.outputs is not None
         self._outputs, self._runtime = live.model.outputs, Runtime(live.model)
+        programs = self._outputs.spread, *self._outputs.accelerations.values()
+        terms = {term for program in programs for term in program.states_from(live.filter.own)}
         self._work = Workspace(
+            terms=np.array(sorted(terms), np.int64),
             rt=self._runtime.record,
             live=live.filter,
             centre_kernel=self._outputs.centre.address,

@@ -154,6 +154,7 @@ def _narrow_biases(draft: Draft, imu: Imu, biases: dict[str, Number]) -> None:
     states, narrowest = list(biases.values()), UNCHECKED_BIAS[0]
     widest = draft.bias_priors[list(biases)[-1]][0]
     is_given = not draft.robot.given_variances.isdisjoint(map(str, states))
+    is_given |= any(f"offset_{name}" in draft.options["terms"] for name in biases)
     if draft.options["bias_variance"] is None and not is_given and widest > narrowest:
         size = sum(imu.rate[ANGULAR.index(name)] ** 2 for name in biases)
         variances = dict.fromkeys(states, minimum(narrowest + 2 * number(size), widest))

@@ -24,6 +24,7 @@ from rspkf_ros.expressions.algebra import (
     where,
     wrap,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Section, Setting
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 from rspkf_ros.presets.draft import Draft
@@ -103,6 +104,24 @@ def add_pose(draft: Draft, seen: Seen) -> None:
         _add_orientation(draft, seen, _turn * seen.orientation * inverse(mount))
     if seen.position is not None and draft.used(POSITION):
         _add_position(draft, seen, _shift + rotate(_turn, seen.position))
+    _add_terms(draft, seen)
+
+
+def _add_terms(draft: Draft, seen: Seen) -> None:
+    places = [name for _, name in draft.used(POSITION if seen.position is not None else ())]
+    angles = [name for _, name in draft.used(ATTITUDE if seen.orientation is not None else ())]
+    is_antenna = seen.orientation is None
+    if places and not draft.options.get("wander"):
+        time = draft.options.get("wander_time", priors.SIGHTING_TIME)
+        draft.term("slow_position", of=places, time=time)
+    if "yaw" in angles:
+        draft.term("slow_yaw", time=priors.SIGHTING_TIME)
+    for name in angles if seen.position is None and draft.is_absolute else ():
+        draft.term(f"offset_{name}", priors.ANGLE if name == "yaw" else priors.TILT)
+    if places:
+        unmeasured = is_antenna and draft.options["mount"] is None
+        lever = priors.UNMEASURED_LEVER if unmeasured else priors.MEASURED_LEVER
+        draft.placement_terms(places + angles, lever if {"x", "y"} & set(places) else None)
 
 
 def start_heading(draft: Draft, change: Scalar, variance: Number, when: Scalar = ALWAYS) -> None:
@@ -179,7 +198,9 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
         row = seen.row(unrotate(_turn, AXES[axis]), is_position=True)
         variance, model = draft.variance(name, seen.covariance, row), predicted[axis]
         if options.get("wander"):
-            model += draft.slow_error(f"wander_{name}", options["wander"], options["wander_time"])
+            error = draft.slow_error(f"wander_{name}", options["wander"], options["wander_time"])
+            draft.term(f"slow_{name}", state=error)
+            model += error
         when = seen.has_height if name == "z" and seen.has_height is not None else seen.when
         draft.channel(name, place[axis], model, variance, when=when, group="position", watch=places)
         if places:
@@ -217,3 +238,5 @@ def _add_differences(draft: Draft, seen: Seen) -> None:
         draft.channel(name, rate, model[axis], noise, when=when, group=group)
         if seen.orientation is not None:
             draft.report((LINEAR + ANGULAR)[index], rate, noise, when)
+        rates = draft.robot.rates_behind((LINEAR + ANGULAR)[index])
+        draft.term(f"scale_{name}", priors.ODOMETER_SCALE, passes_for=rates)

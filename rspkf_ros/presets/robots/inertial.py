@@ -5,6 +5,7 @@ acceleration.
 """
 
 from rspkf_ros.expressions.algebra import Scalar, Vec, cross, norm, rotate, unrotate, vector, where
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.model_keys import POSITIVE
@@ -123,6 +124,9 @@ def _drive(draft: Draft, imu: Imu) -> None:
     draft.require(norm(imu.gyro) < MOST_RATE, norm(imu.accelerometer) < MOST_FORCE)
     turning = corrected(draft, draft.keep("rate", imu.rate), ANGULAR)
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
+    for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
+        for axis, name in zip("xyz", components, strict=True):
+            draft.term(f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{axis}")])
     if draft.options["gravity"]:
         weight = vector(0, 0, gravity)
         push -= weight
@@ -139,6 +143,8 @@ def _drive(draft: Draft, imu: Imu) -> None:
         variance = motion["slip_variance"]
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
             draft.channel(name, 0, velocity[axis], variance, when=~parked, group="slip")
+        for angle in ("yaw", "pitch"):
+            draft.term(f"mount_{angle}", priors.ANGLE, of=["side_speed", "up_speed"])
     if motion["at_rest"] or "vx" in robot.measured:
         speeds = unrotate(attitude, imu_velocity)  # Along the world's axes, they would see a turn.
         for axis, name in enumerate(LINEAR):

@@ -17,6 +17,7 @@ from rspkf_ros.expressions.algebra import (
 )
 from rspkf_ros.parameters.declare import Setting, number
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
+from rspkf_ros.parameters.term_priors import SATELLITE_TIME
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal
 from rspkf_ros.presets.measurements.poses import Seen, add_pose
@@ -108,6 +109,6 @@ KIND = Kind(
         "wander": Setting(
             number(0), 0.0, "Deviation in metres of an error that wanders slowly, as in a city."
         ),
-        "wander_time": Setting(number(0.1), 60.0, "Seconds for which that error lasts."),
+        "wander_time": Setting(number(0.1), SATELLITE_TIME, "Seconds for which that error lasts."),
     },
 )

@@ -1,6 +1,7 @@
 """An IMU: a sensor of turn rates, acceleration and orientation, or what drives a preset."""
 
 from rspkf_ros.expressions.algebra import Vec, cross, quaternion, rotate, unrotate, vector, where
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting, number
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 from rspkf_ros.presets.draft import Draft
@@ -94,6 +95,7 @@ def _measure_rates(draft: Draft, imu: Imu, covariance: Vec) -> None:
         if draft.robot.preset and name in draft.options["bias"]:
             model = where(parked, 0, model)
         draft.channel(name, imu.rate[axis], model, variance, when=imu.has_gyro, group="gyro")
+        draft.scale_term(name, [name], priors.IMU_SCALE)
         draft.report(name, imu.rate[axis], variance, imu.has_gyro)
 
 
@@ -112,6 +114,7 @@ def _measure_acceleration(draft: Draft, imu: Imu, covariance: Vec) -> None:
             name, imu.force[axis], felt[axis], variance, when=present, group="accelerometer"
         )
         draft.report(name, imu.force[axis], variance, present)
+        draft.term(f"scale_{name}", priors.IMU_SCALE)
 
 
 KIND = Kind(

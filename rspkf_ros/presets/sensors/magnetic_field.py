@@ -12,6 +12,7 @@ from rspkf_ros.expressions.algebra import (
     where,
     wrap,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import Setting, listed, number
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal, members
@@ -57,6 +58,9 @@ def _write(draft: Draft) -> None:
     start_heading(draft, -error, 0.001)
     if adjust := preset_named(draft.robot.preset).adjust_compass:
         adjust(draft, compass)
+    elif "yaw" in draft.use:
+        draft.term("offset_yaw", priors.ANGLE)
+        draft.term("slow_yaw", time=priors.SIGHTING_TIME)
 
 
 KIND = Kind(

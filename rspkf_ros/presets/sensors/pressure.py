@@ -1,6 +1,7 @@
 """A pressure, as a height. In air, a bias state takes up the weather and the surface's pressure."""
 
 from rspkf_ros.expressions.algebra import Number, vector
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import Setting, choice, number
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 from rspkf_ros.parameters.model_keys import POSITIVE
@@ -39,6 +40,8 @@ def _write(draft: Draft) -> None:
         draft.robot.leave_unknown(z, UNKNOWN_VARIANCE)
     variance = draft.variance("z", draft.read_vector("reported", ["variance"]), vector(slope))
     draft.channel("z", draft.calibrated("z", height), SENSOR_POSITION[2], variance)
+    draft.term("scale_z", priors.AIR_SCALE if in_air else priors.HEIGHT_SCALE)
+    draft.term("offset_z", priors.HEIGHT_OFFSET)
 
 
 _FIELDS = {"pressure": ["fluid_pressure"], "pressure_variance": ["variance"]}

@@ -12,6 +12,7 @@ from rspkf_ros.expressions.algebra import (
     rotate,
     vector,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import TEXT, Setting, keyed, listed, number
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 from rspkf_ros.presets.draft import Draft
@@ -20,6 +21,7 @@ from rspkf_ros.presets.measurements.poses import SENSOR_POSITION
 from rspkf_ros.presets.symbols import AXES, lever, mount, orientation, x, y, z
 
 _NO_ECHO = 1e38  # Infinity, by REP 117, or the largest single float.
+_FEW_ANCHORS = 12  # Up to these have an offset each. Among more, such offsets average out.
 anchor_id = Scalar("anchor_id")
 
 
@@ -49,6 +51,8 @@ def _to_ground(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     height = draft.define("height", place[2] - draft.options["ground"])
     steep = beam[2] < -0.3
     draft.channel("range", distance, -height / minimum(beam[2], -0.1), variance, when=steep)
+    draft.term("scale_range", priors.HEIGHT_SCALE)
+    draft.term("offset_range", priors.HEIGHT_OFFSET)
     draft.start("z", {z: z - height - distance * beam[2]}, {z: 100 * variance}, steep)
 
 
@@ -71,10 +75,29 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     distance -= _anchor_bias(draft)
     model = hypot(target[0] - place[0], target[1] - place[1], height)
     draft.channel("range", distance, model, variance)
+    _add_terms(draft)
+    if draft.calibrates:  # The first place comes from readings whose terms are not yet known.
+        variance += (priors.RANGE_SCALE * distance) ** 2 + priors.RANGE_OFFSET**2
     draft.report("range", distance, variance + dot(lever, lever) / 2)
     draft.reports["anchor"] = vector(target[0], target[1], height)
     for state in (x, y):
         robot.leave_unknown(state, UNKNOWN_VARIANCE)
+
+
+def _add_terms(draft: Draft) -> None:
+    table = draft.options["anchors"]
+    draft.term("scale_range", priors.RANGE_SCALE)
+    draft.term("offset_range", priors.RANGE_OFFSET)
+    draft.term("slow_range", time=priors.SIGHTING_TIME, table=table)
+    draft.placement_terms(["range"], priors.MEASURED_LEVER)
+    names = list(draft.robot.tables[table]) if table and draft.calibrates else []
+    if 1 < len(names) <= _FEW_ANCHORS:
+        numbers = f"{draft.name}_number"
+        draft.robot.add({"tables": {numbers: {name: float(k) for k, name in enumerate(names)}}})
+        for k, name in enumerate(names):
+            is_this = look_up(numbers, anchor_id, Scalar).equals(k)
+            keys = {"of": ["range"], "per": is_this, "label": f"ranges to {name}"}
+            draft.term(f"offset_anchor_{k}", priors.ANCHOR_OFFSET, **keys)
 
 
 def _anchor_bias(draft: Draft) -> Number:

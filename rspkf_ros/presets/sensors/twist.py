@@ -10,6 +10,7 @@ from rspkf_ros.expressions.algebra import (
     vector,
     where,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting, choice
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
@@ -69,10 +70,26 @@ def write_twist(draft: Draft) -> None:
         draft.channel(name, turning[axis], spin[axis], variances[name], group="angular", when=when)
     draft.reports["device"] = "odometer"
     if in_world:
+        draft.placement_terms(list(variances), None)
         return
+    _add_terms(draft)
     for names, values in ((LINEAR, travel), (ANGULAR, turning)):
         for axis, name in enumerate(names):  # Even an unused one may say that the robot moves.
             draft.report(name, values[axis], variances.get(name, 0))
+
+
+def _add_terms(draft: Draft) -> None:
+    speeds, turns = ([name for _, name in draft.used(names)] for names in (LINEAR, ANGULAR))
+    draft.scale_term("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
+    draft.scale_term("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
+    if "vyaw" in turns:
+        draft.term("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
+    # Only an IMU that drives the model can show these. Otherwise the odometer is the reference.
+    if draft.robot.driver and speeds:
+        draft.placement_terms(speeds, None)
+        for angle, across in (("yaw", "vy"), ("pitch", "vz")):
+            if across in speeds:
+                draft.term(f"mount_{angle}", priors.ANGLE, of=speeds)
 
 
 def _swing(draft: Draft, axis: int, variance: Scalar) -> Number:

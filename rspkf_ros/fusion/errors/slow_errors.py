@@ -1,0 +1,84 @@
+"""Give each landmark's slow error a state, of the size that has been learnt.
+
+A slow error is a first-order Gauss-Markov process. A sensor has a small pool of states for them.
+"""
+
+import math
+
+from rspkf_ros.core.linear_terms import resize
+from rspkf_ros.core.manifold import detach
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.errors.noise_learning import hidden_share
+from rspkf_ros.fusion.errors.slow_memory import SlowChannel, channel_of, size_of, slot_of
+from rspkf_ros.fusion.statuses import Event
+from rspkf_ros.jit.compiler import compiled
+
+OTHER_SOLUTION = 25.0
+"""A stated variance that changes by this factor comes from another kind of solution, as when RTK
+is won or lost. Its error is a new one."""
+
+
+@compiled
+def find_slot(s: SensorRecord, c: SlowChannel) -> int:
+    """Which of a channel's slots the prepared element has, or -1."""
+    for k in range(c.count):
+        if slot_of(s.slow.slots, c.slot + k).subject == s.conditions.subject + 1:
+            return k
+    return -1
+
+
+@compiled
+def _free_slot(s: SensorRecord, c: SlowChannel, now: float) -> int:
+    """One that is unused, or whose error has faded since it was last seen. Else -1."""
+    found, oldest = -1, now - c.time
+    for k in range(c.count):
+        slot = slot_of(s.slow.slots, c.slot + k)
+        if slot.subject == 0:
+            return k
+        if slot.seen_at < oldest:
+            found, oldest = k, slot.seen_at
+    return found
+
+
+@compiled
+def _moving_ratio(s: SensorRecord, c: SlowChannel, stated: float) -> float:
+    return (c.ratio + c.variance / stated) * math.exp(size_of(s.slow.sizes, c.size).slow)
+
+
+@compiled
+def noise_without_state(s: SensorRecord, c: SlowChannel, stated: float, interval: float) -> float:
+    """The white variance that weighs as much: (1 + ρ) / (1 - ρ) times the slow error's."""
+    lasting = 1 / math.tanh(interval / (2 * c.time)) if interval > 0 else 1.0
+    return stated * _moving_ratio(s, c, stated) * lasting
+
+
+@compiled
+def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -> None:
+    """Before the points are drawn: fit the prepared element's state to what is now known."""
+    f, c = rt.f, channel_of(s.slow.channels, channel)
+    now, size, k = f.scope[f.n], size_of(s.slow.sizes, c.size), find_slot(s, c)
+    is_new = k < 0
+    k = _free_slot(s, c, now) if is_new else k
+    if k < 0:
+        return
+    slot, state = slot_of(s.slow.slots, c.slot + k), c.state + k
+    is_new = is_new or stated * OTHER_SOLUTION < slot.stated
+    has_grown = stated > OTHER_SOLUTION * slot.stated
+    share = 1.0 if is_new or has_grown else min((now - slot.seen_at) / c.time, 1.0)
+    slot.stated += share * (stated - slot.stated)
+    moving = _moving_ratio(s, c, slot.stated)
+    # Among several landmarks, an error that never changes would show.
+    ratio = moving + (hidden_share(size) if c.count == 1 else 0.0)
+    variance = ratio * slot.stated
+    if is_new:
+        f.scope[state] = slot.mean_by_white = slot.mean_by_slow = 0.0
+        slot.variance_by_white = slot.variance_by_slow = 0.0
+        slot.subject, slot.seen_at = s.conditions.subject + 1, now
+        detach(f, state, variance)
+    elif has_grown:
+        f.covariance[state, state] += max(variance - rt.settled_variance[state], 0.0)
+    else:
+        resize(f, state, ratio / slot.ratio)
+    rt.events |= Event.RENEWED if is_new or has_grown else 0
+    slot.ratio = ratio
+    rt.settled_variance[state], rt.fading[state] = variance, moving / (ratio * c.time)

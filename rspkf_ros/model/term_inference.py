@@ -1,0 +1,85 @@
+"""The error terms that the equations of a source with no kind suggest."""
+
+from collections.abc import Iterable, Sequence
+
+from rspkf_ros.expressions.graph import Node, constant, is_affine, node, reachable, substitute
+from rspkf_ros.model.process import Process
+from rspkf_ros.model.source import Source
+from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters import term_priors as priors
+from rspkf_ros.parameters.document import Tree
+
+_EXACT_USES = ("==", "!=", "row", "floor", "ceil", "trunc", "rint", "fmod")
+"""What meets one of these is a code or a count, which no scale may touch."""
+
+
+def _states_in(outputs: Iterable[Node]) -> set[int]:
+    return {leaf.value for leaf in reachable(outputs) if leaf.op == "offset"}
+
+
+class Inference:
+    """Looks at a model that was built without terms."""
+
+    def __init__(self, space: StateSpace, process: Process, sources: Sequence[Source]) -> None:
+        self._space, self._rates, self._is_alone = space, process.rates, len(sources) == 1
+        self._angular = {*space.angles, *(i + k for i in space.rotations for k in range(3))}
+        self._turn_rates = [rate for i, rate in self._rates.items() if i in self._angular]
+        causes = {j for i, rate in self._rates.items() for j in _states_in([rate]) - {i}}
+        self._speeds = causes - self._angular - set(space.pose.position.values())
+
+    def terms_of(self, source: Source) -> Tree:
+        """As its `terms` would list them."""
+        terms = self._of_input(source) if source.is_input and not source.settings["keep"] else {}
+        placed = []
+        for name, model, is_measured in zip(
+            source.channels, source.observe.outputs, source.are_measured, strict=True
+        ):
+            states = _states_in([model])
+            if is_measured and states & self._speeds:
+                terms |= self._of_rate(name, states)
+            elif is_measured and states:
+                terms |= self._of_place(source, name, model)
+                placed += [name] if states & self._rates.keys() else []
+        pose = self._space.pose
+        # Only differences of delay and of mount show, so a lone sensor is the reference.
+        if placed and not self._is_alone:
+            terms["delay"] = {"deviation": priors.DELAY, "of": placed}
+            seen = _states_in(source.observe.outputs)
+            for axis in (axis for axis in (0, 1) if pose.turn and pose.position.get(axis) in seen):
+                terms[f"mount_{'xy'[axis]}"] = {"deviation": priors.MEASURED_LEVER, "of": placed}
+        return terms
+
+    def _of_input(self, source: Source) -> Tree:
+        terms, moving = {}, reachable(self._rates.values())
+        codes = {arg for user in moving if user.op in _EXACT_USES for arg in user.args}
+        codes |= {user.args[0] for user in moving if user.op == "select"}
+        for name in source.settings["read"]:
+            held = node("scope", value=self._space.held[name])
+            if held in moving and held not in codes:
+                terms[f"scale_{name}"] = {"deviation": priors.ODOMETER_SCALE}
+                if held in reachable(self._turn_rates):
+                    terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
+        return terms
+
+    def _of_rate(self, name: str, states: set[int]) -> Tree:
+        speeds = [self._space.names[i] for i in sorted(states & self._speeds)]
+        terms: Tree = {f"scale_{name}": {"deviation": priors.ODOMETER_SCALE, "passes_for": speeds}}
+        if states <= _states_in(self._turn_rates) - self._angular:
+            terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
+        return terms
+
+    def _of_place(self, source: Source, name: str, model: Node) -> Tree:
+        """A reading that is not a straight line in the position is a view of some landmark."""
+        rows = {row.value for row in reachable([model]) if row.op == "row" and not row.varying}
+        table = next((key for key, table in self._space.tables.items() if table in rows), None)
+        places = set(self._space.pose.position.values())
+        others = {node("offset", value=i): constant(0) for i in _states_in([model]) - places}
+        is_view = not is_affine(substitute([model], others))
+        slow: Tree = {"time": priors.SIGHTING_TIME if is_view or table else priors.SATELLITE_TIME}
+        terms: Tree = {f"slow_{name}": slow | ({"table": table} if table else {})}
+        if source.settings["channels"][name]["angle"]:
+            terms[f"offset_{name}"] = {"deviation": priors.ANGLE}
+        elif is_view:
+            terms[f"scale_{name}"] = {"deviation": priors.RANGE_SCALE}
+            terms[f"offset_{name}"] = {"deviation": priors.RANGE_OFFSET}
+        return terms

@@ -1,0 +1,102 @@
+"""Put error terms into a model's graph. This is the one place that says what each does."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from rspkf_ros.errors import suggest
+from rspkf_ros.expressions import geometry
+from rspkf_ros.expressions.geometry import Rotation, Vector
+from rspkf_ros.expressions.graph import Node, at_mean, constant, node, reachable, substitute
+from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.model.space import StateSpace, term_value
+from rspkf_ros.model.terms import DELAY, MOUNT, MOUNT_PARTS, OFFSET, SCALE, SLOW, Term
+
+
+class Rewritten(NamedTuple):
+    """One source's channels, with its terms."""
+
+    models: list[Node]
+    unseen: dict[tuple[int, int], Node]
+    """For a state and a term: the state's error that would hide one unit of the term's."""
+    subject: Node
+    """Which landmark's slow error an element has."""
+
+
+def rewrite(
+    space: StateSpace,
+    rates: Mapping[int, Node],
+    key: str,
+    models: Mapping[str, Node],
+    scope: Scope,
+) -> Rewritten:
+    """`rates` are the states' own, and `scope` is the source's, both at the sigma points."""
+    source = key.partition(".")[2]
+    terms = [term for term in space.terms if term.source == source and term.is_added]
+    shifts = {term.name: _shift(space, rates, term, key) for term in terms}
+    rewritten = []
+    for channel, model in models.items():
+        own = [term for term in terms if channel in term.of]
+        moved: dict[Node, Node] = {}
+        for term in own:
+            for place, shift in shifts[term.name].items():
+                offset = node("offset", value=place)
+                moved[offset] = moved.get(offset, offset) + term_value(term) * shift
+        (model,) = substitute([model], moved)
+        for term in (term for term in own if term.effect == SCALE):
+            model *= 1 + term_value(term)
+        for term in (term for term in own if term.effect == OFFSET):
+            per = term.settings["per"]
+            per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
+            model += term_value(term) * per
+        rewritten.append(model)
+    unseen = {}
+    for term in (term for term in space.terms if term.source == source and term.places):
+        for place, error in _hiding_errors(space, term, shifts.get(term.name, {}), key).items():
+            unseen[place, term.places[0]] = at_mean([error])[0]
+    return Rewritten(rewritten, unseen, _subject(space, terms, key, list(models.values())))
+
+
+def _shift(space: StateSpace, rates: Mapping[int, Node], term: Term, key: str) -> dict[int, Node]:
+    """How far a unit of a delay or of a mount moves each state, as the sensor sees it."""
+    if term.effect == DELAY:
+        return {place: -rate for place, rate in rates.items()}
+    if term.effect != MOUNT:
+        return {}
+    pose, part = space.pose, MOUNT_PARTS.index(term.name.partition("_")[2])
+    if pose.turn is None:
+        message = "needs the robot's pose. Name its states under 'outputs.odometry.values'."
+        raise ExpressionError(message, f"{key}.terms.{term.name}")
+    turn = (space.points() if part < 3 else space.mean())[pose.turn]
+    if not isinstance(turn, Rotation):
+        turn = geometry.rpy(constant(0), constant(0), turn)
+    along: Vector = geometry.rotate(turn, geometry.vector(*(part % 3 == i for i in range(3))))
+    if part < 3:
+        return {place: along[axis] for axis, place in pose.position.items()}
+    places = space.places[pose.turn]
+    return dict(zip(places, along[-len(places) :], strict=True))
+
+
+def _hiding_errors(
+    space: StateSpace, term: Term, shift: Mapping[int, Node], key: str
+) -> dict[int, Node]:
+    if term.effect != SCALE:
+        return {place: -shift[place] for place in space.pose.position.values() if place in shift}
+    errors, factor = {}, term_value(term) + term.is_added
+    for name in term.settings["passes_for"]:
+        if name not in space.names:
+            message = f"'{name}' is not a state. {suggest(name, space.names)}"
+            raise ExpressionError(message, f"{key}.terms.{term.name}.passes_for")
+        errors[space.names.index(name)] = -node("scope", value=space.names.index(name)) / factor
+    return errors
+
+
+def _subject(space: StateSpace, terms: list[Term], key: str, models: list[Node]) -> Node:
+    for term in (term for term in terms if term.effect == SLOW):
+        if (table := term.settings["table"]) is None:
+            return node("read", value="index")
+        for row in reachable(models):
+            if row.op == "row" and row.value is space.tables[table] and not row.varying:
+                return row
+        message = f"no channel looks a row of '{table}' up by the message. Remove this."
+        raise ExpressionError(message, f"{key}.terms.{term.name}.table")
+    return constant(0)

@@ -1,0 +1,37 @@
+"""How wrong sensors usually are: each error term's prior, as a deviation. Kinds share these."""
+
+ODOMETER_SCALE = 0.05
+"""Tyres wear and squash by some percent, and a track's effective width is as doubtful."""
+ODOMETER_DRIFT = 1e-8
+"""Variance a second of that scale: 0.6% in an hour, as load and ground change."""
+CURVATURE = 0.003
+"""In rad/m: wheels that differ by 0.15% on a track of half a metre, or steering 0.2° off centre."""
+TURN_OFFSET = 0.01
+"""In rad/s, or radians of steering: half a degree."""
+IMU_SCALE = 0.01
+"""What data sheets give for a MEMS gyro or accelerometer."""
+GYRO_DRIFT = 3e-8
+"""Variance a second of a gyro's bias: a quarter of a degree a second in ten minutes of warming."""
+
+RANGE_SCALE = 0.05
+"""A radio's clock, the speed of sound and a camera's focal length are each off by some percent."""
+RANGE_OFFSET = 0.2
+"""In metres: a nanosecond in an antenna's cable."""
+ANCHOR_OFFSET = 0.03
+"""In metres: what each anchor adds to that, since it was surveyed with a tape."""
+HEIGHT_SCALE, HEIGHT_OFFSET = 0.01, 0.02
+"""Of a beam to the ground or a depth in water; the second is in metres."""
+AIR_SCALE = 0.03
+"""Of a barometer's heights: air that is 9 K off the standard atmosphere."""
+
+ANGLE = 0.03
+"""In radians: a sensor that was aligned by eye, or a declination from an old chart."""
+TILT = 0.01
+"""In radians: the tilt that an accelerometer's bias leaves in an IMU's orientation."""
+DELAY = 0.1
+"""In seconds: a driver that stamps on arrival."""
+MEASURED_LEVER, UNMEASURED_LEVER = 0.05, 0.2
+"""In metres: a mount that the file gives, and an antenna's that it does not."""
+
+SATELLITE_TIME, SIGHTING_TIME = 60.0, 10.0
+"""Seconds for which a slow error lasts: in a fix, and in a view of landmarks or of a map."""
