@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, Record
+from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, Errors, Record
 from rspkf_ros import Estimator, load_model
+from rspkf_ros.parameters import term_priors as priors
+from rspkf_ros.parameters.model_keys import TERM
 
 PRESETS = ("planar", "inertial", "kinematic")
 _SCORED_FROM = 5.0  # Seconds.
@@ -80,8 +82,59 @@ def _covariance(random: Any, deviations: Any) -> Any:
     return np.outer(sizes, sizes) * (np.outer(loading, loading) + np.diag(1 - loading**2))
 
 
-def random_case(preset: str, seed: int) -> tuple[Drive, dict[str, Any], list[Record]]:
-    """A drive, a model whose noise figures are right for it, and its messages."""
+class Planted:
+    """Draws lasting errors from the kinds' priors, `width` times as wide."""
+
+    def __init__(self, seed: int, width: float) -> None:
+        self._random, self._width = np.random.default_rng([seed, 7]), width
+        self._slow = width * TERM["ratio"].default
+        self.terms: dict[str, float] = {}
+
+    def _draw(self, name: str, deviation: float) -> float:
+        return self.terms.setdefault(name, self._random.normal(0, self._width * deviation))
+
+    def wheels(self, preset: str) -> Errors:
+        scale = [self._draw(f"wheels.scale_{n}", priors.ODOMETER_SCALE) for n in ("speed", "turn")]
+        errors = Errors(scale, self._draw("wheels.offset_curvature", priors.CURVATURE))
+        if preset != "inertial":  # Else the wheels define the base and the clock.
+            return errors
+        turn = [0, *(self._draw(f"wheels.mount_{n}", priors.ANGLE) for n in ("pitch", "yaw"))]
+        return errors._replace(turn=turn, delay=self._draw("wheels.delay", priors.DELAY))
+
+    def imu(self) -> Errors:
+        axes = "vroll", "vpitch", "vyaw", "ax", "ay", "az"
+        angles = {"roll": priors.TILT, "pitch": priors.TILT, "yaw": priors.ANGLE}
+        scale = [self._draw(f"imu.scale_{axis}", priors.IMU_SCALE) for axis in axes]
+        offset = [self._draw(f"imu.offset_{name}", size) for name, size in angles.items()]
+        return Errors(scale, offset, slow=self._slow)
+
+    def placed(self, name: str, arm: Any, lasts: float = priors.SIGHTING_TIME) -> Any:
+        """The true lever arm, and the errors."""
+        shift = [self._draw(f"{name}.mount_{axis}", priors.MEASURED_LEVER) for axis in "xy"]
+        delay = self._draw(f"{name}.delay", priors.DELAY)
+        return np.add(arm, [*shift, 0]), Errors(delay=delay, slow=self._slow, lasts=lasts)
+
+    def ranges(self, name: str, arm: Any, anchors: int) -> Any:
+        arm, errors = self.placed(name, arm)
+        own = [
+            self._draw(f"{name}.offset_anchor_{k}", priors.ANCHOR_OFFSET) for k in range(anchors)
+        ]
+        offset = np.add(own, self._draw(f"{name}.offset_range", priors.RANGE_OFFSET))
+        scale = self._draw(f"{name}.scale_range", priors.RANGE_SCALE)
+        return arm, errors._replace(scale=scale, offset=offset)
+
+
+class Case(NamedTuple):
+    """A drive, a model whose noise figures are right for it, its messages, and their errors."""
+
+    drive: Drive
+    model: dict[str, Any]
+    records: list[Record]
+    planted: dict[str, float]
+
+
+def random_case(preset: str, seed: int, width: float = 1.0) -> Case:
+    """With a `width` of 0, no sensor has a lasting error but for an IMU's biases."""
     random = np.random.default_rng([seed, PRESETS.index(preset)])
     is_flat = preset == "planar"
 
@@ -110,6 +163,7 @@ def random_case(preset: str, seed: int) -> tuple[Drive, dict[str, Any], list[Rec
     model: dict[str, Any] = {"preset": preset, "datum": DATUM, "sensors": {}}
     model["motion"] = noise | {"slip": 0.0} | ({"turn_slip": 0.0} if is_flat else {})
     records: list[Record] = []
+    planted = Planted(seed, width)
 
     def add(name: str, kind: str, messages: list[Record], **options: Any) -> None:
         model["sensors"][name] = {"kind": kind, "topic": name, **options}
@@ -118,59 +172,95 @@ def random_case(preset: str, seed: int) -> tuple[Drive, dict[str, Any], list[Rec
     if has_wheels:
         arm, hz = lever(), random.choice([1, 5, 10, 20, 50] if anywhere else [10, 20, 50])
         deviations = [between(0.01, 0.05) for _ in range(6)]
-        add("wheels", "twist", drive.wheels("wheels", hz, deviations, arm), mount=[*arm, 0, 0, 0])
+        messages = drive.wheels("wheels", hz, deviations, arm, planted.wheels(preset))
+        add("wheels", "twist", messages, mount=[*arm, 0, 0, 0])
     mount, hz = [*lever(), *random.uniform(-3, 3, 3).tolist()], random.choice([20, 50, 100])
     if preset == "inertial":
         gyro, push = between(1e-6, 1e-4), between(1e-4, 1e-2)
         model["motion"] = {"gyro_noise": gyro, "accel_noise": push}
         biases = random.normal(0, [0.01] * 3 + [0.2] * 3)
         deviations = np.sqrt([gyro * hz, push * hz, 1])
-        add("imu", "imu", drive.imu("imu", hz, deviations, mount, biases, True), mount=mount)
+        messages = drive.imu("imu", hz, deviations, mount, biases, True, errors=planted.imu())
+        add("imu", "imu", messages, mount=mount)
     elif not is_flat or random.random() < 0.8:
         use = "vyaw" if is_flat else "roll pitch vroll vpitch vyaw"
         use += " yaw" * int(anywhere and random.random() < 0.3)
         biases = [0, 0, random.normal(0, 0.01) * is_flat, 0, 0, 0]
         deviations = [[between(0.002, 0.02) for _ in range(3)], [1] * 3, [0.02, 0.01, 0.05]]
-        add("imu", "imu", drive.imu("imu", hz, deviations, mount, biases), mount=mount, use=use)
+        messages = drive.imu("imu", hz, deviations, mount, biases, errors=planted.imu())
+        add("imu", "imu", messages, mount=mount, use=use)
     arm, hz, size = lever(), random.choice([1, 2, 5, 10]), between(0.03, 1.5)
     options: dict[str, Any] = {"mount": [*arm, 0, 0, 0]}
     if placed_by == "fix":
-        add("gnss", "fix", drive.fixes("gnss", hz, _covariance(random, [size] * 3), arm), **options)
+        wrong = planted.placed("gnss", arm, priors.SATELLITE_TIME)
+        messages = drive.fixes("gnss", hz, _covariance(random, [size] * 3), *wrong)
+        add("gnss", "fix", messages, **options)
     elif placed_by == "pose":
         covariance = _covariance(random, [size] * 3 + [0.03] * 3)
-        add("slam", "pose", drive.poses("slam", hz, covariance, arm), **options)
+        messages = drive.poses("slam", hz, covariance, *planted.placed("slam", arm))
+        add("slam", "pose", messages, **options)
     elif placed_by == "range":
         places = start[:2] + random.uniform(-40, 40, (random.integers(3, 7), 2))
         anchors = {f"anchor_{k}": place for k, place in enumerate(places.tolist())}
         model["tables"] = {"radios": anchors}
-        messages = drive.ranges("uwb", max(hz, 5), min(size, 0.3), anchors, arm)
+        wrong = planted.ranges("uwb", arm, len(anchors))
+        messages = drive.ranges("uwb", max(hz, 5), min(size, 0.3), anchors, *wrong)
         add("uwb", "range", messages, anchors="radios", **options)
-    return drive, model, records
+    return Case(drive, model, records, planted.terms)
 
 
-def score(preset: str, seed: int) -> tuple[float, float, list[str]]:
-    """One drive's mean NEES in position and in attitude, and its warnings."""
-    result = run(*random_case(preset, seed))
+class Score(NamedTuple):
+    """Of one drive."""
+
+    position_nees: float
+    attitude_nees: float
+    warnings: list[str]
+    rmse: float
+    term_scores: dict[str, float]
+    """How many of its stated deviations each planted term is off, at the end."""
+
+
+def score(preset: str, seed: int, width: float = 1.0, calibrate: bool = True) -> Score:
+    """One random drive through its preset."""
+    drive, model, records, planted = random_case(preset, seed, width)
+    result = run(drive, model | {"filter": {"calibrate": calibrate}}, records)
     axes = ([0, 1], [5]) if preset == "planar" else ([0, 1, 2], [3, 4, 5])
-    return result.nees(axes[0]).mean(), result.nees(axes[1]).mean(), result.warnings
+    squares = result.errors[result.times >= _SCORED_FROM][:, axes[0]] ** 2
+    learnt = [term for term in result.estimator.terms() if term.name in planted]
+    return Score(
+        *(result.nees(part).mean() for part in axes),
+        result.warnings,
+        np.sqrt(squares.sum(axis=1).mean()),
+        {term.name: (term.mean - planted[term.name]) / term.deviation for term in learnt},
+    )
 
 
-def main(count: int = 1000) -> None:
+def _report(title: str, scores: dict[int, Score]) -> None:
+    *nees, warnings, _, terms = zip(*scores.values(), strict=True)
+    figures = (f"{np.mean(one):.2f}, {np.median(one):.2f}, {np.max(one):.1f}" for one in nees)
+    covered = np.mean([abs(miss) < 1.96 for own in terms for miss in own.values()])
+    print("{:20} position {}; attitude {}".format(title, *figures), end="; ")
+    print(
+        f"{covered:.0%} of terms within 95% intervals; {sum(map(bool, warnings))} warn", flush=True
+    )
+    for seed, one in scores.items():
+        if one.warnings or max(one[:2]) > _DISHONEST:
+            text = one.warnings[0] if one.warnings else "no warning"
+            print("  seed {}: NEES {:.1f} and {:.1f}; {}".format(seed, *one[:2], text))
+
+
+def main(count: int = 450) -> None:
     score(PRESETS[0], count)
     gc.freeze()  # The collector would otherwise walk all of Numba for each batch of messages.
     print("NEES per degree of freedom, as mean, median and worst of the drives' means")
     for index, preset in enumerate(PRESETS):
         seeds = range(index, count, len(PRESETS))
-        *nees, warnings = zip(*(score(preset, seed) for seed in seeds), strict=True)
-        figures = (f"{np.mean(one):.2f}, {np.median(one):.2f}, {np.max(one):.1f}" for one in nees)
-        warned = {seed: texts[0] for seed, texts in zip(seeds, warnings, strict=True) if texts}
-        print("{:10} position {}; attitude {}".format(preset, *figures), end="; ")
-        print(f"{len(warned)} of {len(seeds)} warn", flush=True)
-        for seed, *pair in zip(seeds, *nees, strict=True):
-            if max(pair) > _DISHONEST:
-                warned.setdefault(seed, "NEES {:.0f} and {:.0f}, with no warning".format(*pair))
-        for seed, text in warned.items():
-            print(f"  seed {seed}: {text}")
+        for width in (1, 3, 0):
+            scores = {seed: score(preset, seed, width) for seed in seeds}
+            _report(f"{preset}, width {width}", scores)
+        ratios = [scores[seed].rmse / score(preset, seed, 0, False).rmse for seed in seeds]
+        usual, high = np.quantile(ratios, [0.5, 0.9])
+        print(f"  RMSE over that with no terms: median {usual:.2f}, ninth decile {high:.2f}")
 
 
 if __name__ == "__main__":

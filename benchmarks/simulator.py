@@ -1,7 +1,7 @@
 """Random drives and their sensors' messages. It shares no code with the package."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.signal import lfilter
@@ -13,6 +13,25 @@ DATUM = [47.0, 8.0, 400.0]
 Message = dict[str, Any]
 Record = tuple[float, str, Message]
 """The time of arrival in seconds from the start, the topic, and the message."""
+
+
+class Errors(NamedTuple):
+    """How a sensor is always wrong. Each kind of message uses those that it can have."""
+
+    scale: Any = 0.0
+    """Wheels have one for speeds and one for turns, and an IMU one for each of its six axes."""
+    offset: Any = 0.0
+    """The wheels' yaw rate per unit of speed, an IMU's three angles, or each anchor's range."""
+    delay: float = 0.0
+    turn: Any = (0.0, 0.0, 0.0)
+    """Of the wheels' axes on the base."""
+    slow: float = 0.0
+    """A Gauss-Markov error's deviation, over that of the noise,"""
+    lasts: float = 10.0
+    """and its seconds."""
+
+
+PERFECT = Errors()
 
 
 def header(seconds: float, frame: str = "") -> Message:
@@ -114,16 +133,36 @@ class Drive:
         times = self.times[ticks].tolist()
         return [(t, topic, {"header": header(t), **build(k)}) for k, t in enumerate(times)]
 
+    def _earlier(self, ticks: Any, errors: Errors) -> Any:
+        return np.clip(ticks - round(errors.delay / STEP), 0, len(self.times) - 1)
+
+    def _slow(self, ticks: Any, variances: Any, errors: Errors) -> Any:
+        """A column for each variance."""
+        if not errors.slow:
+            return np.zeros((len(ticks), len(variances)))
+        kept = np.exp(-(ticks[1] - ticks[0]) * STEP / errors.lasts)
+        steps = self.random.normal(size=(len(ticks), len(variances)))
+        steps[1:] *= np.sqrt(1 - kept**2)
+        return errors.slow * np.sqrt(variances) * lfilter([1], [1, -kept], steps, axis=0)
+
     def _place(self, ticks: Any, lever: Any) -> Any:
         return self.position[ticks] + self.attitude[ticks].apply(np.array(lever, float))
 
     def wheels(
-        self, topic: str, hz: float, deviations: Any, lever: Any = (0, 0, 0)
+        self,
+        topic: str,
+        hz: float,
+        deviations: Any,
+        lever: Any = (0, 0, 0),
+        errors: Errors = PERFECT,
     ) -> list[Record]:
         """TwistWithCovarianceStamped, which is exactly zero at rest."""
         ticks, covariance = self._ticks(hz), np.diag(np.broadcast_to(deviations, 6) ** 2.0)
-        spin = self.spin[ticks]
-        twist = np.hstack([self.velocity[ticks] + np.cross(spin, lever), spin])
+        seen = self._earlier(ticks, errors)
+        spin, velocity = self.spin[seen], self.velocity[seen]
+        travel = Rotation.from_rotvec(errors.turn).inv().apply(velocity + np.cross(spin, lever))
+        twist = np.hstack([travel, spin]) * np.repeat(1 + np.broadcast_to(errors.scale, 2), 3)
+        twist[:, 5] += errors.offset * velocity[:, 0]
         twist += self._noise(covariance, len(ticks)) * twist.any(axis=1)[:, None]
         flat = covariance.ravel().tolist()
 
@@ -142,6 +181,7 @@ class Drive:
         biases: Any = (0,) * 6,
         integrates: bool = False,
         bias_noise: Any = None,
+        errors: Errors = PERFECT,
     ) -> list[Record]:
         """Imu. `deviations` are of its rates, forces and angles, and `biases` along the base.
 
@@ -161,8 +201,13 @@ class Drive:
         biases = np.tile(np.array(biases, float), (len(ticks), 1))
         if bias_noise is not None:
             biases += np.cumsum(self.random.normal(0, np.sqrt(gap * bias_noise)), axis=0)
-        rates = turn.inv().apply(rates + biases[:, :3]) + noises[0]
-        forces = turn.inv().apply(forces + biases[:, 3:]) + noises[1]
+        read = (np.hstack([rates, forces]) + biases) * (1 + np.asarray(errors.scale))
+        rates = turn.inv().apply(read[:, :3]) + noises[0]
+        forces = turn.inv().apply(read[:, 3:]) + noises[1]
+        offsets = np.broadcast_to(errors.offset, 3)
+        level_axes = Rotation.from_rotvec(np.outer(self.yaw[ticks], [0, 0, 1]))
+        noises[2] += level_axes.apply(np.array(offsets))
+        noises[2][:, 2:] += self._slow(ticks, sizes[2, 2:] ** 2, errors)
         facing = level.inv() * self.attitude[ticks] * turn
         facing = (Rotation.from_rotvec(noises[2]) * facing).as_quat()
         parts = {"angular_velocity": rates, "linear_acceleration": forces, "orientation": facing}
@@ -174,11 +219,19 @@ class Drive:
             topic, ticks, lambda k: {name: _named(rows[k]) for name, rows in parts.items()} | claims
         )
 
-    def fixes(self, topic: str, hz: float, covariance: Any, lever: Any = (0, 0, 0)) -> list[Record]:
+    def fixes(
+        self,
+        topic: str,
+        hz: float,
+        covariance: Any,
+        lever: Any = (0, 0, 0),
+        errors: Errors = PERFECT,
+    ) -> list[Record]:
         """NavSatFix about `DATUM`."""
         ticks = self._ticks(hz)
+        noise = self._noise(covariance, len(ticks)) + self._slow(ticks, np.diag(covariance), errors)
         places = np.transpose(
-            _degrees(*(self._place(ticks, lever) + self._noise(covariance, len(ticks))).T)
+            _degrees(*(self._place(self._earlier(ticks, errors), lever) + noise).T)
         )
         rest = {"status": {"status": 0}, "position_covariance": np.ravel(covariance).tolist()}
         names = "latitude", "longitude", "altitude"
@@ -186,12 +239,21 @@ class Drive:
             topic, ticks, lambda k: dict(zip(names, places[k].tolist(), strict=True)) | rest
         )
 
-    def poses(self, topic: str, hz: float, covariance: Any, lever: Any = (0, 0, 0)) -> list[Record]:
+    def poses(
+        self,
+        topic: str,
+        hz: float,
+        covariance: Any,
+        lever: Any = (0, 0, 0),
+        errors: Errors = PERFECT,
+    ) -> list[Record]:
         """PoseWithCovarianceStamped."""
         ticks = self._ticks(hz)
         noise, flat = self._noise(covariance, len(ticks)), np.ravel(covariance).tolist()
-        places = self._place(ticks, lever) + noise[:, :3]
-        facing = (Rotation.from_rotvec(noise[:, 3:]) * self.attitude[ticks]).as_quat()
+        noise += self._slow(ticks, np.diag(covariance) * [1, 1, 1, 0, 0, 1], errors)
+        seen = self._earlier(ticks, errors)
+        places = self._place(seen, lever) + noise[:, :3]
+        facing = (Rotation.from_rotvec(noise[:, 3:]) * self.attitude[seen]).as_quat()
 
         def build(k: int) -> Message:
             inner = {"position": _named(places[k]), "orientation": _named(facing[k])}
@@ -206,11 +268,15 @@ class Drive:
         deviation: float,
         anchors: dict[str, Any],
         lever: Any = (0, 0, 0),
+        errors: Errors = PERFECT,
     ) -> list[Record]:
         """Range, to one anchor after another, in the plane."""
         ticks, names = self._ticks(hz), list(anchors)
         targets = np.array([anchors[names[k % len(names)]] for k in range(len(ticks))])
-        distances = np.linalg.norm(self._place(ticks, lever)[:, :2] - targets, axis=1)
+        places = self._place(self._earlier(ticks, errors), lever)[:, :2]
+        distances = np.linalg.norm(places - targets, axis=1) * (1 + errors.scale)
+        lasting = errors.offset + self._slow(ticks, [deviation**2] * len(names), errors)
+        distances += lasting[np.arange(len(ticks)), np.arange(len(ticks)) % len(names)]
         distances = np.abs(distances + self.random.normal(0, deviation, len(ticks))).tolist()
         rest = {"min_range": 0.0, "max_range": 1e4, "variance": deviation**2}
         records = self._records(topic, ticks, lambda k: {"range": distances[k], **rest})

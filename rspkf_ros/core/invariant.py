@@ -139,11 +139,14 @@ def cover_arc(t: Turning, covariance: Matrix) -> None:
 
 @compiled
 def spare(f: SigmaPointFilter, changes: Matrix, count: int) -> None:
-    """Take the spared states out of some rows, each a change of all states.
+    """Take the spared states and the considered terms out of some rows, each a change of all states.
 
     A turn that is held back is held back from the vectors too. The robot then keeps the speed
     along its own axes that the whole change would have given it.
     """
+    for i in range(f.own, f.n):
+        for row in range(count if f.considered[i] else 0):
+            changes[row, i] = 0.0
     for row in range(count if f.spared_count else 0):
         change = changes[row]
         for k in range(f.spared_count):

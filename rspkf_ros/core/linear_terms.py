@@ -16,7 +16,7 @@ from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.jit.vectors import LANES, at, between, load, put, splat, store
 
-NUDGE = 1e-4
+NUDGE = 1e-6
 """In a term's own unit. It is far below any prior, and above the rounding of a place on Earth."""
 
 
@@ -68,7 +68,9 @@ def call_at_points(
 @inlined
 def slope_in_term(f: SigmaPointFilter, images: Matrix, row: int, k: int) -> float:
     """After `call_at_points`: J, of one output in the k-th of its terms."""
-    return (at(images, row, f.p + k) - at(images, row, 0)) * (1 / NUDGE)
+    change = at(images, row, f.p + k) - at(images, row, 0)
+    # So large a change is a leap, as where an angle wraps, and no slope.
+    return change * (1 / NUDGE) if abs(change) < 1 else 0.0
 
 
 @compiled
@@ -152,10 +154,12 @@ def correct_terms(f: SigmaPointFilter, m: int) -> None:
     """After Joseph's form gave the own states' columns. No term is wide enough to need it."""
     add_product(f.covariance, f.with_rest.T, f.gain, f.n, m, f.own, -1.0)
     for i in range(f.own, f.n):
+        # L K_xyᵀ is symmetric, but for the rows of L that were cleared.
+        left, right = (f.with_terms, f.gain) if f.considered[i] else (f.gain, f.with_terms)
         for j in range(f.own - f.own % LANES, f.n, LANES):
             row = load(f.root, i, j)
             for k in range(m):
-                row -= splat(at(f.gain, k, i)) * load(f.with_terms, k, j)
+                row -= splat(at(left, k, i)) * load(right, k, j)
             _set_term_row(f, i, j, row)
     _mirror_cross(f)
     product(f.seen, f.unexplained, f.gain, m, m, f.n)

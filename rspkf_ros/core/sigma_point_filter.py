@@ -91,6 +91,7 @@ class SigmaPointFilter(Record):
     scratch_pivots: Vector
 
     process_terms: Integers  # Those that f reads.
+    considered: Integers  # (n,) Whether a term only widens, and never moves (Schmidt, 1966).
     kept: Matrix  # (1, n) The share of each term that the next step keeps.
     stacked_term_slope: Matrix  # (m, n) J, beside `measured`.
     term_slope: Matrix  # (m, n) J, whitened.
@@ -117,6 +118,7 @@ def make_filter(
     n = own + terms
     f = SigmaPointFilter(n=n, own=own, p=p, scope=scope, covariance=covariance, reach=rule.reach)
     f.process_terms, f.kept = np.zeros(0, np.int64), matrix(1, n) + 1
+    f.considered = np.zeros(n, np.int64)
     f.max_angle, f.couplings = 2.5, np.zeros(0, np.int64)
     f.angles, f.rotations = np.array(angles, np.int64), np.array(rotations, np.int64)
     f.spared, f.turning = np.zeros(n, np.int64), np.zeros((0, Turning.SIZE))

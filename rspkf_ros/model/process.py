@@ -12,6 +12,7 @@ from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.plugin import compile_plugin
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.model.term_rewrite import crabbed
 from rspkf_ros.parameters.document import Tree
 
 _NUDGE = 1e-6
@@ -74,6 +75,7 @@ class _Law:
         self, space: StateSpace, settings: Tree, plugins: Mapping[str, Any], form: str
     ) -> None:
         self._space, self._key = space, f"process.{form}"
+        self._is_discrete = form == "next"
         self._sources = space.by_state(settings[form], self._key)
         self._rotation_kind = "rotation" if form == "next" else "vector of 3"
         self._plugin = compile_plugin(plugins[form], space.n) if form in plugins else None
@@ -82,7 +84,10 @@ class _Law:
                 "a rotation moves as a whole. Use its own name.", f"{self._key}.{name}"
             )
 
-    def __call__(self, scope: Scope) -> dict[str, Any]:
+    def __call__(self, scope: Scope, at_points: bool = True) -> dict[str, Any]:
+        return crabbed(self._space, self._values(scope), scope, self._is_discrete, at_points)
+
+    def _values(self, scope: Scope) -> dict[str, Any]:
         places = self._space.places
         if self._plugin is None:
             kinds = {name: self._rotation_kind for name in places if len(places[name]) > 1}
@@ -105,7 +110,7 @@ def _rates(space: StateSpace, law: _Law, states: dict[str, Any] | None = None) -
     """At the sigma points, or else at these states."""
     scope = space.at_points if states is None else space.scope(states, at_points=False)
     rates: dict[int, Node] = {}
-    for name, rate in law(scope).items():
+    for name, rate in law(scope, states is None).items():
         turned = geometry.rotate(scope.look_up(name), rate) if isinstance(rate, tuple) else (rate,)
         rates.update(zip(space.places[name], turned, strict=True))
     return rates

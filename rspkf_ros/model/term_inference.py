@@ -26,6 +26,8 @@ class Inference:
         self._turn_rates = [rate for i, rate in self._rates.items() if i in self._angular]
         causes = {j for i, rate in self._rates.items() for j in _states_in([rate]) - {i}}
         self._speeds = causes - self._angular - set(space.pose.position.values())
+        observed = _states_in(model for source in sources for model in source.observe.outputs)
+        self._has_odometer = bool(observed & self._speeds)
 
     def terms_of(self, source: Source) -> Tree:
         """As its `terms` would list them."""
@@ -44,6 +46,10 @@ class Inference:
         # Only differences of delay and of mount show, so a lone sensor is the reference.
         if placed and not self._is_alone:
             terms["delay"] = {"deviation": priors.DELAY, "of": placed}
+            if not self._has_odometer:
+                terms["delay"]["passes_for"] = [
+                    self._space.names[i] for i in pose.position.values()
+                ]
             seen = _states_in(source.observe.outputs)
             for axis in (axis for axis in (0, 1) if pose.turn and pose.position.get(axis) in seen):
                 terms[f"mount_{'xy'[axis]}"] = {"deviation": priors.MEASURED_LEVER, "of": placed}
@@ -59,6 +65,12 @@ class Inference:
                 terms[f"scale_{name}"] = {"deviation": priors.ODOMETER_SCALE}
                 if held in reachable(self._turn_rates):
                     terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
+        pose = self._space.pose
+        travel = [self._rates.get(pose.position.get(axis, -1), constant(0)) for axis in (0, 1)]
+        held = {node("scope", value=self._space.held[name]) for name in source.settings["read"]}
+        is_flat = pose.turn is not None and len(self._space.places[pose.turn]) == 1
+        if is_flat and not source.channels and all(held & {*reachable([way])} for way in travel):
+            terms["mount_yaw"] = {"deviation": priors.ANGLE}
         return terms
 
     def _of_rate(self, name: str, states: set[int]) -> Tree:

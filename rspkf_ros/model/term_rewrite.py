@@ -1,15 +1,16 @@
 """Put error terms into a model's graph. This is the one place that says what each does."""
 
+import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from rspkf_ros.errors import suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Rotation, Vector
-from rspkf_ros.expressions.graph import Node, at_mean, constant, node, reachable, substitute
+from rspkf_ros.expressions.graph import Node, apply, at_mean, constant, node, reachable, substitute
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.model.space import StateSpace, term_value
-from rspkf_ros.model.terms import DELAY, MOUNT, MOUNT_PARTS, OFFSET, SCALE, SLOW, Term
+from rspkf_ros.model.terms import CRAB, DELAY, MOUNT, MOUNT_PARTS, OFFSET, SCALE, SLOW, Term
 
 
 class Rewritten(NamedTuple):
@@ -49,11 +50,31 @@ def rewrite(
             per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
             model += term_value(term) * per
         rewritten.append(model)
-    unseen = {}
-    for term in (term for term in space.terms if term.source == source and term.places):
-        for place, error in _hiding_errors(space, term, shifts.get(term.name, {}), key).items():
-            unseen[place, term.places[0]] = at_mean([error])[0]
+    unseen = _hidden_scales(space)
+    for term in (term for term in terms if term.places and term.of and term.effect != SCALE):
+        for place in (
+            space.pose.position.values() if term.effect == MOUNT else _passed_for(space, term)
+        ):
+            if place in shifts[term.name]:
+                unseen[place, term.places[0]] = -at_mean([shifts[term.name][place]])[0]
     return Rewritten(rewritten, unseen, _subject(space, terms, key, list(models.values())))
+
+
+def crabbed(
+    space: StateSpace, law: dict[str, Any], scope: Scope, is_discrete: bool, at_points: bool
+) -> dict[str, Any]:
+    """The process's `derivative` or `next`, with the travel turned by the inputs' crab angles."""
+    for term in (term for term in space.terms if term.name == CRAB and not term.of):
+        names = [space.names[at] for axis, at in space.pose.position.items() if axis < 2]
+        if len(law.keys() & names) < 2:
+            message = "needs x and y to move. Name their states under 'outputs.odometry.values'."
+            raise ExpressionError(message, f"inputs.{term.source}.terms.{CRAB}")
+        starts = [scope.look_up(name) if is_discrete else constant(0) for name in names]
+        east, north = (law[name] - start for name, start in zip(names, starts, strict=True))
+        cos, sin = (apply(part, term_value(term, at_points)) for part in ("cos", "sin"))
+        turned = starts[0] + cos * east - sin * north, starts[1] + cos * north + sin * east
+        law = law | dict(zip(names, turned, strict=True))
+    return law
 
 
 def _shift(space: StateSpace, rates: Mapping[int, Node], term: Term, key: str) -> dict[int, Node]:
@@ -76,18 +97,23 @@ def _shift(space: StateSpace, rates: Mapping[int, Node], term: Term, key: str) -
     return dict(zip(places, along[-len(places) :], strict=True))
 
 
-def _hiding_errors(
-    space: StateSpace, term: Term, shift: Mapping[int, Node], key: str
-) -> dict[int, Node]:
-    if term.effect != SCALE:
-        return {place: -shift[place] for place in space.pose.position.values() if place in shift}
-    errors, factor = {}, term_value(term) + term.is_added
-    for name in term.settings["passes_for"]:
-        if name not in space.names:
-            message = f"'{name}' is not a state. {suggest(name, space.names)}"
-            raise ExpressionError(message, f"{key}.terms.{term.name}.passes_for")
-        errors[space.names.index(name)] = -node("scope", value=space.names.index(name)) / factor
-    return errors
+def _passed_for(space: StateSpace, term: Term) -> list[int]:
+    for name in (name for name in term.settings["passes_for"] if name not in space.names):
+        message = f"'{name}' is not a state. {suggest(name, space.names)}"
+        raise ExpressionError(message, f"sensors.{term.source}.terms.{term.name}.passes_for")
+    return [space.names.index(name) for name in term.settings["passes_for"]]
+
+
+def _hidden_scales(space: StateSpace) -> dict[tuple[int, int], Node]:
+    """Every update may move a rate. Of several scales on one rate, the surest stands for all."""
+    scales = [term for term in space.terms if term.effect == SCALE and term.places]
+    scales.sort(key=lambda term: term.settings["deviation"] or math.inf, reverse=True)
+    surest = {place: term for term in scales for place in _passed_for(space, term)}
+    return {
+        (place, term.places[0]): -node("scope", value=place)
+        / (term_value(term, False) + term.is_added)
+        for place, term in surest.items()
+    }
 
 
 def _subject(space: StateSpace, terms: list[Term], key: str, models: list[Node]) -> Node:

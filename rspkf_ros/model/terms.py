@@ -9,6 +9,8 @@ from rspkf_ros.parameters.document import Problems, Tree
 
 SCALE, OFFSET, SLOW, DELAY, MOUNT = "scale", "offset", "slow", "delay", "mount"
 MOUNT_PARTS = ("x", "y", "z", "roll", "pitch", "yaw")
+CRAB = "mount_yaw"
+"""On an input with no channels, it turns the way that the robot travels."""
 
 POOL = 12
 """The most landmarks of one sensor that have a slow error's state at one time."""
@@ -85,7 +87,7 @@ def _term(settings: Tree, section: str, source: str, name: str) -> Term:
         offered += entry["keep"] or (entry["read"] if section == "inputs" else ())
     elif effect != SLOW:
         term = term._replace(of=tuple(given["of"] or offered))
-    if not offered:
+    if not offered and name != CRAB:
         raise RspkfError("needs a channel. Give the opposite delay or mount to the sensors.")
     for missing in (part for part in term.of if part not in offered):
         known = suggest(name, [other for other in entry["terms"] if other != name] or offered)

@@ -99,10 +99,8 @@ class Turns:
             x, y, _ = group.part_in(mean)
             x, y = (x - group.pivot[0], y - group.pivot[1]) if group.is_point else (x, y)
             turned[group.places[0]], turned[group.places[1]] = -_TRIAL_TURN * y, _TRIAL_TURN * x
-        pair = [
-            *at_mean([model]),
-            *substitute(self.bent([model]), dict(zip(self._offsets, turned, strict=True))),
-        ]
+        (moved,) = substitute(self.bent([model]), dict(zip(self._offsets, turned, strict=True)))
+        pair = at_mean([model, moved])
         values = np.array(evaluate(pair, _TRIALS))
         before, after = values[:, np.isfinite(values).all(axis=0)]
         change = (after - before + math.pi) % math.tau - math.pi if is_angle else after - before

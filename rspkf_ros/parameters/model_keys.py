@@ -96,7 +96,7 @@ TERM: Section = {
     "drift": Setting(number(0), 0.0, "The variance that it gains per second."),
     "of": Setting(NAMES, None, "The channels or held values that it acts on. Else its name's end."),
     "per": Setting(EXPRESSION, None, "What an offset is multiplied by, such as the speed."),
-    "passes_for": Setting(NAMES, "", "Rates that a scale could be mistaken for."),
+    "passes_for": Setting(NAMES, "", "States whose error a scale or a delay could pass for."),
     "state": Setting(TEXT, None, "A state that already is this term, so that none is added."),
     "label": Setting(TEXT, None, "What it acts on, in words for reports."),
     "ratio": Setting(
@@ -104,7 +104,9 @@ TERM: Section = {
     ),
     "time": Setting(POSITIVE, 10.0, "Seconds for which a slow error lasts."),
     "table": Setting(TEXT, None, "The table of landmarks, each of which has its own slow error."),
-    "learn_size": Setting(BOOLEAN, True, "Learn how large the slow error and the noise are."),
+    "learn": Setting(
+        BOOLEAN, True, "If false, it keeps its prior, and only widens the covariance."
+    ),
 }
 
 SUBSCRIPTION: Section = {
@@ -249,6 +251,12 @@ MODEL: Section = {
             "`centre` moves the mean as f does: a doubtful heading then shortens no path.",
         ),
         "noise_scale": Setting(_BY_STATE, 1.0, "A constant that multiplies `noise`."),
+        "least_scale": Setting(
+            number(0.01, 1),
+            1.0,
+            "Under `filter.calibrate`: the factor down to which sensors of position may lower "
+            "`noise`, and the variances of the rates' sensors with it.",
+        ),
     },
     "body": BODY,
     "inputs": Named(SOURCE),

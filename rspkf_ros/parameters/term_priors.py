@@ -35,3 +35,6 @@ MEASURED_LEVER, UNMEASURED_LEVER = 0.05, 0.2
 
 SATELLITE_TIME, SIGHTING_TIME = 60.0, 10.0
 """Seconds for which a slow error lasts: in a fix, and in a view of landmarks or of a map."""
+
+LEAST_RECKONING = 0.1
+"""A preset's noise suits a rough robot. A gentle one may show a third of that deviation."""

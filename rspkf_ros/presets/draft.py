@@ -25,7 +25,7 @@ from rspkf_ros.parameters.model_keys import SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 from rspkf_ros.presets.robot import Robot
-from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, MAGNETIC
+from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, MAGNETIC, POSITION
 
 _BIAS_PRIORS = {
     **dict.fromkeys(ANGULAR, (2.5e-3, 1e-9)),
@@ -212,11 +212,17 @@ class Draft:
             term["passes_for"] = list(dict.fromkeys([*term.get("passes_for", ()), *rates]))
             if not own:
                 term |= {"deviation": deviation, "of": [*term.get("of", ()), component], **keys}
+                term["learn"] = term.get("learn", False) or self.robot.checks(self.name, component)
 
     def placement_terms(self, channels: Sequence[str], lever: float | None) -> None:
         """A delay, and a mount in the plane. Only differences show, so a lone sensor has none."""
         if self.robot.sources > 1:
-            self.term("delay", term_priors.DELAY, of=list(channels))
+            # Where an odometer tells each change of speed, that is what shows a delay.
+            is_told = "vx" in self.robot.measured and not self.robot.driver
+            hidden = [n for n in channels if n in POSITION and n in self.robot.tree["states"]]
+            hidden = ["x", "y"] if "range" in channels and self.robot.preset else hidden
+            keys = {"of": list(channels), "passes_for": None if is_told else hidden or None}
+            self.term("delay", term_priors.DELAY, **keys)
         for axis in "xy" if lever and self.robot.sources > 1 and self.robot.preset else ():
             self.term(f"mount_{axis}", lever, of=list(channels))
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 from rspkf_ros.expressions.algebra import Scalar, minimum
+from rspkf_ros.parameters import term_priors
 from rspkf_ros.parameters.declare import BOOLEAN, NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
 from rspkf_ros.parameters.model_keys import ROS_KEYS
@@ -126,6 +127,7 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
     """Note what the sensors measure between them."""
     for draft in drafts:
         robot.measured |= draft.observes
+        robot.uses[draft.name] = {*draft.use, *draft.observes}
         robot.checks_gyro |= bool({"x", "y", "yaw", "mx", "my", "range"} & set(draft.use))
     placed = {"x", "y"} <= robot.measured or {"anchor", "world_velocity"} & robot.measured
     robot.searches = robot.preset is not None and bool(placed)
@@ -153,6 +155,8 @@ def _finish_preset(robot: Robot, preset: Preset) -> None:
     robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True}})
     robot.add({"process": {"mean": "centre"}})
+    if robot.calibrates and robot.searches and not robot.driver:
+        robot.add({"process": {"least_scale": term_priors.LEAST_RECKONING}})
     body = {"velocity": velocity, "still_speed": robot.motion.get("still_speed", 0.0)}
     body |= {"position": "x y"} if preset.has_position else {}
     if robot.searches:

@@ -39,6 +39,8 @@ class Robot:
     """The IMU that drives the process, if one does."""
     measured: set[str] = field(default_factory=set)
     """All that its sensors observe: see `Draft.observes`."""
+    uses: dict[str, set[str]] = field(default_factory=dict)
+    """The components that each sensor uses or observes."""
     sources: int = 1
     """How many sensors and inputs there are."""
     has_gyro: bool = False
@@ -64,6 +66,17 @@ class Robot:
     def from_local(self, turn: Rot) -> Rot:
         """The inverse of `to_local`."""
         return earth_level * turn if self.is_on_globe else turn
+
+    def checks(self, sensor: str, rate: str) -> bool:
+        """Whether another sensor could show the scale at which this one reads a rate, or z."""
+        others = {name for other, own in self.uses.items() if other != sensor for name in own}
+        if rate == "z":
+            return rate in others
+        if rate in LINEAR:
+            return not others.isdisjoint(
+                ("x", "y", "anchor", rate, ACCELERATION[LINEAR.index(rate)])
+            )
+        return rate in others or (self.checks_gyro if rate == "vyaw" else rate[1:] in self.measured)
 
     def rates_behind(self, component: str) -> list[str]:
         """The states that would all be larger, if a rate were."""

@@ -6,16 +6,17 @@ from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.linear_terms import tie
 from rspkf_ros.core.manifold import replace_states
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.stacking import (
+    apply_learnt,
     measure_interval,
     prepare,
     speed_of,
     stack,
-    take_slots,
 )
 from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
-from rspkf_ros.fusion.errors.noise_learning import learn_noise
+from rspkf_ros.fusion.errors.noise_learning import learn_noise, motion_factor
+from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
@@ -58,6 +59,8 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
+    for k in range(len(rt.reckoned) if rt.reckoning.factor != 1 else 0):
+        noise[rt.reckoned[k]] *= rt.reckoning.factor
     for i in range(f.own, f.n):
         if rt.fading[i] or f.kept[0, i] != 1:
             kept = f.kept[0, i] = 1 / (1 + dt * rt.fading[i])
@@ -156,6 +159,19 @@ def update(rt: RuntimeRecord) -> None:
 
 
 @compiled
+def _pool_reckoning(rt: RuntimeRecord) -> None:
+    """The sensor that is surest that dead reckoning is good decides."""
+    factor = 1.0
+    for k in range(len(rt.sensors)):
+        slow = find_sensor(rt.sensors[k]).slow
+        for i in range(len(slow.channels)):
+            c = channel_of(slow.channels, i)
+            if c.count:
+                factor = min(factor, motion_factor(size_of(slow.sizes, c.size), c))
+    rt.reckoning.factor = max(factor, rt.least_reckoning)
+
+
+@compiled
 def _find_hiding_errors(rt: RuntimeRecord, s: SensorRecord, row: int) -> None:
     call(s.unseen, rt.f.scope, s.row, s.row, s.hiding_errors[row], 0)
 
@@ -226,16 +242,18 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         status = status if bank.is_placed(rt.search.bank, f) else Status.USED
     if status == Status.SKIPPED:
         gated = rt.gated != 0 and s.judged + rt.searching > 0
-        if len(s.slow.sizes):
-            take_slots(rt, s, elements)
+        if len(s.slow.scatter):
+            apply_learnt(rt, s, elements)
         status = stack(rt, s, elements, gated)
         while rt.restacking:
             status = stack(rt, s, elements, gated)
         if status == Status.USED:
             if len(rt.learning.states):
                 adapt(rt, s)
-            if len(s.slow.sizes):
+            if len(s.slow.scatter):
                 learn_noise(rt, s)
+            if len(s.slow.sizes) and rt.least_reckoning < 1 and not rt.searching:
+                _pool_reckoning(rt)
             if len(s.unseen_pairs):
                 _find_hiding_errors(rt, s, 0)
             update(rt)

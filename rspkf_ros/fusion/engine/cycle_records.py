@@ -2,7 +2,7 @@
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.errors.adaptation_memory import ProcessLearning, SensorLearning
-from rspkf_ros.fusion.errors.slow_memory import SlowErrors
+from rspkf_ros.fusion.errors.slow_memory import Reckoning, SlowErrors
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Report
@@ -96,6 +96,9 @@ class SensorRecord(Record):
     learning: SensorLearning
     terms: Integers  # Those that `observe` reads.
     slow: SlowErrors
+    leniency: (
+        float  # The least factor that learning has put on a variance that it may be judged by.
+    )
     unseen: int
     unseen_pairs: Integers  # A state and a term, for each output of that kernel.
     hiding_errors: Matrix  # Those outputs before an update, and after it.
@@ -115,6 +118,9 @@ class RuntimeRecord(Record):
     step_noise: Vector  # (n,), then the slopes of `f.couplings`.
     noise_scale: Vector  # (n,)
     learning: ProcessLearning
+    reckoning: Reckoning
+    reckoned: Integers  # The states on whose noise its factor is put,
+    least_reckoning: float  # and how far that may fall.
     fading: Vector  # (n,) How fast each slow error fades, a second,
     settled_variance: Vector  # (n,) and the variance to which it tends.
     period: float

@@ -29,7 +29,15 @@ class Verdict(Code):
     PRIOR_WIDENED = 3
     LET_IN = 4
     """It does not fit, but the gate stands open."""
-    PASSED = 5
+    TEMPERED = 5
+    """It fits its stated variance, but not the smaller one that was learnt."""
+    PASSED = 6
+
+
+@compiled
+def is_reweighted(verdict: int) -> bool:
+    """Whether the noise was raised after `innovate`."""
+    return (verdict == Verdict.DOWNWEIGHTED) | (verdict == Verdict.TEMPERED)
 
 
 @compiled
@@ -68,7 +76,7 @@ def is_open(streak: Streak) -> bool:
 def tally(streak: Streak, best: int, now: float) -> None:
     """Note the best `Verdict` on a group in one message."""
     if best >= Verdict.LET_IN:
-        streak.count = 0 if best == Verdict.PASSED else -1
+        streak.count = -1 if best == Verdict.LET_IN else 0
     elif best >= Verdict.REJECTED:
         if streak.count == 0:
             streak.since = now
@@ -100,6 +108,7 @@ def log_likelihood(f: SigmaPointFilter, m: int, nis: float) -> float:
     total = -0.5 * (m + 4) * math.log(1 + nis / 4)
     for i in range(m):
         total += math.log(f.innovation_pivots[i] + 1e-300)
+        total += math.log(f.noise_pivots[i]) if f.n > f.own else 0.0  # Each filter learns its own.
     return total
 
 

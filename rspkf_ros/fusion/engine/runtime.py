@@ -28,6 +28,7 @@ from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.prior import prior_of_terms
 from rspkf_ros.model.source import Source
+from rspkf_ros.model.terms import SLOW
 from rspkf_ros.model.turning import Group
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.model_keys import SOFT
@@ -46,7 +47,7 @@ class Runtime:
         own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2}
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
-        own |= {"fading": n * (n > space.n), "settled": n * (n > space.n)}
+        own |= {"fading": n * (n > space.n), "settled": n * (n > space.n), "reckoning": n > space.n}
         own |= {f"slow {source.name}": slow_memory.memory_size(source) for source in sources}
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
@@ -73,6 +74,8 @@ class Runtime:
             n - space.n,
         )
         self.filter.process_terms = np.array(model.process.move.states_from(space.n), np.int64)
+        for term in (t for t in space.terms if t.is_added and t.effect != SLOW):
+            self.filter.considered[list(term.places)] = not term.settings["learn"]
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
@@ -106,6 +109,12 @@ class Runtime:
             step_noise=np.zeros(len(model.process.noise.outputs)),
             noise_scale=np.array(model.process.noise_scale),
             learning=self.adaptation.process,
+            reckoning=slow_memory.Reckoning.over(parts["reckoning"] if n > space.n else np.ones(1)),
+            reckoned=np.array(
+                sorted({*range(space.n)} - {i for term in space.terms for i in term.places}),
+                np.int64,
+            ),
+            least_reckoning=model.settings["process"]["least_scale"],
             fading=parts["fading"],
             settled_variance=parts["settled"],
             period=model.process.period,
@@ -171,6 +180,7 @@ class Runtime:
         f, prior = self.filter, self.record.search.bank.prior
         self.belief[:] = 0
         self.adaptation.reset()
+        self.record.reckoning.factor = 1.0
         f.scope[: f.n], f.covariance[: f.n, : f.n] = self._prior_mean, np.diag(prior)
         f.covariance[: f.own, : f.own] = self.model.initial_covariance
 
@@ -275,6 +285,7 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         tolerance=math.nan,
         variance_scale=np.array(source.variance_scale, float),
         terms=np.array(source.observe.states_from(f.own), np.int64),
+        leniency=1.0,
         unseen=source.unseen.address,
         unseen_pairs=np.array(source.unseen_pairs, np.int64).ravel(),
         hiding_errors=np.zeros((2, len(source.unseen_pairs))),

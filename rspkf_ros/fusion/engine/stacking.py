@@ -10,6 +10,7 @@ from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, s
 from rspkf_ros.fusion.engine.gate import Verdict
 from rspkf_ros.fusion.errors import slow_errors
 from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
+from rspkf_ros.fusion.errors.noise_learning import white_factor
 from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
@@ -64,13 +65,19 @@ def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
 
 
 @compiled
-def take_slots(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
+def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     """Before `stack`, bring the sensor's white noise and its slow errors up to date."""
+    s.leniency, reckoning = 1.0, rt.reckoning.factor
     for i in range(len(s.angular)):
         c = channel_of(s.slow.channels, i)
-        s.slow.white[i] = math.exp(size_of(s.slow.sizes, c.size).white) if c.count else 1.0
+        if c.count:
+            s.slow.white[i] = white_factor(size_of(s.slow.sizes, c.size), c)
+            s.leniency = min(s.leniency, s.slow.white[i])
+        elif c.reckons:
+            s.slow.white[i] = min(max(reckoning, s.slow.scatter[i]), 1.0)
+            s.leniency = min(s.leniency, reckoning)
     measure_interval(rt, s)
-    for element in range(elements):
+    for element in range(elements if len(s.slow.sizes) else 0):
         for i in range(len(s.angular) if prepare(rt, s, element) == Status.USED else 0):
             if s.active[i] != 0 and channel_of(s.slow.channels, i).count:
                 slow_errors.take_slot(rt, s, i, noise_entry(s, i, i) / s.slow.white[i])
@@ -151,7 +158,8 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
     """Widen the prior if these rows keep missing by more than a right heading would explain."""
     f, drift = rt.f, 0.0
     for row in range(m):
-        drift += gate.note_drift(s, rt.row_channel[first + row], f.scratch[row, 0])
+        score = f.scratch[row, 0] * math.sqrt(s.leniency)
+        drift += gate.note_drift(s, rt.row_channel[first + row], score)
     speed = speed_of(rt)
     reach = 0.0 if speed < _STANDING else 0.2 * speed * min(10 * f.scope[rt.interval_at], 2.0)
     if (reach > 0 and rt.searching) or not gate.is_drifting(f, first, m, drift, reach):
@@ -167,13 +175,15 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
 def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     """The gate's `Verdict` on a group's rows, which start at `first`."""
     f, m, again = rt.f, rt.rows - first, rt.restacking
-    nis = rt.nis = innovate(f, first, m)
+    # The gate judges by the file's figures, however far learning has lowered them.
+    learnt_nis = innovate(f, first, m)
+    nis = rt.nis = learnt_nis * s.leniency
     if not abs(nis) < LARGEST_VARIANCE:
         return Verdict.UNUSABLE
     streak, watched = streak_of(s.streaks, group), s.watched[rt.row_channel[first]] != 0
     is_locked_out = gate.is_locked_out(streak, s.recover_after, f.scope[f.n])
     if not again:
-        rt.score += gate.log_likelihood(f, m, nis) if rt.searching else 0.0
+        rt.score += gate.log_likelihood(f, m, learnt_nis) if rt.searching else 0.0
     elif rt.events & Event.RECOVERED and is_locked_out:
         return Verdict.LET_IN
     fits = gate.fits(s, nis, m)
@@ -189,8 +199,12 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     # Outliers, and a step that the lock-out will follow, are no drift.
     if watched and not again and nis < 4 * (m + gate.SURPRISE) and _watch(rt, s, first, m):
         return Verdict.PRIOR_WIDENED
+    if fits and len(s.slow.sizes) and s.leniency < 1 and learnt_nis > m + gate.SURPRISE:
+        gate.downweight(f, first, m, learnt_nis, False, 0.0)
+        return Verdict.TEMPERED
     if fits:
         return Verdict.PASSED
+    nis = learnt_nis if len(s.slow.sizes) else nis
     gate.downweight(f, first, m, nis, streak.count == 0, f.scope[rt.interval_at])
     return Verdict.DOWNWEIGHTED
 
@@ -239,7 +253,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
             verdict: int = Verdict.PASSED if is_finite else Verdict.UNUSABLE
             if is_finite and gated:
                 verdict = _judge(rt, s, first, group)
-                judged = rt.rows if first == 0 and verdict != Verdict.DOWNWEIGHTED else 0
+                judged = rt.rows if first == 0 and not gate.is_reweighted(verdict) else 0
             s.outcomes[group] = max(s.outcomes[group], verdict)
             widened |= verdict == Verdict.PRIOR_WIDENED
             if verdict == Verdict.DOWNWEIGHTED:
@@ -267,7 +281,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
     for row in range(rt.rows):
         f.sees_world |= s.sees_world[rt.row_channel[row]]
     if judged != rt.rows:
-        rt.nis = innovate(f, 0, rt.rows)
+        rt.nis = innovate(f, 0, rt.rows) * s.leniency
     if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):
         return Status.INVALID
     rt.nis = max(rt.nis, surprise)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.fusion.errors.slow_memory import Size, Slot, sizes_in, slow_terms
+from rspkf_ros.fusion.errors.slow_memory import Cause, Size, Slot, sizes_in, slow_terms
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -68,13 +68,16 @@ class TermReader:
         found = {}
         for source in self._model.sources:
             sizes = sizes_in(source, memory := belief[self._memory[source.name]])
-            slots = iter(memory[sizes.size :].reshape(-1, Slot.SIZE))
+            slots = iter(
+                memory[sizes.size : len(memory) - len(source.channels)].reshape(-1, Slot.SIZE)
+            )
             for term, size in zip(slow_terms(source), map(Size.over, sizes), strict=True):
                 own = [Slot.over(next(slots)) for _ in term.places]
                 seen = [(slot.stated, slot.ratio * slot.stated) for slot in own if slot.subject]
                 stated, deviation = np.sqrt(np.mean(seen or [(0, 0)], axis=0)).tolist()
                 prior = term.settings["deviation"] or term.settings["ratio"] * stated
-                factors = math.exp(size.white), math.exp(size.slow)
+                factors = math.exp(size.logs[Cause.WHITE]), math.exp(size.logs[Cause.SLOW])
+                factors = max(factors[0], float(term.slots > 1)), factors[1]
                 found[term.places] = LearntTerm(term, 0.0, deviation, prior, *factors)
         return found
 

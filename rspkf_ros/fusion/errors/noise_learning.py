@@ -1,76 +1,126 @@
-"""Learn how much of a sensor's error is white and how much is slow, by recursive likelihood.
+"""Learn how much of a sensor's misses are white noise, slow error and motion, by likelihood.
 
 This is the recursive prediction error method (Ljung and Söderström, 1983). A small Kalman filter
-follows the logarithms of the two variances. Each innovation measures them twice: by its size, and
-by its likeness to earlier ones. The slopes for that come from a scalar filter of the same gain.
+follows the logarithms of the three variances. Each innovation measures them twice: by its size,
+and by its likeness to earlier ones. The slopes for that come from a scalar filter of the same gain.
 """
 
 import math
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.errors.slow_memory import Size, Slot, channel_of, size_of, slot_of
-from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.fusion.errors.slow_memory import (
+    Cause,
+    Size,
+    Slot,
+    SlowChannel,
+    channel_of,
+    size_of,
+    slot_of,
+)
+from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.vectors import at
 
-WHITE_DOUBT, SLOW_DOUBT = 1.0, 5.0
-"""Prior variances of the logarithms. A stated variance is often off by a factor of three, and the
-slow error's, of which no message tells, by one of ten."""
-CHANGE = 1 / 1000
+PRIOR_DOUBTS = (1.0, 5.0, 1.0)
+"""Variances of the logarithms, by `Cause`. A stated variance is often off by a factor of three,
+and the slow error's, of which no message tells, by one of ten."""
+CHANGE = 1e-3
 """The share of those that comes back each second, as the surroundings change."""
-SMALLEST, LARGEST = math.log(1e-2), math.log(1e4)
+SMALLEST, LARGEST = 1e-2, 1e4
+"""Factors on a variance."""
 
 _OUTLIER = 3.0  # Deviations. No innovation counts for more.
 _TINY = 1e-2  # Deviations. Nor for less, since a rounded reading may fit exactly.
 # The logarithm of a squared standard normal (Harvey, Ruiz and Shephard, 1994).
 _LOG_SQUARE_MEAN, _LOG_SQUARE_VARIANCE = -1.2704, math.pi**2 / 2
 _SURE = 2.0  # Deviations, or odds of 40 to 1.
+_SCATTER_MEMORY = 100  # Messages, which tell a variance to 15%.
+
+_Slopes = tuple[float, float, float]
+
+
+@inlined
+def _doubt(size: Size, cause: int) -> float:
+    return size.doubts[4 * cause]
 
 
 @compiled
-def hidden_share(size: Size) -> float:
+def white_factor(size: Size, c: SlowChannel) -> float:
+    """The errors of several landmarks are tied in ways that no state has. Theirs does not fall."""
+    return max(math.exp(size.logs[Cause.WHITE]), 1.0 if c.count > 1 else c.k0)
+
+
+@compiled
+def slow_factor(size: Size, c: SlowChannel) -> float:
+    """The factor on the slow error's variance."""
+    return max(math.exp(size.logs[Cause.SLOW] + c.k3 * _doubt(size, Cause.SLOW)), c.k1)
+
+
+@compiled
+def hidden_share(size: Size, c: SlowChannel) -> float:
     """The share of the stated variance that surely is no white noise.
 
     A smooth error is no small one. What a sensor admits to and never shows is taken to last.
     """
-    return max(-math.expm1(size.white + _SURE * math.sqrt(size.white_doubt)), 0.0)
+    margin = math.exp(_SURE * math.sqrt(_doubt(size, Cause.WHITE)))
+    return max(1 - white_factor(size, c) * margin, 0.0)
 
 
 @compiled
-def _measure(size: Size, by_white: float, by_slow: float, miss: float, variance: float) -> None:
-    with_white = size.white_doubt * by_white + size.shared_doubt * by_slow
-    with_slow = size.shared_doubt * by_white + size.slow_doubt * by_slow
-    weight = 1 / (variance + by_white * with_white + by_slow * with_slow)
-    size.white = min(max(size.white + weight * with_white * miss, SMALLEST), LARGEST)
-    size.slow = min(max(size.slow + weight * with_slow * miss, SMALLEST), LARGEST)
-    size.white_doubt -= weight * with_white * with_white
-    size.shared_doubt -= weight * with_white * with_slow
-    size.slow_doubt -= weight * with_slow * with_slow
+def motion_factor(size: Size, c: SlowChannel) -> float:
+    """The most that the noise of dead reckoning can well be, over the file's."""
+    return math.exp(size.logs[Cause.MOTION] + c.k2 * math.sqrt(_doubt(size, Cause.MOTION)))
 
 
 @compiled
-def _forget(size: Size, now: float) -> None:
-    share = min(CHANGE * abs(now - size.learnt_at), 1.0) if size.white_doubt else 1.0
-    size.white_doubt += share * (WHITE_DOUBT - size.white_doubt)
-    size.shared_doubt -= share * size.shared_doubt
-    size.slow_doubt += share * (SLOW_DOUBT - size.slow_doubt)
+def _measure(size: Size, used: _Slopes, slopes: _Slopes, miss: float, variance: float) -> None:
+    """`used` are the logarithms with which the filter ran, and so those of the slopes."""
+    logs, doubts = size.logs, size.doubts
+    shared = (
+        doubts[0] * slopes[0] + doubts[1] * slopes[1] + doubts[2] * slopes[2],
+        doubts[3] * slopes[0] + doubts[4] * slopes[1] + doubts[5] * slopes[2],
+        doubts[6] * slopes[0] + doubts[7] * slopes[1] + doubts[8] * slopes[2],
+    )
+    for i in range(3):
+        miss -= slopes[i] * (logs[i] - used[i])
+        variance += slopes[i] * shared[i]
+    for i in range(3):
+        step = shared[i] * miss / variance
+        logs[i] = min(max(logs[i] + step, math.log(SMALLEST)), math.log(LARGEST))
+        for j in range(3):
+            doubts[3 * i + j] -= shared[i] * shared[j] / variance
+
+
+@compiled
+def forget(size: Size, now: float, c: SlowChannel) -> None:
+    """Let the doubts grow back with time. At the first message they are the prior's."""
+    share = min(c.k6 * abs(now - size.learnt_at), 1.0) if size.doubts[0] else 1.0
+    PRIOR_DOUBTS = c.k4, c.k5, c.k7
+    for i in range(3):
+        for j in range(3):
+            prior = PRIOR_DOUBTS[i] if i == j else 0.0
+            size.doubts[3 * i + j] += share * (prior - size.doubts[3 * i + j])
     size.learnt_at = now
 
 
 @compiled
-def _learn(size: Size, slot: Slot, kept: float, added: float, miss: float, spread: float) -> None:
+def _learn(
+    size: Size, used: _Slopes, slot: Slot, kept: float, added: float, miss: float, spread: float
+) -> None:
     """In units of the white noise: since the last reading the slow error kept a share and had a
     variance added, and this innovation has the variance `spread`."""
     by_white = kept * kept * slot.variance_by_white
     by_slow = kept * kept * slot.variance_by_slow + added
     mean_by_white, mean_by_slow = kept * slot.mean_by_white, kept * slot.mean_by_slow
-    deviation = math.sqrt(spread)
+    deviation, left = math.sqrt(spread), 1 / spread  # The second is one less the gain.
     score = min(max(miss / deviation, -_OUTLIER), _OUTLIER)
-    _measure(size, mean_by_white / deviation, mean_by_slow / deviation, score, 1.0)
+    # One factor on all three would scale the variance, and leave the mean. That gives the third.
+    white, slow = mean_by_white / deviation, mean_by_slow / deviation
+    _measure(size, used, (white, slow, -white - slow), score, 1.0)
     excess = 2 * math.log(max(abs(miss) / deviation, _TINY)) - _LOG_SQUARE_MEAN
-    _measure(size, (by_white + 1) / spread, by_slow / spread, excess, _LOG_SQUARE_VARIANCE)
-    left = 1 / spread  # One less the gain.
-    slot.mean_by_white = left * (mean_by_white + (left * (by_white + 1) - 1) * score * deviation)
-    slot.mean_by_slow = left * (mean_by_slow + left * by_slow * score * deviation)
+    white, slow = left * (by_white + 1), left * by_slow
+    _measure(size, used, (white, slow, max(1 - white - slow, 0.0)), excess, _LOG_SQUARE_VARIANCE)
+    slot.mean_by_white = left * (mean_by_white + (white - 1) * score * deviation)
+    slot.mean_by_slow = left * (mean_by_slow + slow * score * deviation)
     slot.variance_by_white = left * left * by_white + (1 - left) ** 2
     slot.variance_by_slow = left * left * by_slow
 
@@ -80,16 +130,21 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Between `stack` and `update`."""
     f, now = rt.f, rt.f.scope[rt.f.n]
     for row in range(rt.rows):
-        c, k = channel_of(s.slow.channels, rt.row_channel[row]), rt.row_slot[row]
+        i, k = rt.row_channel[row], rt.row_slot[row]
+        c, miss = channel_of(s.slow.channels, i), at(f.innovation, row, 0)
+        if c.reckons and f.measured[row] != 0:
+            # A change between two readings holds the noise of both.
+            scatter = min(miss * miss * s.slow.white[i] / 2, _OUTLIER**2)
+            s.slow.scatter[i] += (scatter - s.slow.scatter[i]) / _SCATTER_MEMORY
         if k < 0:
             continue
         size, slot = size_of(s.slow.sizes, c.size), slot_of(s.slow.slots, c.slot + k)
         faded = (now - slot.seen_at) * rt.fading[c.state + k]
         if c.learns and faded > 0:
             kept, spread = math.exp(-faded), 0.0
-            for i in range(row + 1):
-                spread += at(f.innovation_root, i, row) ** 2
+            for j in range(row + 1):
+                spread += at(f.innovation_root, j, row) ** 2
             added = rt.settled_variance[c.state + k] * (1 - kept * kept) * f.noise_pivots[row] ** 2
-            _forget(size, now)
-            _learn(size, slot, kept, added, at(f.innovation, row, 0), spread)
+            used = math.log(s.slow.white[i]), math.log(slot.factor), math.log(rt.reckoning.factor)
+            _learn(size, used, slot, kept, added, miss, spread)
         slot.seen_at = now

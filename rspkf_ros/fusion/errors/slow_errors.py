@@ -8,7 +8,7 @@ import math
 from rspkf_ros.core.linear_terms import resize
 from rspkf_ros.core.manifold import detach
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.errors.noise_learning import hidden_share
+from rspkf_ros.fusion.errors.noise_learning import forget, hidden_share, slow_factor
 from rspkf_ros.fusion.errors.slow_memory import SlowChannel, channel_of, size_of, slot_of
 from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.jit.compiler import compiled
@@ -42,7 +42,7 @@ def _free_slot(s: SensorRecord, c: SlowChannel, now: float) -> int:
 
 @compiled
 def _moving_ratio(s: SensorRecord, c: SlowChannel, stated: float) -> float:
-    return (c.ratio + c.variance / stated) * math.exp(size_of(s.slow.sizes, c.size).slow)
+    return (c.ratio + c.variance / stated) * slow_factor(size_of(s.slow.sizes, c.size), c)
 
 
 @compiled
@@ -57,6 +57,7 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     """Before the points are drawn: fit the prepared element's state to what is now known."""
     f, c = rt.f, channel_of(s.slow.channels, channel)
     now, size, k = f.scope[f.n], size_of(s.slow.sizes, c.size), find_slot(s, c)
+    forget(size, now, c)
     is_new = k < 0
     k = _free_slot(s, c, now) if is_new else k
     if k < 0:
@@ -67,8 +68,7 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     share = 1.0 if is_new or has_grown else min((now - slot.seen_at) / c.time, 1.0)
     slot.stated += share * (stated - slot.stated)
     moving = _moving_ratio(s, c, slot.stated)
-    # Among several landmarks, an error that never changes would show.
-    ratio = moving + (hidden_share(size) if c.count == 1 else 0.0)
+    ratio = moving + hidden_share(size, c)
     variance = ratio * slot.stated
     if is_new:
         f.scope[state] = slot.mean_by_white = slot.mean_by_slow = 0.0
@@ -80,5 +80,5 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     else:
         resize(f, state, ratio / slot.ratio)
     rt.events |= Event.RENEWED if is_new or has_grown else 0
-    slot.ratio = ratio
+    slot.ratio, slot.factor = ratio, slow_factor(size, c)
     rt.settled_variance[state], rt.fading[state] = variance, moving / (ratio * c.time)

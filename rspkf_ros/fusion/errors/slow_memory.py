@@ -1,21 +1,38 @@
 """What is kept of each slow error. What changes lies in the belief, so a rewind is exact."""
 
-import numpy as np
+from typing import Annotated
 
-from rspkf_ros.jit.records import Matrix, Record, Vector
+import numpy as np
+from numpy.typing import NDArray
+
+from rspkf_ros.jit.codes import Code
+from rspkf_ros.jit.records import Matrix, Record, Triple, Vector
 from rspkf_ros.model.source import Source
-from rspkf_ros.model.terms import SLOW, Term
+from rspkf_ros.model.terms import SCALE, SLOW, Term
+
+
+class Cause(Code):
+    """Why a reading misses its prediction."""
+
+    WHITE = 0
+    SLOW = 1
+    MOTION = 2
 
 
 class Size(Record):
-    """What has been learnt of one term: logarithms of factors on the file's two variances."""
+    """What the channels of one slow error have taught."""
 
-    white: float
-    slow: float
-    white_doubt: float  # Their covariance, which is all zero until the first message.
-    shared_doubt: float
-    slow_doubt: float
+    logs: Triple  # Logarithms of factors on the file's variances, by `Cause`.
+    doubts: Annotated[
+        NDArray[np.float64], 9
+    ]  # Their covariance, which is all zero until the first message.
     learnt_at: float  # The model's `t`.
+
+
+class Reckoning(Record):
+    """How good dead reckoning has been."""
+
+    factor: float  # On the noise of the motion, and of the sensors of its rates.
 
 
 class Slot(Record):
@@ -25,6 +42,7 @@ class Slot(Record):
     seen_at: float
     stated: float  # The variance that its messages have lately stated.
     ratio: float  # The variance that its state was given, over that.
+    factor: float  # The learnt one, that went into it.
     mean_by_white: float  # How the predicted reading and its variance change with a `Size`,
     mean_by_slow: float  # in units of the white noise.
     variance_by_white: float
@@ -34,6 +52,7 @@ class Slot(Record):
 class SlowChannel(Record):
     """What the model says of a channel's slow error."""
 
+    reckons: int  # Whether it reads a rate from which the pose is reckoned.
     count: int  # Of its slots. 0 if it has none.
     state: int  # That of the first slot,
     slot: int  # and its row.
@@ -42,6 +61,14 @@ class SlowChannel(Record):
     ratio: float  # Its variance before any learning, over the stated one,
     variance: float  # or else in the channel's unit.
     learns: int
+    k0: float
+    k1: float
+    k2: float
+    k3: float
+    k4: float
+    k5: float
+    k6: float
+    k7: float
 
 
 class SlowErrors(Record):
@@ -49,6 +76,7 @@ class SlowErrors(Record):
 
     channels: Matrix  # A `SlowChannel` in each row.
     white: Vector  # (m,) The factor on each stated variance.
+    scatter: Vector  # (m,) For a rate: the largest such factor that its readings allow.
     sizes: Matrix
     slots: Matrix
 
@@ -63,7 +91,8 @@ def slow_terms(source: Source) -> list[Term]:
 
 def memory_size(source: Source) -> int:
     """The numbers that it takes in a belief."""
-    return sum(Size.SIZE + Slot.SIZE * len(term.places) for term in slow_terms(source))
+    slow = sum(Size.SIZE + Slot.SIZE * len(term.places) for term in slow_terms(source))
+    return slow + len(source.channels) * bool(source.terms)
 
 
 def sizes_in(source: Source, memory: Vector) -> Matrix:
@@ -79,13 +108,24 @@ def make_slow_errors(source: Source, memory: Vector) -> SlowErrors:
         for name, state in zip(term.of, term.places[:: term.slots], strict=True):
             channel, given = SlowChannel.over(channels[source.channels.index(name)]), term.settings
             channel.count, channel.state, channel.slot, channel.size = term.slots, state, slots, row
-            channel.time, channel.learns = given["time"], given["learn_size"]
+            channel.time, channel.learns = given["time"], given["learn"]
             channel.variance = (given["deviation"] or 0.0) ** 2
             channel.ratio = 0.0 if given["deviation"] else given["ratio"] ** 2
             slots += term.slots
+            import os
+
+            for k, v in enumerate([1e-2, 1e-2, 1, 0, 1, 5, 1e-3, 1]):
+                setattr(channel, f"k{k}", float(os.environ.get(f"K{k}", v)))
+    for term in (term for term in source.terms if term.effect == SCALE):
+        for name in set(term.of) & set(source.channels):
+            SlowChannel.over(channels[source.channels.index(name)]).reckons = bool(
+                term.settings["passes_for"]
+            )
+    end = sizes.size + slots * Slot.SIZE
     return SlowErrors(
+        scatter=memory[end:],
         channels=channels,
         white=np.ones(len(source.channels)),
         sizes=sizes,
-        slots=memory[sizes.size :].reshape(-1, Slot.SIZE),
+        slots=memory[sizes.size : end].reshape(-1, Slot.SIZE),
     )

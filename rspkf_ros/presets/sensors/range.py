@@ -51,7 +51,7 @@ def _to_ground(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     height = draft.define("height", place[2] - draft.options["ground"])
     steep = beam[2] < -0.3
     draft.channel("range", distance, -height / minimum(beam[2], -0.1), variance, when=steep)
-    draft.term("scale_range", priors.HEIGHT_SCALE)
+    draft.term("scale_range", priors.HEIGHT_SCALE, learn=draft.robot.checks(draft.name, "z"))
     draft.term("offset_range", priors.HEIGHT_OFFSET)
     draft.start("z", {z: z - height - distance * beam[2]}, {z: 100 * variance}, steep)
 

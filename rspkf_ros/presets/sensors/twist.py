@@ -83,7 +83,13 @@ def _add_terms(draft: Draft) -> None:
     draft.scale_term("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
     draft.scale_term("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
     if "vyaw" in turns:
-        draft.term("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
+        draft.term(
+            "offset_curvature",
+            priors.CURVATURE,
+            of=["vyaw"],
+            per=velocity[0],
+            learn=draft.robot.checks(draft.name, "vyaw"),
+        )
     # Only an IMU that drives the model can show these. Otherwise the odometer is the reference.
     if draft.robot.driver and speeds:
         draft.placement_terms(speeds, None)
