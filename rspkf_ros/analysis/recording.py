@@ -9,7 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from rspkf_ros.analysis.belief_file import BeliefFile
-from rspkf_ros.analysis.scores import Track, nearest
+from rspkf_ros.analysis.predictions import predicted, scored_moments
+from rspkf_ros.analysis.scores import Track
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
@@ -49,16 +50,20 @@ class Recording:
     beliefs: BeliefFile
     """The last of each stamp, thinned in a long run."""
     parts: int
+    end: int
+    """The stamp at which the bag ends. The model's topics may have fallen silent before."""
 
     def track(self, truth: Truth | None = None) -> Track:
         """Enough estimates to draw the run, or else those that this truth would score."""
-        rows, most = np.arange(self._first_placed(), len(self.stamps)), _MOST_DRAWN
+        moments, most = self.stamps[self._first_placed() :], _MOST_DRAWN
         if truth is not None:
             # The last holds the datum.
-            scored = np.append(nearest(self.stamps[rows], truth.stamps), len(rows) - 1)
-            rows, most = rows[np.unique(scored)], _MOST_SCORED
-        rows = _at_most(min(most, _MOST_TRACK_NUMBERS // self.beliefs.width), rows)
-        return make_track(self.estimator, self.stamps[rows], self.beliefs[rows])
+            moments = np.union1d(scored_moments(moments, truth.stamps, self.end), moments[-1])
+            most = _MOST_SCORED
+        moments = _at_most(min(most, _MOST_TRACK_NUMBERS // self.beliefs.width), moments)
+        rows = np.searchsorted(self.stamps, moments, "right") - 1
+        beliefs = predicted(self.estimator.runtime, self.beliefs[rows], self.stamps[rows], moments)
+        return make_track(self.estimator, moments, beliefs)
 
     def _first_placed(self) -> int:
         at = self.estimator.model.space.held.get("has_datum")
@@ -135,14 +140,11 @@ def record(
         raise RspkfError(
             f"The model could use no message of {bag.path}. See why with 'rspkf check MODEL BAG'."
         )
-    return Recording(
-        estimator,
-        longest.packed(),
-        np.frombuffer(longest.messages, MESSAGE),
-        np.array(longest.stamps),
-        longest.beliefs,
-        1 + events["resets"] + events["clock_jumps"],
-    )
+    messages, stamps = np.frombuffer(longest.messages, MESSAGE), np.array(longest.stamps)
+    parts = 1 + events["resets"] + events["clock_jumps"]
+    last_arrival = max(source.arrival for source in estimator.health.sources)
+    end = int(stamps[-1]) + (bag.end - last_arrival if parts == 1 else 0)
+    return Recording(estimator, longest.packed(), messages, stamps, longest.beliefs, parts, end)
 
 
 def make_track(estimator: MonitoredEstimator, stamps: Integers, beliefs: Matrix) -> Track:

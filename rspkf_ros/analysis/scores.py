@@ -126,6 +126,12 @@ def nearest(stamps: Integers, wanted: Integers) -> Integers:
     return np.where(abs(stamps[before] - wanted) < abs(stamps[after] - wanted), before, after)
 
 
+def usual_interval(stamps: Integers) -> float:
+    """The median step between sorted stamps that differ, or 0 if none do."""
+    steps = np.diff(stamps)
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
 class _Pairs:
     """The estimate nearest to each true sample, and the truth interpolated at its stamp."""
 
@@ -138,8 +144,7 @@ class _Pairs:
         exact = abs(known[closest] - at) <= _SAME
         after = np.where(exact, closest, np.minimum(np.searchsorted(known, at), len(known) - 1))
         before = np.where(exact, closest, np.maximum(after - 1, 0))
-        gap = known[after] - known[before]
-        usual = np.median(np.diff(known)) if len(known) > 1 else 0
+        gap, usual = known[after] - known[before], usual_interval(known)
         good = exact | ((known[before] < at) & (at < known[after]) & (gap <= _GAP * usual))
         if not good.any():
             raise RspkfError(

@@ -11,6 +11,7 @@ import numpy as np
 from rspkf_ros.analysis.calibration.terms import FACTOR, by_component
 from rspkf_ros.analysis.forecast import Outages, Replay, Residuals, replay
 from rspkf_ros.analysis.innovations import Subjects, normalised, overconfidence
+from rspkf_ros.analysis.predictions import predicted
 from rspkf_ros.analysis.recording import make_track
 from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
@@ -87,8 +88,8 @@ class Trial:
     outages: Outages
     horizon: float
     reference: Reference | None = None
-    marks: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    """The readings after which the estimate is compared with truth."""
+    moments: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    """The stamps at which the estimate is compared with truth."""
     slow: tuple[int, ...] = ()
     """Sources whose errors persist. Following those errors would win the start of an outage."""
     baseline: Grade | None = None
@@ -98,7 +99,11 @@ class Trial:
         """Filter with the tunables at these positions."""
         runtime = self._estimator().runtime
         turn(runtime, self.tunables, positions)
-        return replay(runtime, self.packed, self.stretches[-1].stop, self.outages, self.marks)
+        rows = np.searchsorted(self.packed.stamps, self.moments, "right") - 1
+        marks, repeats = np.unique(rows, return_inverse=True)
+        played = replay(runtime, self.packed, self.stretches[-1].stop, self.outages, marks)
+        ahead = predicted(runtime, played.beliefs[repeats], self.packed.stamps[rows], self.moments)
+        return played._replace(beliefs=ahead)
 
     def __call__(self, positions: Vector) -> Grade:
         played = self.run(positions)
@@ -162,7 +167,7 @@ class Trial:
     def _against_truth(self, grade: Grade, played: Replay) -> Grade:
         assert self.reference is not None
         estimator = self._estimator()
-        track = make_track(estimator, self.packed.stamps[self.marks], played.beliefs)
+        track = make_track(estimator, self.moments, played.beliefs)
         if not len(track.stamps) and self.baseline is not None:
             return grade._replace(loss=math.inf, excess=self.baseline.excess)
         errors = next(iter(score(estimator.model.space, track, *self.reference).values()))

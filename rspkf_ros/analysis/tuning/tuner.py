@@ -8,7 +8,7 @@ import numpy as np
 
 from rspkf_ros.analysis.forecast import NO_OUTAGES
 from rspkf_ros.analysis.innovations import Subjects, default_horizon
-from rspkf_ros.analysis.scores import nearest
+from rspkf_ros.analysis.predictions import scored_moments
 from rspkf_ros.analysis.tuning import parts
 from rspkf_ros.analysis.tuning.objective import FEWEST_VALUES, Grade, Reference, Trial
 from rspkf_ros.analysis.tuning.outages import Withholding, plan_outages, with_outages
@@ -160,11 +160,11 @@ def _plan(model: Model, whole: Trial, budget: float, lower: bool) -> tuple[Trial
     return replace(whole, tunables=tunables, channels=channels, stretches=fitted), others, rounds
 
 
-def _marks(trial: Trial, reference: Reference, name: str) -> Integers:
+def _moments(trial: Trial, reference: Reference, name: str) -> Integers:
     stamps, known = trial.packed.stamps, reference.truth.stamps
     wanted = known[(known >= stamps[0]) & (known <= stamps[-1])]
-    marks = np.unique(np.searchsorted(stamps, stamps[nearest(stamps, wanted)], "right") - 1)
-    marks = marks[trial.scores(marks)]
+    marks = scored_moments(stamps, wanted, stamps[-1])
+    marks = marks[trial.scores(np.searchsorted(stamps, marks, "right") - 1)]
     if len(marks) < FEWEST_VALUES // 4:
         raise RspkfError(
             f"{reference.truth.label} has {len(marks)} samples in the {name} parts of the bag, "
@@ -177,10 +177,10 @@ def _marks(trial: Trial, reference: Reference, name: str) -> Integers:
 def _placed(
     trial: Trial, plans: dict[int, Withholding], reference: Reference | None, name: str
 ) -> Trial:
-    """With its outages, or with the readings at which it meets the truth."""
+    """With its outages, or with the stamps at which it meets the truth."""
     if reference is None:
         return with_outages(trial, plans)
-    return replace(trial, reference=reference, marks=_marks(trial, reference, name))
+    return replace(trial, reference=reference, moments=_moments(trial, reference, name))
 
 
 def _prepared(

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from rspkf_ros.analysis.predictions import in_outages
 from rspkf_ros.analysis.replay.collector import Collector
 from rspkf_ros.analysis.replay.outcome import (
     Outcome,
@@ -31,6 +32,7 @@ from rspkf_ros.nodes.replay.player import Player
 
 _PROGRESS_PERIOD = 10.0
 _NOT_COUNTED = ("/tf_static", START_TOPIC)
+_UNSCORED = "%s: no estimate came near %d samples of the truth. 'rspkf eval' scores those too."
 _log = logging.getLogger("rspkf")
 
 
@@ -83,6 +85,8 @@ class Trial:
             base, body = self._link.about["base"], truth.body_frame
             lever = frames.look_up(base, body) if body else None
             errors = score(self.space, track, truth, self._settings["align"], lever)
+            if missed := len(in_outages(track.stamps, truth.stamps, track.stamps[-1])):
+                _log.warning(_UNSCORED, bag.path, missed)
             outcome.scores = {name: found.summary() for name, found in errors.items()}
             first = next(iter(errors.values()))
             outcome.rmse, outcome.nees = first.rmse, first.nees
