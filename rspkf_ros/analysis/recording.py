@@ -74,7 +74,7 @@ class Recording:
     def lever(self, truth: Truth) -> Pose | None:
         """Where the truth's own frame, such as an antenna's, sits on the base."""
         base = self.estimator.model.settings["outputs"]["odometry"]["child_frame"]
-        return self.estimator.frames.look_up(base, truth.body_frame) if truth.body_frame else None
+        return truth.lever(self.estimator.frames, base)
 
 
 def _at_most(count: int, rows: Integers) -> Integers:

@@ -16,8 +16,10 @@ from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.graph import OPERATIONS, node, reachable
+from rspkf_ros.fusion.inputs.frames import Frames, Pose
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.parameters.column_names import ANGLES, AXES, QUATERNION
+from rspkf_ros.parameters.declare import listed, number
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 _STATES, _FIX = "sensor_msgs/msg/JointState", "sensor_msgs/msg/NavSatFix"
@@ -30,6 +32,7 @@ _POSES = {
     "nav_msgs/msg/Odometry": "pose.pose",
 }
 TRUTH_TYPES = (*_POSES, _FIX, _STATES)
+MOUNT = listed(number(-LARGEST_VALUE, LARGEST_VALUE), 3, 6)
 
 _ATTITUDE = ("attitude_x", "attitude_y", "attitude_z")  # The presets' rotation vector.
 _NO_FIX = -1
@@ -51,6 +54,8 @@ class Truth:
     is_fix: bool = False
     body_frame: str = ""
     """The frame whose position this is, if the messages name one."""
+    mount: Sequence[float] | None = None
+    """x y z and maybe roll pitch yaw of that frame on the base, if the user gave them."""
     measured: tuple[bool, ...] = (True,) * 6
     """Which of x, y, z, roll, pitch and yaw it gives. The others stand at zero."""
 
@@ -61,6 +66,12 @@ class Truth:
         origin = self.positions[0] if datum is None else datum
         places = self.positions if self.measured[2] else self.positions + [0, 0, origin[2]]
         return replace(self, positions=_east_north_up(places, origin), is_fix=False)
+
+    def lever(self, frames: Frames, base: str) -> Pose | None:
+        """Where on the base it was measured, such as at an antenna. `mount` goes before tf."""
+        if self.mount is None:
+            return frames.look_up(base, self.body_frame) if self.body_frame else None
+        return (*self.mount[:3], *Rotation.from_euler("xyz", self.mount[3:] or [0] * 3).as_quat())
 
 
 def _east_north_up(places: Matrix, origin: Any) -> Matrix:
@@ -74,11 +85,14 @@ def _east_north_up(places: Matrix, origin: Any) -> Matrix:
     return np.column_stack([values[part] for part in local])
 
 
-def load_truth(bag: Bag, given: str) -> Truth:
+def load_truth(bag: Bag, given: str, mount: Sequence[float] | None = None) -> Truth:
     """The bag's topic of this name, or else the file."""
     path = Path(given)
-    looks_like_file = bool(path.suffix) or path.is_file()
-    return read_file(path) if looks_like_file and not bag.find(given) else read_topic(bag, given)
+    is_file = (path.suffix or path.is_file()) and not bag.find(given)
+    truth = read_file(path) if is_file else read_topic(bag, given)
+    if mount and truth.states:
+        raise RspkfError(f"{truth.label} holds states, which have no mount. Leave the mount out.")
+    return replace(truth, mount=mount)
 
 
 def read_topic(bag: Bag, topic: str = TRUTH_TOPIC) -> Truth:

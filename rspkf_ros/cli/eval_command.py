@@ -15,7 +15,7 @@ from rspkf_ros.analysis.evaluation.assessment import Assessment, assess, has_tol
 from rspkf_ros.analysis.evaluation.summary import tables
 from rspkf_ros.analysis.evaluation.verdict import WORDS, dated, judge
 from rspkf_ros.analysis.recording import Recording, record
-from rspkf_ros.analysis.truth import Truth, load_truth, read_topic
+from rspkf_ros.analysis.truth import Truth, read_topic
 from rspkf_ros.bags.playback import match_topics
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.options import (
@@ -28,7 +28,7 @@ from rspkf_ros.cli.options import (
     warn_of_legs,
 )
 from rspkf_ros.cli.run_summary import report_faults
-from rspkf_ros.cli.truth_options import add_truth, input_paths
+from rspkf_ros.cli.truth_options import add_truth, input_paths, truth_of
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
 
@@ -59,9 +59,7 @@ def run(args: argparse.Namespace) -> int:
         model = model.changed({"filter.tolerance": args.tolerance})
     with Bag(args.bag) as bag:
         warn_of_legs(bag)
-        truth = None if args.truth is None else load_truth(bag, args.truth)
-        if args.align and truth is None:
-            truth = read_topic(bag)
+        truth = truth_of(args, bag)
         models = [model, model.standard()] if has_tolerance(model) else [model]
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
         with progress_bar(total * len(models), "messages") as bar:

@@ -11,7 +11,6 @@ import logging
 
 from rspkf_ros.analysis.calibration.selection import KEPT
 from rspkf_ros.analysis.recording import make_track, record
-from rspkf_ros.analysis.truth import load_truth
 from rspkf_ros.analysis.tuning import account
 from rspkf_ros.analysis.tuning.improvement import improve
 from rspkf_ros.analysis.tuning.objective import Reference
@@ -30,7 +29,7 @@ from rspkf_ros.cli.options import (
 )
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.cli.run_summary import empty_sources, faults
-from rspkf_ros.cli.truth_options import add_truth, input_paths
+from rspkf_ros.cli.truth_options import add_truth, input_paths, truth_of
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
 from rspkf_ros.parallel import workers
@@ -74,13 +73,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.output.is_dir():
         raise RspkfError(f"{args.output} is a folder. Name a file, such as tuned.yaml.")
-    if args.align and args.truth is None:
-        raise RspkfError("--align moves the truth, and none is used. Add --truth.")
+    if (args.align or args.truth_mount) and args.truth is None:
+        raise RspkfError("--align and --truth-mount move the truth, and none is used. Add --truth.")
     model = model_of(args)
     check_output(args.output, args.force, *input_paths(args), *model.files)
     with Bag(args.bag) as bag:
         warn_of_legs(bag)
-        truth = None if args.truth is None else load_truth(bag, args.truth)
+        truth = truth_of(args, bag)
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
         with progress_bar(total, "messages") as bar:
             recording = record(model, bag, bar.update)

@@ -1,5 +1,6 @@
 """The parameters of `replay_node`."""
 
+from rspkf_ros.analysis.truth import MOUNT
 from rspkf_ros.parameters.declare import BOOLEAN, NAMES, TEXT, Setting, integer, number
 from rspkf_ros.parameters.parameter_file import NODE_NAME
 
@@ -14,6 +15,7 @@ REPLAY = {
     "reset": Setting(BOOLEAN, True, "Reset the filter before each bag."),
     "timeout": Setting(number(0, strict=True), 120.0, "Seconds to wait for the filter to start."),
     "truth": Setting(TEXT, None, "A topic or a file. Else `/ground_truth`, if a bag has it."),
+    "truth_mount": Setting(MOUNT, None, "Where on the base the truth was measured. Else from tf."),
     "align": Setting(BOOLEAN, False, "Move the truth rigidly onto the track before scoring."),
     "states": Setting(NAMES, [], "The states to score, if the truth holds states. Else all."),
     "max_rmse": Setting(number(0), None, "Fail above this RMSE."),

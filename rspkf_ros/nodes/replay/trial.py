@@ -82,8 +82,7 @@ class Trial:
         if truth and outcome.estimates:
             frames, track = Frames(), collector.track(not truth.states, player.after["datum"])
             read_static(frames, bag)
-            base, body = self._link.about["base"], truth.body_frame
-            lever = frames.look_up(base, body) if body else None
+            lever = truth.lever(frames, self._link.about["base"])
             errors = score(self.space, track, truth, self._settings["align"], lever)
             if missed := len(in_outages(track.stamps, truth.stamps, track.stamps[-1])):
                 _log.warning(_UNSCORED, bag.path, missed)
@@ -103,7 +102,7 @@ class Trial:
         if not (needed or bag.find(TRUTH_TOPIC)):
             return None
         try:
-            truth = load_truth(bag, settings["truth"] or TRUTH_TOPIC)
+            truth = load_truth(bag, settings["truth"] or TRUTH_TOPIC, settings["truth_mount"])
         except RspkfError as error:
             raise RspkfError(f"No truth to score by. {error} See the parameter 'truth'.") from None
         if not settings["states"]:
