@@ -7,10 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from rspkf_ros.analysis.alignment import Poses, aligned, reweighed, whitening
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.inputs.frames import IDENTITY
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters.column_names import ANGLES, AXES
 
 _GAP = 3.0  # Truth is not interpolated across more than this many of its usual intervals.
 _SAME = 1000  # Nanoseconds within which two stamps are one.
@@ -45,6 +48,8 @@ class Errors:
     """(N, k, k), as the filter claimed."""
     truth: Matrix
     """(N, k), in the estimate's frame."""
+    misfits: Matrix | None = None
+    """What NEES takes in place of `errors`, if an alignment makes them differ."""
 
     @property
     def rmse(self) -> float:
@@ -54,10 +59,8 @@ class Errors:
     @cached_property
     def nees_series(self) -> Vector:
         """eᵀP⁻¹e per degree of freedom, at each stamp."""
-        scales = np.sqrt(np.maximum(np.diagonal(self.covariances, axis1=1, axis2=2), 1e-60))
-        sizes, axes = np.linalg.eigh(self.covariances / scales[:, :, None] / scales[:, None, :])
-        along = np.einsum("nij,ni->nj", axes, self.errors / scales)
-        return np.mean(along**2 / np.maximum(sizes, 1e-14), axis=1)
+        errors = self.errors if self.misfits is None else self.misfits
+        return np.mean(np.einsum("nij,ni->nj", whitening(self.covariances), errors) ** 2, axis=1)
 
     @property
     def nees(self) -> float:
@@ -196,42 +199,37 @@ def _pose_errors(
     poses, covariances = track.poses[pairs.rows], track.pose_covariances[pairs.rows]
     varies = (np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0) & truth.measured
     axes, turns = np.flatnonzero(varies[:3]), np.flatnonzero(varies[3:])
-    if not len(axes) and (truth.orientations is None or not len(turns) or align):
+    turns = turns[:0] if truth.orientations is None else turns
+    if not len(axes) and not len(turns):
         raise RspkfError(
             f"No position of the model depends on a state, so {truth.label} must hold "
-            "orientations, and cannot be aligned. Or check outputs.odometry."
+            "orientations. Or check outputs.odometry."
         )
     attitude, true = Rotation.from_quat(poses[:, 3:]), pairs.values(truth.positions)
-    arm = attitude.apply(np.zeros(3) if lever is None else np.array(lever[:3], float))
-    slope = np.tile(np.eye(3, 6), (len(poses), 1, 1))
-    slope[:, :, 3:] = np.cross(np.eye(3), arm[:, None]).transpose(0, 2, 1)
-    positions, turn = poses[:, :3] + arm, np.eye(3)
+    lever = lever or IDENTITY
+    arm, facing = attitude.apply(lever[:3]), attitude
+    if truth.orientations is not None:
+        facing = pairs.rotations(Rotation.from_quat(truth.orientations))
+        facing = facing * Rotation.from_quat(lever[3:]).inv()
+    slope = np.tile(np.eye(6), (len(poses), 1, 1))
+    slope[:, :3, 3:] = np.cross(np.eye(3), arm[:, None]).transpose(0, 2, 1)
+    covariances = slope @ covariances @ slope.transpose(0, 2, 1)
+    own, theirs = Poses(poses[:, :3] + arm, attitude), Poses(true, facing)
+    weighed = theirs
     if align:
-        turn[np.ix_(axes, axes)] = _best_turn(true[:, axes], positions[:, axes])
-        true = (true - true.mean(axis=0)) @ turn.T + positions.mean(axis=0)
-    spread = _block(slope @ covariances @ slope.transpose(0, 2, 1), axes)
-    names, errors = tuple("xyz"[i] for i in axes), (positions - true)[:, axes]
-    found = (
-        {"position": Errors(names, pairs.stamps, errors, spread, true[:, axes])} if names else {}
-    )
-    if truth.orientations is not None and len(turns):
-        facing = Rotation.from_matrix(turn) * pairs.rotations(
-            Rotation.from_quat(truth.orientations)
-        )
-        if lever is not None and len(lever) == 7:
-            facing = facing * Rotation.from_quat(lever[3:]).inv()
-        found["orientation"] = Errors(
-            tuple(("roll", "pitch", "yaw")[i] for i in turns),
+        theirs = aligned(theirs, own, axes)
+        weighed, covariances = reweighed(theirs, own, covariances, axes, turns)
+    errors, misfits = own.less(theirs), own.less(weighed)
+    samples = np.hstack([theirs.places, theirs.turns.as_rotvec()])
+    return {
+        name: Errors(
+            tuple((*AXES, *ANGLES)[i] for i in part),
             pairs.stamps,
-            (attitude * facing.inv()).as_rotvec()[:, turns],
-            _block(covariances, 3 + turns),
-            facing.as_rotvec()[:, turns],
+            errors[:, part],
+            _block(covariances, part),
+            samples[:, part],
+            misfits[:, part],
         )
-    return found
-
-
-def _best_turn(moved: Matrix, fixed: Matrix) -> Matrix:
-    """Kabsch's rotation of one set of points onto another, in any dimension."""
-    left, _, right = np.linalg.svd((fixed - fixed.mean(axis=0)).T @ (moved - moved.mean(axis=0)))
-    left[:, -1] *= np.sign(np.linalg.det(left @ right))
-    return left @ right
+        for name, part in (("position", axes), ("orientation", 3 + turns))
+        if len(part)
+    }
