@@ -13,7 +13,7 @@ import orjson
 from rspkf_ros.analysis.evaluation.advice import advise
 from rspkf_ros.analysis.evaluation.assessment import Assessment, assess, has_tolerance
 from rspkf_ros.analysis.evaluation.summary import tables
-from rspkf_ros.analysis.evaluation.verdict import WORDS, dated, judge
+from rspkf_ros.analysis.evaluation.verdict import dated, judge
 from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.analysis.truth import Truth, read_topic
 from rspkf_ros.bags.playback import match_topics
@@ -77,7 +77,8 @@ def run(args: argparse.Namespace) -> int:
     figures = {
         **about,
         "truth": about["truth"] if truth else None,
-        "verdict": WORDS[verdict.level],
+        "verdict": verdict.word,
+        "summary": verdict.summary,
         "robust": own.figures,
         "standard": standard.figures,
         "advice": advice,
@@ -96,7 +97,7 @@ def run(args: argparse.Namespace) -> int:
     if data == _STDOUT:
         sys.stdout.write(encoded.decode())
     else:
-        print(f"Verdict: {WORDS[verdict.level]}. {verdict.summary}")
+        print(f"Verdict: {verdict.word}. {verdict.summary}")
         print("".join(f"- {line}\n" for line in advice))
         _print(filters, about["truth"], list(files))
     return report_faults(own.recording.estimator)

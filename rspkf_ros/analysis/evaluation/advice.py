@@ -2,8 +2,12 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
+from rspkf_ros.analysis.recording import Recording
+from rspkf_ros.analysis.smoothing.smoother import OPEN_SEARCH
 from rspkf_ros.analysis.tables import figure
 from rspkf_ros.fusion.errors.adaptation_memory import are_measured
 from rspkf_ros.fusion.statuses import Status
@@ -14,6 +18,7 @@ from rspkf_ros.health.source_health import SourceHealth
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
 _USELESS = 100.0
 _ENOUGH = 30
+_DEAD_SHARE = 0.05  # Of the bag. Less is a dropout, which the filter is there to ride through.
 _USUAL_SHARE: dict[int, float] = {Status.GATED: 0.05, Status.UNKNOWN_KEY: 0.5, Status.SKIPPED: 1.0}
 
 _UPHEAVALS = {
@@ -52,8 +57,9 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
             "plots and whiteness are of the longest."
         )
         found.append(Remark(WARN, text))
-    for source in health.sources:
-        found += _refusals(source)
+    found += _open_search(own.recording)
+    for index, source in enumerate(health.sources):
+        found += [*_silence(own.recording, index), *_refusals(source)]
     found += _accuracy(own, standard)
     # A constraint's variance is a setting of the preset, and no claim about a reading.
     constraints = {
@@ -78,17 +84,44 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
         more = theirs.counts[Status.GATED] - mine.counts[Status.GATED]
         if more > _USUAL_SHARE[Status.GATED] * sum(mine.counts):
             notes.append(f"{mine.source.name}: the standard filter gates {more:,} more messages.")
-    if not own.errors:
-        notes.append("Without truth, an error that all sensors share cannot show. See --truth.")
     if own is standard:
         notes.append("The model has no tolerance, so it is the standard filter. See --tolerance.")
     return found + [Remark(OK, text) for text in notes]
 
 
+def _open_search(run: Recording) -> Iterator[Remark]:
+    at, first = run.estimator.model.space.built_in["searching"], len(run.stamps)
+    while first and run.beliefs[first - 1][at]:
+        first -= 1
+    if first < len(run.stamps):
+        yield Remark(WARN, OPEN_SEARCH, int(run.stamps[first]))
+
+
+def _silence(run: Recording, index: int) -> Iterator[Remark]:
+    """By the node's rule for a dead source, on the bag's stamps."""
+    space, source = run.estimator.model.space, run.estimator.model.sources[index]
+    heard = run.messages["stamp"][run.messages["source"] == index]
+    if source.settings["optional"] or not any(run.estimator.health.sources[index].counts):
+        return
+    if source.settings["quiet_at_rest"]:
+        until = space.built_in["parked_until"]
+        heard = np.append(heard, run.stamps[[b[space.n] < b[until] for b in run.beliefs]])
+    heard = np.union1d(heard, [run.stamps[0], run.end])
+    gaps, length = np.diff(heard) / 1e9, (run.end - run.stamps[0]) / 1e9
+    dead = gaps[gaps > source.settings["timeout"]].sum()
+    if dead > _DEAD_SHARE * length:
+        text = (
+            f"{source.name}: dead for {dead / length:.0%} of the bag, and for up to "
+            f"{figure(gaps.max())} s at a time. Check its driver; or, if such silence is normal, "
+            "raise its 'timeout' or set 'optional: true'."
+        )
+        yield Remark(WARN, text, int(heard[gaps.argmax()]))
+
+
 def _refusals(health: SourceHealth) -> Iterator[Remark]:
     name, total = health.source.name, sum(health.counts)
-    if not total:
-        yield Remark(WARN, f"{name}: its topic has no messages in this bag.")
+    if not total and not health.source.settings["optional"]:
+        yield Remark(ERROR, f"{name}: its topic has no messages in this bag.")
     for status in ADVICE:
         if (count := health.counts[status]) > _USUAL_SHARE.get(status, 0) * total:
             level = (WARN if count > total / 100 else OK) if health.counts[Status.USED] else ERROR

@@ -40,6 +40,7 @@ li { font-weight: bold; margin-top: 0.3rem; }
 .doubtful { color: #8a5c00; }
 .failed { color: #b3261e; }
 header.sound { background: #edf7f0; }
+header.unverified { color: #555; background: #f2f2f2; }
 header.doubtful { background: #fdf6e3; }
 header.failed { background: #fdeeed; }
 li.sound { color: #555; }
@@ -56,7 +57,7 @@ _CAPTIONS = {
 
 def report(filters: Filters, about: Mapping[str, str], verdict: Verdict) -> str:
     """`about` names the model, the bag and the truth."""
-    own, word = next(iter(filters.values())), WORDS[verdict.level]
+    own, word = next(iter(filters.values())), verdict.word
     title = escape(f"{word.capitalize()}: {about['model']}")
     facts = "".join(f"<dt>{escape(k)}</dt><dd>{escape(v)}</dd>" for k, v in about.items())
     items = "".join(

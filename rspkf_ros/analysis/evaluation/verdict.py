@@ -1,6 +1,7 @@
 """Whether a run can be trusted, in a sentence."""
 
 from collections.abc import Iterator, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +11,7 @@ from rspkf_ros.analysis.scores import Track
 from rspkf_ros.analysis.tables import figure
 from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.parameters.column_names import ANGLES, AXES
 
 WORDS: dict[int, str] = {OK: "sound", WARN: "doubtful", ERROR: "failed"}
 
@@ -32,6 +34,7 @@ class Verdict(NamedTuple):
     level: int
     summary: str
     remarks: list[Remark]
+    word: str
 
 
 def dated(remark: Remark, own: Assessment) -> str:
@@ -87,10 +90,27 @@ def judge(own: Assessment, remarks: Sequence[Remark]) -> Verdict:
         WARN: "Use this estimate with care.",
         ERROR: "Do not use this estimate.",
     }
-    summary = summaries[level]
+    word, summary = WORDS[level], summaries[level]
+    if not own.errors:
+        word = "unverified" if level == OK else word
+        summary += (
+            " With no truth, its error and the honesty of its covariance were not checked: an "
+            "error that the sensors share, or that persists, need not show. See --truth."
+        )
     for name, errors in list(own.errors.items())[:1]:
         unit = {"position": " m", "orientation": " rad"}.get(name, "")
         summary += (
             f" The {name} RMSE is {figure(errors.rmse)}{unit}, and NEES {figure(errors.nees)}."
         )
-    return Verdict(level, summary, ordered)
+    if unchecked := _unchecked(own):
+        summary += f" Not checked, for want of truth: {', '.join(unchecked)}."
+    return Verdict(level, summary, ordered, word)
+
+
+def _unchecked(own: Assessment) -> list[str]:
+    """What the model estimates, and the truth leaves out."""
+    names: Sequence[str] = own.recording.estimator.model.states if own.errors else ()
+    if own.errors and "state" not in own.errors:
+        varies = np.diagonal(own.track.pose_covariances, axis1=1, axis2=2).any(axis=0)
+        names = list(compress((*AXES, *ANGLES), varies))
+    return [name for name in names if not any(name in e.names for e in own.errors.values())]

@@ -5,6 +5,7 @@ Only the beliefs at the ends of blocks are kept. A block is filtered again whene
 
 import logging
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -31,8 +32,13 @@ from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
 BLOCK_NUMBERS = 8_000_000
+OPEN_SEARCH = (
+    "A search for the heading or the place never ended, so the estimate is the best of several "
+    "guesses, with a variance that covers them all. Record more motion, or give initial.mean."
+)
 
 _FEWEST_READINGS, _MOST_READINGS = 64, 20_000
+_NEVER = (sys.maxsize, 0)
 _Checkpoint = tuple[Vector, "Vector | None"]
 _log = logging.getLogger("rspkf")
 
@@ -50,7 +56,8 @@ class Smoother:
         self.block_size = min(max(size, _FEWEST_READINGS), _MOST_READINGS)
         self._forward = make_forward_record(self._runtime, self.block_size)
         self._blocks: Sequence[Block] | Stretch = []
-        self._winners: dict[tuple[int, int], int | None] = {}
+        self._winners: dict[tuple[int, int], int] = {}
+        self._open_since = _NEVER  # The block and reading at which an endless search begins.
         self._layout = Layout(model.states, self._runtime.covariance_at)
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
@@ -66,7 +73,8 @@ class Smoother:
     def of_blocks(self, blocks: Sequence[Block] | Stretch) -> Iterator[Estimate]:
         """An estimate for each reading. No block may be longer than `block_size`."""
         self._runtime.reset()
-        self._blocks, self._winners, starts = blocks, {}, [self._checkpoint()]
+        self._blocks, self._winners, self._open_since = blocks, {}, _NEVER
+        starts, whole = [self._checkpoint()], None
         for index in range(len(blocks) - 1):
             self._filter(index, starts[-1])
             starts.append(self._checkpoint())
@@ -77,12 +85,11 @@ class Smoother:
         spoilt = 0
         for index in range(len(blocks)):
             spoilt += self._smooth(index, starts[index], ends[index])
+            if index >= self._open_since[0]:
+                whole = self._cover_rivals(index, starts[index], whole or starts[index])
             yield from self._estimates(blocks[index])
-        if None in self._winners.values():
-            _log.warning(
-                "A search for the heading or the place never ended. While it runs, the filter's "
-                "own estimates stand. Record more motion, or give initial.mean."
-            )
+        if whole:
+            _log.warning(OPEN_SEARCH)
         if spoilt:
             _log.warning(
                 "Rounding spoilt the smoothed covariance at %d messages. The filter's estimate "
@@ -116,25 +123,29 @@ class Smoother:
     def _checkpoint(self) -> _Checkpoint:
         return self._runtime.belief.copy(), self._runtime.copy_bank()
 
-    def _filter(self, index: int, start: _Checkpoint) -> int:
-        """Returns the number of readings. A search is won at once, by the filter that will win."""
+    def _filter(self, index: int, start: _Checkpoint, guesses: bool = True) -> int:
+        """Returns the number of readings. A search is won at once, by the filter that will win.
+
+        One that never ends goes to its last leader, or without `guesses` keeps all its filters.
+        """
         runtime, packed, at = self._runtime, self._blocks[index].packed, -1
         make_room(runtime, packed)
         runtime.load(*start)
         while (at := forward_pass(runtime.record, packed, self._forward, at + 1)) >= 0:
+            if not guesses and (index, at) >= self._open_since:
+                continue
             if (index, at) not in self._winners:
                 now = self._checkpoint()
-                self._winners[index, at] = self._look_ahead(index, at + 1)
+                self._winners[index, at] = self._look_ahead(index, at)
                 runtime.load(*now)
-            if (winner := self._winners[index, at]) is not None:
-                keep_winner(runtime.record, winner)
+            keep_winner(runtime.record, self._winners[index, at])
         return len(packed.stamps)
 
-    def _look_ahead(self, block: int, first: int) -> int | None:
+    def _look_ahead(self, block: int, at: int) -> int:
         runtime, bank = self._runtime, self._runtime.record.search.bank
         for index in range(block, len(self._blocks)):
             make_room(runtime, packed := self._blocks[index].packed)
-            for k in range(first * (index == block), len(packed.stamps)):
+            for k in range((at + 1) * (index == block), len(packed.stamps)):
                 sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header.leader)
                 values = packed.values[packed.starts[k] : packed.starts[k + 1]]
                 sensor.values[: len(values)] = values
@@ -143,7 +154,22 @@ class Smoother:
                     return leader
                 if not runtime.belief[bank.count_at]:
                     return int(bank.header.leader)
-        return None
+        self._open_since = min(self._open_since, (block, at))
+        return int(bank.header.leader)
+
+    def _cover_rivals(self, index: int, start: _Checkpoint, whole: _Checkpoint) -> _Checkpoint:
+        """Give a smoothed block the variance that was lost with the other filters of the bank.
+
+        `whole` is the start of the block with all of them, and the result is its end.
+        """
+        beliefs, diagonal = self._forward.beliefs, np.diag(self._layout.covariance_indices())
+        smoothed = beliefs.copy()
+        self._filter(index, start)
+        alone = beliefs[:, diagonal]
+        self._filter(index, whole, guesses=False)
+        smoothed[:, diagonal] += np.maximum(beliefs[:, diagonal] - alone, 0)
+        beliefs[:] = smoothed
+        return self._checkpoint()
 
     def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
         count = self._filter(index, start)
