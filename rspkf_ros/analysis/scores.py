@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from rspkf_ros.analysis.alignment import Poses, aligned, reweighed, whitening
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import IDENTITY
@@ -60,7 +59,7 @@ class Errors:
     def nees_series(self) -> Vector:
         """eᵀP⁻¹e per degree of freedom, at each stamp."""
         errors = self.errors if self.misfits is None else self.misfits
-        return np.mean(np.einsum("nij,ni->nj", whitening(self.covariances), errors) ** 2, axis=1)
+        return np.mean(np.einsum("nij,nj->ni", _whitening(self.covariances), errors) ** 2, axis=1)
 
     @property
     def nees(self) -> float:
@@ -101,7 +100,7 @@ def score(
             f"{truth.label} holds positions, and the model has none to compare. Set "
             "outputs.odometry.values, or name the states x, y and z."
         )
-    return _pose_errors(track, truth.in_metres(track.datum), pairs, align, lever)
+    return _pose_errors(track, truth.in_metres(track.datum), pairs, align, lever or IDENTITY)
 
 
 def with_poses(space: StateSpace, track: Track) -> Track:
@@ -198,38 +197,68 @@ def _pose_errors(
     assert track.poses is not None and truth.positions is not None
     poses, covariances = track.poses[pairs.rows], track.pose_covariances[pairs.rows]
     varies = (np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0) & truth.measured
-    axes, turns = np.flatnonzero(varies[:3]), np.flatnonzero(varies[3:])
-    turns = turns[:0] if truth.orientations is None else turns
-    if not len(axes) and not len(turns):
+    varies[3:] &= truth.orientations is not None
+    axes, turns = np.flatnonzero(varies[:3]), 3 + np.flatnonzero(varies[3:])
+    if not varies.any():
         raise RspkfError(
             f"No position of the model depends on a state, so {truth.label} must hold "
             "orientations. Or check outputs.odometry."
         )
     attitude, true = Rotation.from_quat(poses[:, 3:]), pairs.values(truth.positions)
-    lever = lever or IDENTITY
-    arm, facing = attitude.apply(lever[:3]), attitude
+    arm, facing = attitude.apply(np.array(lever[:3], float)), attitude
     if truth.orientations is not None:
         facing = pairs.rotations(Rotation.from_quat(truth.orientations))
         facing = facing * Rotation.from_quat(lever[3:]).inv()
-    slope = np.tile(np.eye(6), (len(poses), 1, 1))
-    slope[:, :3, 3:] = np.cross(np.eye(3), arm[:, None]).transpose(0, 2, 1)
+    positions, slope = poses[:, :3] + arm, _rigid_slope(arm)
     covariances = slope @ covariances @ slope.transpose(0, 2, 1)
-    own, theirs = Poses(poses[:, :3] + arm, attitude), Poses(true, facing)
-    weighed = theirs
     if align:
-        theirs = aligned(theirs, own, axes)
-        weighed, covariances = reweighed(theirs, own, covariances, axes, turns)
-    errors, misfits = own.less(theirs), own.less(weighed)
-    samples = np.hstack([theirs.places, theirs.turns.as_rotvec()])
-    return {
-        name: Errors(
-            tuple((*AXES, *ANGLES)[i] for i in part),
-            pairs.stamps,
-            errors[:, part],
-            _block(covariances, part),
-            samples[:, part],
-            misfits[:, part],
-        )
-        for name, part in (("position", axes), ("orientation", 3 + turns))
-        if len(part)
-    }
+        true, centre = true - true.mean(axis=0), positions.mean(axis=0)
+        turn = _best_turn((positions - centre).T @ true, attitude * facing.inv(), axes)
+        true, facing = turn.apply(true) + centre, turn * facing
+    errors = misfits = np.hstack([positions - true, (attitude * facing.inv()).as_rotvec()])
+    if align:
+        # The variance of a fitted mean, or noise in the truth would count against an exact start.
+        covariances += np.diag(np.mean(errors**2, axis=0) / len(errors))
+        misfits = _refitted(errors, covariances, positions - centre, varies)
+    true, names = np.hstack([true, facing.as_rotvec()]), np.array((*AXES, *ANGLES), object)
+    found: dict[str, Errors] = {}
+    for kind, i in (("position", axes), ("orientation", turns)):
+        figures = errors[:, i], _block(covariances, i), true[:, i], misfits[:, i]
+        found[kind] = Errors(tuple(names[i]), pairs.stamps, *figures)
+    return {kind: one for kind, one in found.items() if one.names}
+
+
+def _rigid_slope(arms: Matrix) -> Any:
+    """(N, 6, 6): how poses at the ends of these arms follow a small shift and turn."""
+    slope = np.tile(np.eye(6), (len(arms), 1, 1))
+    slope[:, :3, 3:] = np.cross(np.eye(3), arms[:, None]).transpose(0, 2, 1)
+    return slope
+
+
+def _best_turn(products: Matrix, misses: Rotation, axes: Integers) -> Rotation:
+    """Kabsch's rotation among some axes of position. With none, the mean miss in heading."""
+    if not len(axes):
+        products, axes = misses.as_matrix().sum(axis=0), np.arange(2)
+    turn, (left, _, right) = np.eye(3), np.linalg.svd(products[np.ix_(axes, axes)])
+    left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    turn[np.ix_(axes, axes)] = left @ right
+    return Rotation.from_matrix(turn)
+
+
+def _refitted(errors: Matrix, covariances: Any, arms: Matrix, scored: Any) -> Matrix:
+    """The errors after aligning by generalised least squares, which leaves a known start in place.
+
+    A plain fit spreads the drift over the whole track, and so blames that start.
+    """
+    x, y, z = scored[:3]
+    slope = _rigid_slope(arms) * [x, y, z, y and z, x and z, (x and y) or not (x or y or z)]
+    weights = _whitening(_block(covariances, scored))
+    rows = np.concatenate(weights @ np.dstack([slope, errors])[:, scored])
+    return errors - slope @ np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0]
+
+
+def _whitening(covariances: Any) -> Any:
+    """W with WᵀW = P⁻¹, for each P. It stays finite where P is singular."""
+    scales = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-60))
+    sizes, axes = np.linalg.eigh(covariances / scales[:, :, None] / scales[:, None, :])
+    return axes.transpose(0, 2, 1) / scales[:, None] / np.sqrt(np.maximum(sizes, 1e-14))[..., None]

@@ -356,7 +356,7 @@ def test_an_axis_that_the_truth_lacks_is_not_scored(tum):
 
 def test_truth_of_an_antenna_is_compared_at_the_antenna():
     truth = Truth("truth", nanoseconds([1]), np.array([[0.0, 2, 0]]))
-    found = errors_of([1], [[0, 0, 0, np.pi / 2]], truth, lever=(2, 0, 0))["position"]
+    found = errors_of([1], [[0, 0, 0, np.pi / 2]], truth, lever=(2, 0, 0, 0, 0, 0, 1))["position"]
     assert_allclose(found.errors, 0, atol=1e-12)
     assert_allclose(found.covariances[0], np.diag([5, 1, 1]), atol=1e-12)
 
@@ -364,3 +364,29 @@ def test_truth_of_an_antenna_is_compared_at_the_antenna():
 def test_truth_by_another_clock_is_refused():
     with pytest.raises(RspkfError, match="no time in common"):
         errors_of([1], [[0, 0, 0, 0]], Truth("truth", nanoseconds([5, 6]), np.zeros((2, 3))))
+
+
+@pytest.mark.parametrize("understated", [1, 100])
+def test_an_aligned_walk_from_an_exact_start_keeps_its_nees(understated):
+    random, seconds, found = np.random.default_rng(0), np.arange(1000.0), []
+    path = np.c_[seconds, 100 * np.sin(seconds / 100), 0 * seconds]
+    truth = Truth("truth", nanoseconds(seconds), Rotation.from_rotvec([0, 0, 2]).apply(path) + 50)
+    variances = np.outer(1e-9 + 1e-2 * seconds / understated, [1, 1, 0, 0])
+    for _ in range(60):
+        drift = np.cumsum(random.normal(0, 0.1, (1000, 4)) * [1, 1, 0, 0], axis=0)
+        means = np.c_[path, 0 * seconds] + drift - drift[0]
+        track = Track(truth.stamps, means, variances[:, None] * np.eye(4))
+        found.append(score(load_model(MODEL).space, track, truth, True)["position"].nees)
+    assert 1 / 3 < np.mean(found) / understated < 1  # The fit takes up some of the drift.
+
+
+def test_with_no_position_the_heading_is_aligned_and_the_tilt_is_not():
+    true = Rotation.random(50, random_state=0)
+    found = Rotation.from_euler("xyz", [0.02, 0, 3.1]) * true
+    spreads = np.tile(np.diag([0, 0, 0, 1e-4, 1e-4, 1e-4]), (50, 1, 1))
+    stamps, places = nanoseconds(range(50)), np.zeros((50, 3))
+    track = Track(stamps, places, None, np.c_[places, found.as_quat()], spreads)
+    truth = Truth("truth", stamps, places, true.as_quat())
+    errors = score(load_model(MODEL).space, track, truth, True)["orientation"]
+    assert errors.rmse == pytest.approx(0.02)
+    assert errors.nees == pytest.approx(4 / 3, rel=0.1)
