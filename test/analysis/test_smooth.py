@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import ARRAY, POINT, array, array_sensor, point, walk
+from builders import ARRAY, POINT, array, array_sensor, odometry, point, walk, xyz
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 from scipy.spatial.transform import Rotation
@@ -217,3 +217,27 @@ def test_the_start_gains_the_place_and_heading_that_are_found_later(sensor, monk
     whole = [e.mean for e in smooth_bag(model, bag)]
     monkeypatch.setattr(smoother, "_MOST_READINGS", 25)
     assert_allclose([e.mean for e in smooth_bag(model, bag)], whole, atol=1e-6)
+
+
+def test_a_search_that_never_ends_leaves_the_place_smoothed_and_the_heading_open(
+    monkeypatch, capsys
+):
+    seen, messages = np.random.default_rng(0).normal([5, 3], 0.05, (100, 2)), []
+    for k, place in enumerate(seen):
+        messages += [(k / 5, "odom", odometry(1000 + k / 5))]
+        messages += [(k / 5 + 0.1, "position", {"point": xyz(*place)})]
+    settings, bag = Rover(("odom", "position")).settings(), write_bag(Path("bag"), TYPES, messages)
+    model = load_model(settings)
+    whole, yaw = list(smooth_bag(model, bag)), model.states.index("yaw")
+    assert_allclose([e.mean[:2] for e in whole], [seen.mean(axis=0)] * len(whole), atol=0.015)
+    assert max(e.covariance[0, 0] for e in whole[1:]) < 0.05**2 / 10
+    assert min(e.covariance[yaw, yaw] for e in whole) > 3  # That of the whole circle is 3.3.
+    monkeypatch.setattr(smoother, "_MOST_READINGS", 25)
+    assert_equal(
+        list(smooth_bag(model, bag))[1:],
+        *zip(*[(e.mean, e.covariance) for e in whole[1:]], strict=True),
+    )
+    Path("model.yaml").write_text(format_parameters(settings))
+    main(["eval", "model.yaml", "bag", "-o", "report.html"])
+    for text in (capsys.readouterr().out, Path("report.html").read_text()):
+        assert "Verdict: doubtful" in text and "heading or the place never ended" in text

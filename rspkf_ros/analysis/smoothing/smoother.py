@@ -25,6 +25,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimate import Estimate, Layout
+from rspkf_ros.fusion.hypotheses.search_triggers import is_too_coarse
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
 from rspkf_ros.fusion.statuses import STATUSES, Event
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
@@ -85,7 +86,7 @@ class Smoother:
         spoilt = 0
         for index in range(len(blocks)):
             spoilt += self._smooth(index, starts[index], ends[index])
-            if index >= self._open_since[0]:
+            if self._open_since != _NEVER:
                 whole = self._cover_rivals(index, starts[index], whole or starts[index])
             yield from self._estimates(blocks[index])
         if whole:
@@ -142,11 +143,15 @@ class Smoother:
         return len(packed.stamps)
 
     def _look_ahead(self, block: int, at: int) -> int:
-        runtime, bank = self._runtime, self._runtime.record.search.bank
+        runtime, search = self._runtime, self._runtime.record.search
+        bank = search.bank
         for index in range(block, len(self._blocks)):
             make_room(runtime, packed := self._blocks[index].packed)
             for k in range((at + 1) * (index == block), len(packed.stamps)):
                 sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header.leader)
+                # An endless search begins anew again and again. To its end each time is quadratic.
+                if (block, at) > self._open_since and is_too_coarse(search, runtime.filter):
+                    return leader
                 values = packed.values[packed.starts[k] : packed.starts[k + 1]]
                 sensor.values[: len(values)] = values
                 events = process(runtime.record, sensor, packed.stamps[k], packed.elements[k])[1]
@@ -168,6 +173,10 @@ class Smoother:
         alone = beliefs[:, diagonal]
         self._filter(index, whole, guesses=False)
         smoothed[:, diagonal] += np.maximum(beliefs[:, diagonal] - alone, 0)
+        # Before the first fix no filter is dropped yet, but the heading is reckoned back.
+        bank = self._runtime.record.search.bank
+        rows, heading = beliefs[:, bank.count_at] > 0, diagonal[bank.heading]
+        smoothed[rows, heading] = np.maximum(smoothed[rows, heading], beliefs[rows, heading])
         beliefs[:] = smoothed
         return self._checkpoint()
 
