@@ -29,12 +29,11 @@ def scored_moments(stamps: Integers, known: Integers, end: int) -> Integers:
 
 
 def predicted(runtime: Runtime, beliefs: Matrix, stamps: Integers, moments: Integers) -> Matrix:
-    """Move each belief on, in place, from its stamp to its moment."""
-    kept, last = runtime.belief.copy(), None
+    """Move each belief on, in place, from its stamp to its moment. `runtime` is work space."""
+    last = None
     for row in np.flatnonzero(moments > stamps):
         if stamps[row] != last:  # Else go on from the last moment, so that time stays linear.
             runtime.belief[:], last = beliefs[row], stamps[row]
         advance(runtime.record, moments[row])
         beliefs[row] = runtime.belief
-    runtime.belief[:] = kept
     return beliefs

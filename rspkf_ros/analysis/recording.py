@@ -15,6 +15,7 @@ from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.bags.playback import play
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.inputs.frames import Pose
 from rspkf_ros.fusion.inputs.message_reader import Reading
@@ -62,8 +63,8 @@ class Recording:
             most = _MOST_SCORED
         moments = _at_most(min(most, _MOST_TRACK_NUMBERS // self.beliefs.width), moments)
         rows = np.searchsorted(self.stamps, moments, "right") - 1
-        beliefs = predicted(self.estimator.runtime, self.beliefs[rows], self.stamps[rows], moments)
-        return make_track(self.estimator, moments, beliefs)
+        kept = Runtime(self.estimator.model), self.beliefs[rows], self.stamps[rows]
+        return make_track(self.estimator, moments, predicted(*kept, moments))
 
     def _first_placed(self) -> int:
         at = self.estimator.model.space.held.get("has_datum")

@@ -7,15 +7,23 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from builders import POINT, point, walk
+from builders import POINT, imu, odometry, point, pose, walk, xyz
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
 
+from benchmarks import rover
+from rspkf_ros import load_model
 from rspkf_ros.analysis.innovations import overconfidence, whiteness
+from rspkf_ros.analysis.recording import record
+from rspkf_ros.analysis.truth import read_topic
+from rspkf_ros.analysis.tuning.improvement import improve
+from rspkf_ros.analysis.tuning.objective import Reference
 from rspkf_ros.bags.definitions import standard_schema
+from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
 from rspkf_ros.messages.encoder import encode
+from rspkf_ros.parallel import workers
 from rspkf_ros.parameters.parameter_file import format_parameters
 
 STEPS = 500
@@ -40,7 +48,10 @@ def write_bag(name, **series):
         for topic, values in series.items():
             writer.add_topic(topic, POINT)
             for k, value in enumerate(values, 1):
-                writer.write(topic, k * 10**9, encode(standard_schema(), POINT, point(k, value)))
+                if value is not None:
+                    writer.write(
+                        topic, k * 10**9, encode(standard_schema(), POINT, point(k, value))
+                    )
 
 
 def figures(line="model.yaml bag"):
@@ -102,6 +113,83 @@ def test_a_band_that_runs_away_fails_without_truth():
     assert re.search("ran away.*From 40[01] s", found["advice"][0])
 
 
+@pytest.mark.parametrize("outage", [range(200, 300), range(400, STEPS)])
+def test_truth_in_an_outage_is_scored_by_the_prediction(outage):
+    write_bag(
+        "gap", z=[None if k in outage else z for k, z in enumerate(MEASURED)], ground_truth=TRUE
+    )
+    mean, variance, rows = 0.0, 1.0, []
+    for k, value in enumerate(MEASURED):
+        gain = 0 if k in outage else variance / (variance + 1)
+        mean, variance = mean + gain * (value - mean), (1 - gain) * variance
+        rows.append([(mean - TRUE[k]) ** 2, variance])
+        variance += 1
+    (squares, variances), found = np.transpose(rows), figures("model.yaml gap")
+    errors = found["standard"]["errors"]["position"]
+    assert errors["samples"] == STEPS
+    assert errors["rmse"] == pytest.approx(np.sqrt(squares.mean()))
+    assert errors["nees"] == pytest.approx(np.mean(squares / variances))
+    assert found["verdict"] == "doubtful" and "z: dead for 20%" in found["advice"][0]
+    write_model(walk(**{"sensors.z.optional": True}))
+    assert "dead" not in " ".join(figures("model.yaml gap")["advice"])
+
+
+@pytest.mark.parametrize(("dead", "verdict"), [(0, "sound"), (10, "doubtful")])
+def test_an_imu_that_is_dead_for_half_the_bag(dead, verdict):
+    messages = []
+    for t in np.arange(400) / 20:
+        messages += [(t, "imu", imu(1000 + t, frame="base_link"))] * int(t < 20 - dead)
+        messages += [(t, topic, {"point": xyz(0.0)}) for topic in ("position", "ground_truth")]
+    rover.write_bag(Path("drone"), rover.TYPES, messages)
+    sensors = {
+        "imu": {"kind": "imu", "topic": "imu"},
+        "position": {"kind": "point", "topic": "position", "default_variance": 0.01},
+    }
+    write_model({"preset": "inertial", "body": {"search": False}, "sensors": sensors})
+    found = figures("model.yaml drone")
+    assert found["verdict"] == verdict
+    assert ("imu: dead for 50%" in found["advice"][0]) == (verdict == "doubtful")
+    assert found["summary"].endswith("for want of truth: roll, pitch, yaw.")
+
+
+@pytest.mark.parametrize("speed", [0.0, 1.0])
+def test_a_sensor_that_is_quiet_at_rest_is_dead_only_under_way(speed):
+    messages = [(0.0, "amcl", {"frame": "map", "pose": pose()})]
+    messages += [(t, "odom", odometry(1000 + t, speed)) for t in np.arange(1, 200) / 10]
+    types = rover.TYPES | {"amcl": "geometry_msgs/msg/PoseWithCovarianceStamped"}
+    rover.write_bag(Path("indoors"), types, messages)
+    amcl = {"kind": "pose", "topic": "amcl", "quiet_at_rest": True}
+    write_model(
+        {
+            "preset": "planar",
+            "sensors": {"amcl": amcl, "odom": {"kind": "odometry", "topic": "odom"}},
+        }
+    )
+    assert ("amcl: dead" in " ".join(figures("model.yaml indoors")["advice"])) == bool(speed)
+
+
+def test_the_truth_has_a_mount():
+    turn = {"derivative": {"x": 0, "y": 0, "yaw": 0.1}, "noise": 1e-6}
+    write_model(walk(states="x y yaw", angles="yaw", process=turn, initial={"variance": 1e-6}))
+    write_bag("turning", z=np.zeros(20))
+    arms = -2 * np.exp(0.1j * np.arange(20))
+    rows = (f"{k + 1},{arm.real},{arm.imag},{0.1 * k + 0.5}\n" for k, arm in enumerate(arms))
+    Path("antenna.csv").write_text("t,x,y,yaw (rad)\n" + "".join(rows))
+    for mount, expected in (("0 0 0", [2, 0.5]), ("-2 0 0", [0, 0.5]), ("-2 0 0 0 0 0.5", [0, 0])):
+        found = figures(f"model.yaml turning --truth antenna.csv --truth-mount {mount}")
+        rmses = [errors["rmse"] for errors in found["standard"]["errors"].values()]
+        assert_allclose(rmses, expected, atol=1e-6)
+
+
+def test_tuning_meets_the_truth_in_outages_too():
+    """The sensor is exact, so only the outages leave an error."""
+    write_bag("gaps", z=[z if k % 25 < 15 else None for k, z in enumerate(TRUE)], ground_truth=TRUE)
+    with Bag("gaps") as bag, workers(1, None) as mapper:
+        model = load_model(walk()).changed({"sensors.z.channels.x.variance": 1e-6})
+        found = improve(record(model, bag), bag, mapper, Reference(read_topic(bag)), budget=1)
+    assert min(grade.rmse for grade in found.tuning.grades.values()) > 1
+
+
 def test_a_tum_file_and_alignment():
     Path("truth.tum").write_text("".join(f"{k} {x + 10} 0 0\n" for k, x in enumerate(TRUE, 1)))
     error = kalman(MEASURED)[2] - TRUE
@@ -114,6 +202,7 @@ def test_json_on_standard_output_without_truth(capsys):
     write_bag("bare", z=MEASURED)
     assert main(["eval", "model.yaml", "bare", "--json"]) == 0
     found = json.loads(capsys.readouterr().out)
+    assert found["verdict"] == "unverified" and "covariance were not checked" in found["summary"]
     assert found["truth"] is None and found["robust"]["errors"] == {}
     assert found["robust"]["sensors"]["z"]["messages"] == {"used": STEPS}
 
@@ -164,6 +253,8 @@ def test_a_report_of_next_to_nothing(values):
         ("--json model.yaml --force", "would destroy the input"),
         ("--truth mocap", "/ground_truth"),
         ("--tolerance -1", "tolerance"),
+        ("--truth-mount 1 2", "X Y Z"),
+        ("--truth-mount 1 2 nan", "X Y Z"),
     ],
 )
 def test_mistakes_get_one_line(options, message, capsys):

@@ -1,7 +1,6 @@
 """Whether a run can be trusted, in a sentence."""
 
 from collections.abc import Iterator, Sequence
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -111,6 +110,6 @@ def _unchecked(own: Assessment) -> list[str]:
     """What the model estimates, and the truth leaves out."""
     names: Sequence[str] = own.recording.estimator.model.states if own.errors else ()
     if own.errors and "state" not in own.errors:
-        varies = np.diagonal(own.track.pose_covariances, axis1=1, axis2=2).any(axis=0)
-        names = list(compress((*AXES, *ANGLES), varies))
+        spreads = own.track.pose_covariances
+        names = [name for i, name in enumerate((*AXES, *ANGLES)) if spreads[:, i, i].any()]
     return [name for name in names if not any(name in e.names for e in own.errors.values())]
