@@ -9,8 +9,10 @@ from scipy.spatial.transform import Rotation
 
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.inputs.frames import IDENTITY
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.parameters.column_names import ANGLES, AXES
 
 _GAP = 3.0  # Truth is not interpolated across more than this many of its usual intervals.
 _SAME = 1000  # Nanoseconds within which two stamps are one.
@@ -45,6 +47,8 @@ class Errors:
     """(N, k, k), as the filter claimed."""
     truth: Matrix
     """(N, k), in the estimate's frame."""
+    misfits: Matrix | None = None
+    """What NEES takes in place of `errors`, if an alignment makes them differ."""
 
     @property
     def rmse(self) -> float:
@@ -54,10 +58,8 @@ class Errors:
     @cached_property
     def nees_series(self) -> Vector:
         """eᵀP⁻¹e per degree of freedom, at each stamp."""
-        scales = np.sqrt(np.maximum(np.diagonal(self.covariances, axis1=1, axis2=2), 1e-60))
-        sizes, axes = np.linalg.eigh(self.covariances / scales[:, :, None] / scales[:, None, :])
-        along = np.einsum("nij,ni->nj", axes, self.errors / scales)
-        return np.mean(along**2 / np.maximum(sizes, 1e-14), axis=1)
+        errors = self.errors if self.misfits is None else self.misfits
+        return np.mean(np.einsum("nij,nj->ni", _whitening(self.covariances), errors) ** 2, axis=1)
 
     @property
     def nees(self) -> float:
@@ -98,7 +100,7 @@ def score(
             f"{truth.label} holds positions, and the model has none to compare. Set "
             "outputs.odometry.values, or name the states x, y and z."
         )
-    return _pose_errors(track, truth.in_metres(track.datum), pairs, align, lever)
+    return _pose_errors(track, truth.in_metres(track.datum), pairs, align, lever or IDENTITY)
 
 
 def with_poses(space: StateSpace, track: Track) -> Track:
@@ -126,6 +128,12 @@ def nearest(stamps: Integers, wanted: Integers) -> Integers:
     return np.where(abs(stamps[before] - wanted) < abs(stamps[after] - wanted), before, after)
 
 
+def usual_interval(stamps: Integers) -> float:
+    """The median step between sorted stamps that differ, or 0 if none do."""
+    steps = np.diff(stamps)
+    return float(np.median(steps[steps > 0])) if steps.any() else 0.0
+
+
 class _Pairs:
     """The estimate nearest to each true sample, and the truth interpolated at its stamp."""
 
@@ -138,8 +146,7 @@ class _Pairs:
         exact = abs(known[closest] - at) <= _SAME
         after = np.where(exact, closest, np.minimum(np.searchsorted(known, at), len(known) - 1))
         before = np.where(exact, closest, np.maximum(after - 1, 0))
-        gap = known[after] - known[before]
-        usual = np.median(np.diff(known)) if len(known) > 1 else 0
+        gap, usual = known[after] - known[before], usual_interval(known)
         good = exact | ((known[before] < at) & (at < known[after]) & (gap <= _GAP * usual))
         if not good.any():
             raise RspkfError(
@@ -190,43 +197,68 @@ def _pose_errors(
     assert track.poses is not None and truth.positions is not None
     poses, covariances = track.poses[pairs.rows], track.pose_covariances[pairs.rows]
     varies = (np.diagonal(covariances, axis1=1, axis2=2).max(axis=0) > 0) & truth.measured
-    axes, turns = np.flatnonzero(varies[:3]), np.flatnonzero(varies[3:])
-    if not len(axes) and (truth.orientations is None or not len(turns) or align):
+    varies[3:] &= truth.orientations is not None
+    axes, turns = np.flatnonzero(varies[:3]), 3 + np.flatnonzero(varies[3:])
+    if not varies.any():
         raise RspkfError(
             f"No position of the model depends on a state, so {truth.label} must hold "
-            "orientations, and cannot be aligned. Or check outputs.odometry."
+            "orientations. Or check outputs.odometry."
         )
     attitude, true = Rotation.from_quat(poses[:, 3:]), pairs.values(truth.positions)
-    arm = attitude.apply(np.zeros(3) if lever is None else np.array(lever[:3], float))
-    slope = np.tile(np.eye(3, 6), (len(poses), 1, 1))
-    slope[:, :, 3:] = np.cross(np.eye(3), arm[:, None]).transpose(0, 2, 1)
-    positions, turn = poses[:, :3] + arm, np.eye(3)
+    arm, facing = attitude.apply(np.array(lever[:3], float)), attitude
+    if truth.orientations is not None:
+        facing = pairs.rotations(Rotation.from_quat(truth.orientations))
+        facing = facing * Rotation.from_quat(lever[3:]).inv()
+    positions, slope = poses[:, :3] + arm, _rigid_slope(arm)
+    covariances = slope @ covariances @ slope.transpose(0, 2, 1)
     if align:
-        turn[np.ix_(axes, axes)] = _best_turn(true[:, axes], positions[:, axes])
-        true = (true - true.mean(axis=0)) @ turn.T + positions.mean(axis=0)
-    spread = _block(slope @ covariances @ slope.transpose(0, 2, 1), axes)
-    names, errors = tuple("xyz"[i] for i in axes), (positions - true)[:, axes]
-    found = (
-        {"position": Errors(names, pairs.stamps, errors, spread, true[:, axes])} if names else {}
-    )
-    if truth.orientations is not None and len(turns):
-        facing = Rotation.from_matrix(turn) * pairs.rotations(
-            Rotation.from_quat(truth.orientations)
-        )
-        if lever is not None and len(lever) == 7:
-            facing = facing * Rotation.from_quat(lever[3:]).inv()
-        found["orientation"] = Errors(
-            tuple(("roll", "pitch", "yaw")[i] for i in turns),
-            pairs.stamps,
-            (attitude * facing.inv()).as_rotvec()[:, turns],
-            _block(covariances, 3 + turns),
-            facing.as_rotvec()[:, turns],
-        )
-    return found
+        true, centre = true - true.mean(axis=0), positions.mean(axis=0)
+        turn = _best_turn((positions - centre).T @ true, attitude * facing.inv(), axes)
+        true, facing = turn.apply(true) + centre, turn * facing
+    errors = misfits = np.hstack([positions - true, (attitude * facing.inv()).as_rotvec()])
+    if align:
+        # The variance of a fitted mean, or noise in the truth would count against an exact start.
+        covariances += np.diag(np.mean(errors**2, axis=0) / len(errors))
+        misfits = _refitted(errors, covariances, positions - centre, varies)
+    true, names = np.hstack([true, facing.as_rotvec()]), np.array((*AXES, *ANGLES), object)
+    found: dict[str, Errors] = {}
+    for kind, i in (("position", axes), ("orientation", turns)):
+        figures = errors[:, i], _block(covariances, i), true[:, i], misfits[:, i]
+        found[kind] = Errors(tuple(names[i]), pairs.stamps, *figures)
+    return {kind: one for kind, one in found.items() if one.names}
 
 
-def _best_turn(moved: Matrix, fixed: Matrix) -> Matrix:
-    """Kabsch's rotation of one set of points onto another, in any dimension."""
-    left, _, right = np.linalg.svd((fixed - fixed.mean(axis=0)).T @ (moved - moved.mean(axis=0)))
+def _rigid_slope(arms: Matrix) -> Any:
+    """(N, 6, 6): how poses at the ends of these arms follow a small shift and turn."""
+    slope = np.tile(np.eye(6), (len(arms), 1, 1))
+    slope[:, :3, 3:] = np.cross(np.eye(3), arms[:, None]).transpose(0, 2, 1)
+    return slope
+
+
+def _best_turn(products: Matrix, misses: Rotation, axes: Integers) -> Rotation:
+    """Kabsch's rotation among some axes of position. With none, the mean miss in heading."""
+    if not len(axes):
+        products, axes = misses.as_matrix().sum(axis=0), np.arange(2)
+    turn, (left, _, right) = np.eye(3), np.linalg.svd(products[np.ix_(axes, axes)])
     left[:, -1] *= np.sign(np.linalg.det(left @ right))
-    return left @ right
+    turn[np.ix_(axes, axes)] = left @ right
+    return Rotation.from_matrix(turn)
+
+
+def _refitted(errors: Matrix, covariances: Any, arms: Matrix, scored: Any) -> Matrix:
+    """The errors after aligning by generalised least squares, which leaves a known start in place.
+
+    A plain fit spreads the drift over the whole track, and so blames that start.
+    """
+    x, y, z = scored[:3]
+    slope = _rigid_slope(arms) * [x, y, z, y and z, x and z, (x and y) or not (x or y or z)]
+    weights = _whitening(_block(covariances, scored))
+    rows = np.concatenate(weights @ np.dstack([slope, errors])[:, scored])
+    return errors - slope @ np.linalg.lstsq(rows[:, :-1], rows[:, -1], rcond=None)[0]
+
+
+def _whitening(covariances: Any) -> Any:
+    """W with WᵀW = P⁻¹, for each P. It stays finite where P is singular."""
+    scales = np.sqrt(np.maximum(np.diagonal(covariances, axis1=1, axis2=2), 1e-60))
+    sizes, axes = np.linalg.eigh(covariances / scales[:, :, None] / scales[:, None, :])
+    return axes.transpose(0, 2, 1) / scales[:, None] / np.sqrt(np.maximum(sizes, 1e-14))[..., None]
