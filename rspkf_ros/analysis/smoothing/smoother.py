@@ -59,7 +59,7 @@ class Smoother:
         self._blocks: Sequence[Block] | Stretch = []
         self._winners: dict[tuple[int, int], int] = {}
         self._open_since = _NEVER  # The block and reading at which an endless search begins.
-        self._layout = Layout(model.states, self._runtime.covariance_at)
+        self._layout = self._runtime.layout
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
         """An estimate for each of some readings that are in memory."""

@@ -166,7 +166,7 @@ def _pool_reckoning(rt: RuntimeRecord) -> None:
         slow = find_sensor(rt.sensors[k]).slow
         for i in range(len(slow.channels)):
             c = channel_of(slow.channels, i)
-            if c.count:
+            if c.places:
                 factor = min(factor, motion_factor(size_of(slow.sizes, c.size), c))
     rt.reckoning.factor = max(factor, rt.least_reckoning)
 

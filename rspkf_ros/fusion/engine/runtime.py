@@ -80,8 +80,11 @@ class Runtime:
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(source, parts[source.key], self.filter) for source in sources]
+        plane = {place for axis, place in space.pose.position.items() if axis < 2}
         for sensor, source in zip(self.sensors, sources, strict=True):
-            sensor.slow = slow_memory.make_slow_errors(source, self.belief[spans[source.name]])
+            sensor.slow = slow_memory.make_slow_errors(
+                source, self.belief[spans[source.name]], plane
+            )
         self.adaptation.attach(self.belief)
         for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
             sensor.learning = learning
@@ -276,7 +279,7 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         last=LastMessage.over(last),
         watched=np.array(watched, np.int64),
         drift=drift,
-        judged=soft or tail > 0 or any(watched),
+        judged=soft or tail > 0 or any(watched) or bool(slow_memory.slow_terms(source)),
         soft=soft,
         tail=tail,
         recover_after=settings["recover_after"],

@@ -196,6 +196,10 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
         return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
         return Verdict.REJECTED
+    if len(s.slow.sizes) and not again and slow_errors.give_back_drift(rt, s, first, m):
+        gate.widen_prior(f, first, m, 10.0)
+        rt.events |= Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
+        return Verdict.PRIOR_WIDENED
     # Outliers, and a step that the lock-out will follow, are no drift.
     if watched and not again and nis < 4 * (m + gate.SURPRISE) and _watch(rt, s, first, m):
         return Verdict.PRIOR_WIDENED

@@ -34,6 +34,7 @@ _TINY = 1e-2  # Deviations. Nor for less, since a rounded reading may fit exactl
 _LOG_SQUARE_MEAN, _LOG_SQUARE_VARIANCE = -1.2704, math.pi**2 / 2
 _SURE = 2.0  # Deviations, or odds of 40 to 1.
 _SCATTER_MEMORY = 100  # Messages, which tell a variance to 15%.
+_DRIFT_KEPT = 0.95  # From one innovation to the next, so that a drift is one of twenty messages.
 
 _Slopes = tuple[float, float, float]
 
@@ -147,4 +148,6 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
             added = rt.settled_variance[c.state + k] * (1 - kept * kept) * f.noise_pivots[row] ** 2
             used = math.log(s.slow.white[i]), math.log(slot.factor), math.log(rt.reckoning.factor)
             _learn(size, used, slot, kept, added, miss, spread)
-        slot.seen_at = now
+        slot.seen_at, score = now, min(max(at(f.scratch, row, 0), -_OUTLIER), _OUTLIER)
+        slot.misses = _DRIFT_KEPT * slot.misses + score
+        slot.squares = _DRIFT_KEPT**2 * slot.squares + score * score

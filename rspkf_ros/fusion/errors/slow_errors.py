@@ -16,6 +16,8 @@ from rspkf_ros.jit.compiler import compiled
 OTHER_SOLUTION = 25.0
 """A stated variance that changes by this factor comes from another kind of solution, as when RTK
 is won or lost. Its error is a new one."""
+STEADY = 16.0
+"""A squared sum of innovations over their summed squares. White ones reach it once in 15,000."""
 
 
 @compiled
@@ -73,6 +75,7 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     if is_new:
         f.scope[state] = slot.mean_by_white = slot.mean_by_slow = 0.0
         slot.variance_by_white = slot.variance_by_slow = 0.0
+        slot.misses = slot.squares = 0.0
         slot.subject, slot.seen_at = s.conditions.subject + 1, now
         detach(f, state, variance)
     elif has_grown:
@@ -82,3 +85,24 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     rt.events |= Event.RENEWED if is_new or has_grown else 0
     slot.ratio, slot.factor = ratio, slow_factor(size, c)
     rt.settled_variance[state], rt.fading[state] = variance, moving / (ratio * c.time)
+
+
+@compiled
+def give_back_drift(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
+    """Clear the slow errors of these rows, if one has grown steadily past the stated deviation.
+
+    A slow error wanders. What keeps its direction is a fault of dead reckoning, which a lone
+    sensor's slow error would follow for good.
+    """
+    f, drifts = rt.f, False
+    for row in range(first, first + m):
+        c = channel_of(s.slow.channels, rt.row_channel[row])
+        if c.count == 1:
+            slot = slot_of(s.slow.slots, c.slot)
+            drifts |= slot.misses**2 > STEADY * slot.squares and f.scope[c.state] ** 2 > slot.stated
+    for row in range(first, first + m if drifts else 0):
+        c = channel_of(s.slow.channels, rt.row_channel[row])
+        if c.count == 1:
+            f.measured[row] += f.scope[c.state]
+            f.scope[c.state] = 0.0
+    return drifts

@@ -5,6 +5,7 @@ from typing import Annotated
 import numpy as np
 from numpy.typing import NDArray
 
+from rspkf_ros.expressions.program import Program
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.records import Matrix, Record, Triple, Vector
 from rspkf_ros.model.source import Source
@@ -43,6 +44,8 @@ class Slot(Record):
     stated: float  # The variance that its messages have lately stated.
     ratio: float  # The variance that its state was given, over that.
     factor: float  # The learnt one, that went into it.
+    misses: float  # Fading sums of its innovations,
+    squares: float  # and of their squares.
     mean_by_white: float  # How the predicted reading and its variance change with a `Size`,
     mean_by_slow: float  # in units of the white noise.
     variance_by_white: float
@@ -53,6 +56,7 @@ class SlowChannel(Record):
     """What the model says of a channel's slow error."""
 
     reckons: int  # Whether it reads a rate from which the pose is reckoned.
+    places: int  # Whether it reads the robot's x or y.
     count: int  # Of its slots. 0 if it has none.
     state: int  # That of the first slot,
     slot: int  # and its row.
@@ -100,21 +104,23 @@ def sizes_in(source: Source, memory: Vector) -> Matrix:
     return memory[: Size.SIZE * len(slow_terms(source))].reshape(-1, Size.SIZE)
 
 
-def make_slow_errors(source: Source, memory: Vector) -> SlowErrors:
-    """Over `memory_size` numbers of the belief."""
+def make_slow_errors(source: Source, memory: Vector, plane: set[int]) -> SlowErrors:
+    """Over `memory_size` numbers of the belief. `plane` has the places of x and y."""
     channels, sizes = np.zeros((len(source.channels), SlowChannel.SIZE)), sizes_in(source, memory)
     slots = 0
     for row, term in enumerate(slow_terms(source)):
         for name, state in zip(term.of, term.places[:: term.slots], strict=True):
             channel, given = SlowChannel.over(channels[source.channels.index(name)]), term.settings
             channel.count, channel.state, channel.slot, channel.size = term.slots, state, slots, row
+            read = Program([source.observe.outputs[source.channels.index(name)]]).states_from(0)
+            channel.places = not plane.isdisjoint(read)
             channel.time, channel.learns = given["time"], given["learn"]
             channel.variance = (given["deviation"] or 0.0) ** 2
             channel.ratio = 0.0 if given["deviation"] else given["ratio"] ** 2
             slots += term.slots
             import os
 
-            for k, v in enumerate([1e-2, 1e-2, 1, 0, 1, 5, 1e-3, 1]):
+            for k, v in enumerate([1e-2, 1e-2, 1, 0.3, 1, 5, 1e-3, 1]):
                 setattr(channel, f"k{k}", float(os.environ.get(f"K{k}", v)))
     for term in (term for term in source.terms if term.effect == SCALE):
         for name in set(term.of) & set(source.channels):
