@@ -215,7 +215,8 @@ def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples
 
 
 def run(args: argparse.Namespace) -> int:
-    model, bags = model_of(args), args.output.suffix.lower() != ".npz"
+    written = model_of(args)
+    model, bags = written.with_fixed_terms(), args.output.suffix.lower() != ".npz"
     check_output(args.output, args.force, *model.files, *filter(None, [args.like]))
     _check_options(args, bags)
     if args.tolerance is not None:
@@ -249,6 +250,8 @@ def run(args: argparse.Namespace) -> int:
     }
     settings |= {"inputs": dict(args.input), "normaliser": integration._asdict()}
     lines, page = _notes(model, template, fault, origin), None
+    if written.space.size > written.space.n:
+        lines.append("The error terms are fixed at their prior means. A replay learns them.")
     if legs:
         from rspkf_ros.analysis.replay.weak_spots import WeakSpots  # Matplotlib is slow to load.
 

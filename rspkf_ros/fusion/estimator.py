@@ -49,7 +49,8 @@ class Estimator:
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self.layout = runtime.layout
         reports = [sensor.report for sensor in runtime.sensors]
-        self.findings = Findings(model, reports, runtime.filter.scope, self.layout)
+        terms = functools.partial(runtime.term_reader.terms, runtime.belief)
+        self.findings = Findings(model, reports, runtime.filter.scope, self.layout, terms)
         self._checked = self.findings.histories if gated else {}
         self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""

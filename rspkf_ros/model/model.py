@@ -107,6 +107,13 @@ class Model:
             inferred.setdefault(section, {})[source.name] = {"terms": terms, "infer_terms": False}
         return inferred
 
+    def with_fixed_terms(self) -> "Model":
+        """The same model with each error term fixed at its prior mean, so that none is a state."""
+        keys = {source.name: self.written_key(source.key) for source in self.sources}
+        free = [term for term in self.space.terms if term.is_added and term.places]
+        changes = {f"{keys[term.source]}.terms.{term.name}.deviation": 0.0 for term in free}
+        return self.changed(changes) if changes else self
+
     def without_terms(self) -> "Model":
         """The same model with `filter.calibrate` off."""
         calibrates = self.settings["filter"]["calibrate"]

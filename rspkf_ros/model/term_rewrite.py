@@ -50,7 +50,7 @@ def rewrite(
             per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
             model += term_value(term) * per
         rewritten.append(model)
-    unseen = _hidden_scales(space)
+    unseen = _hidden_scales(space) if space.size > space.n else {}
     for term in (term for term in terms if term.places and term.of and term.effect != SCALE):
         for place in (
             space.pose.position.values() if term.effect == MOUNT else _passed_for(space, term)

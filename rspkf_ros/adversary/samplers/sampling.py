@@ -42,6 +42,8 @@ def check_request(model: Model, samples: int, seed: int) -> None:
         raise RspkfError("The samples must be 1 or more, and the seed 0 or more.")
     if not any(source.channels for source in model.sources):
         raise RspkfError("The model measures nothing. Give a sensor some channels.")
+    if model.space.size > model.space.n:
+        raise RspkfError("The model learns error terms. Attack 'model.with_fixed_terms()'.")
 
 
 def draw_samples(

@@ -139,6 +139,17 @@ def _cut_what_was_set(
 
 
 @compiled
+def _cut_renewed_terms(f: SigmaPointFilter, prior: Matrix, cross: Matrix) -> None:
+    """A slow error that was started anew went into the update with no correlations."""
+    for i in range(f.own, f.n):
+        before = after = 0.0
+        for j in range(f.own):
+            before, after = before + abs(prior[i, j]), after + abs(f.root[i, j])
+        for j in range(f.n if before > 0 and after == 0 else 0):
+            prior[i, j] = prior[j, i] = cross[i, j] = 0.0
+
+
+@compiled
 def _take_off_noise(f: SigmaPointFilter, inflated: Matrix, prior: Matrix, rows: int) -> None:
     """The inflation is `seen`ᵀ `seen`. Variances are summed as shares of the prior's."""
     given = taken = 0.0
@@ -221,6 +232,8 @@ def forward_pass(
             _take_off_noise(f, posterior, prior, len(f.weighting) or values)
         if linked and events & Event.RESET:
             _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
+        if linked and events & Event.RENEWED and values:
+            _cut_renewed_terms(f, prior, cross)
         for i in range(0 if linked else n):
             for j in range(n):
                 cross[i, j] = 0.0

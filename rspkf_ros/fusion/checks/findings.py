@@ -2,19 +2,20 @@
 
 import logging
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from rspkf_ros.fusion.checks import evidence, lone_checks
+from rspkf_ros.fusion.checks import corrected, evidence, lone_checks
 from rspkf_ros.fusion.checks.added_uncertainty import AddedUncertainty
 from rspkf_ros.fusion.checks.evidence import BIN, Window
 from rspkf_ros.fusion.checks.path_checks import Path
 from rspkf_ros.fusion.checks.rate_checks import Account, check_pairs, speed_accounts, turn_accounts
 from rspkf_ros.fusion.checks.sensor_history import CLEARED, Finding, SensorHistory
 from rspkf_ros.fusion.checks.stuck_checks import REPEATS, check_stuck
+from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.fusion.inputs.reported import Report
 from rspkf_ros.jit.compiler import entry_point
@@ -61,8 +62,14 @@ class Findings:
     """
 
     def __init__(
-        self, model: Model, reports: Sequence[Report], mean: Vector, layout: Layout
+        self,
+        model: Model,
+        reports: Sequence[Report],
+        mean: Vector,
+        layout: Layout,
+        terms: Callable[[], list[LearntTerm]],
     ) -> None:
+        self._terms = terms
         self._model, self._mean, body = model, mean, model.body
         self._variances = _variance_places(model, layout)
         self.histories: dict[int, SensorHistory] = {}
@@ -179,7 +186,10 @@ class Findings:
         speeds: list[Account],
         paths: list[Path],
     ) -> Iterator[tuple[Any, Finding | None]]:
-        paths = [path for path in paths if path.is_long and not self._wanders(path.sensor)]
+        terms = self._terms() if paths else []
+        for path in (path for path in paths if corrected.wanders(path.sensor, terms)):
+            yield from ((("path", path.sensor.name, a.sensor.name), CLEARED) for a in speeds)
+        paths = [path for path in paths if path.is_long and not self._wanders(path.sensor, terms)]
         turn = next(iter(turns), None)
 
         def referee(a: Account, b: Account) -> Account | None:
@@ -209,10 +219,15 @@ class Findings:
                 CLEARED if explained else lone_checks.check_surprise(sensor),
             )
 
-    def _wanders(self, sensor: SensorHistory) -> bool:
+    def _wanders(self, sensor: SensorHistory, terms: list[LearntTerm]) -> bool:
         """Fixes that wander cannot judge the other sensors."""
         found = self.active.get(("surprise", sensor.name))
-        return bool(sensor.setting("wander") or (found and found.cause == "wander"))
+        is_told = sensor.setting("wander") or (found and found.cause == "wander")
+        return bool(is_told) or corrected.wanders(sensor, terms)
+
+    def _is_corrected(self, finding: Finding) -> bool:
+        sensor = next(one for one in self.histories.values() if one.name == finding.sensors[0])
+        return corrected.is_corrected(finding, sensor, self._terms())
 
     def _review(self, checks: Iterator[tuple[Any, Finding | None]], stamp: int) -> None:
         before, self._suspected = self._suspected, {}
@@ -220,6 +235,8 @@ class Findings:
             if finding is CLEARED:
                 self.active.pop(key, None)
                 self._agreed.add(key)
+            elif finding is not None and self._is_corrected(finding):
+                self.active.pop(key, None)
             elif finding is not None:
                 if key[0] == "path" and key in self._agreed:
                     finding = _has_parted(finding, key[1])

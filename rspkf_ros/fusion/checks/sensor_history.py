@@ -117,6 +117,8 @@ class SensorHistory:
     def shift(self, option: str, amount: float) -> dict[str, Any]:
         """The setting that adds this much to an option."""
         name, _, component = option.partition(".")
+        if name == "offset":  # It is taken off before the factor.
+            amount /= self.setting("factor", component, 1.0)
         total = self.setting(name, component) + amount
         total = math.remainder(total, math.tau) if name in ("yaw_offset", "declination") else total
         return {f"{self.key}.{option}": round(total, 3)}

@@ -48,7 +48,10 @@ class Runtime:
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
         own |= {"fading": n * (n > space.n), "settled": n * (n > space.n), "reckoning": n > space.n}
-        own |= {f"slow {source.name}": slow_memory.memory_size(source) for source in sources}
+        own |= {
+            f"slow {source.name}": slow_memory.memory_size(source) * (n > space.n)
+            for source in sources
+        }
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
         self.adaptation = Adaptation(model)

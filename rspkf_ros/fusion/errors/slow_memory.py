@@ -96,7 +96,7 @@ def slow_terms(source: Source) -> list[Term]:
 def memory_size(source: Source) -> int:
     """The numbers that it takes in a belief."""
     slow = sum(Size.SIZE + Slot.SIZE * len(term.places) for term in slow_terms(source))
-    return slow + len(source.channels) * bool(source.terms)
+    return slow + len(source.channels)
 
 
 def sizes_in(source: Source, memory: Vector) -> Matrix:
