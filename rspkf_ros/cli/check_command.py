@@ -14,6 +14,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.options import add_bag, add_model, model_of, progress_bar
 from rspkf_ros.cli.run_summary import faults, print_counts
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
+from rspkf_ros.health.term_words import is_at_prior, priors, sentence
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.document import ModelError
 from rspkf_ros.parameters.parameter_file import format_parameters
@@ -47,9 +48,19 @@ def run(args: argparse.Namespace) -> None:
                 deque(play(estimator, bag, bar.update), maxlen=0)
         print(f"\nOn {args.bag}:")
         print_counts(estimator)
+        _print_terms(estimator)
         if found := faults(estimator):
             raise ModelError(*found)
     print("\nThe model is valid.")
+
+
+def _print_terms(estimator: MonitoredEstimator) -> None:
+    terms = estimator.terms()
+    if learnt := [one for one in terms if not is_at_prior(one)]:
+        print("\nLearnt:")
+        print("\n".join(f"  {one.term.source}: {sentence(estimator.model, one)}" for one in learnt))
+    if unlearnt := [one.name for one in terms if is_at_prior(one)]:
+        print(f"Still at the prior: {', '.join(unlearnt)}")
 
 
 def _warn_of_open_types(model: Model) -> None:
@@ -92,6 +103,8 @@ def _describe(model: Model) -> Iterator[str]:
         role = "Input" if source.is_input else "Sensor"
         gate += "; sees the world's axes" if any(source.sees_world) else ""
         yield f"{role} {source.name} on {source.topic} ({source.type}): {what}{each}{gate}"
+        if terms := priors(model, source.name):
+            yield f"  terms: {terms}"
     if model.outputs is None:
         yield "No odometry is published, since outputs.odometry.values is empty."
     else:

@@ -10,6 +10,7 @@ from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.health.event_notes import NOTEWORTHY, event_notes
 from rspkf_ros.health.levels import ERROR, OK, WARN, Report
 from rspkf_ros.health.source_health import SourceHealth
+from rspkf_ros.health.term_words import diagnostic_values
 from rspkf_ros.parameters.limits import HISTORY_BYTES, HISTORY_MESSAGES
 
 _USED = int(Status.USED)  # Looking up a member would slow every message.
@@ -51,8 +52,11 @@ class Health(Listener):
         learnt, parked = self._estimator.runtime.adaptation.values, self._estimator.parked
         whole = Report("filter", level, message, dict(self.events) | learnt(None))
         reports = [source.report(now, since, began, parked) for source in self.sources]
+        model, terms = self._estimator.model, self._estimator.terms()
         for report in reports:
             report.values.update(learnt(report.name))
+            for own in (own for own in terms if own.term.source == report.name):
+                report.values.update(diagnostic_values(model, own))
         return [whole, *map(self._with_findings, reports)]
 
     def _with_findings(self, report: Report) -> Report:

@@ -72,3 +72,16 @@ class Case:
     def run(self, **settings):
         """`settings` are by dotted key."""
         return run(self.drive, self.model | settings, self.records)
+
+
+ANCHORS = {"north": [0.0, 30.0], "east": [30.0, 0.0], "<b>$west$": [-30.0, -10.0]}
+
+
+def long_ranges(seconds=60):
+    """Wheels, a gyro, and ranges that read 7% long."""
+    case = Case("wheels imu", seconds=seconds)
+    case.records += case.drive.ranges("uwb", 12, 0.05, ANCHORS)
+    case.model["sensors"]["uwb"] = {"kind": "range", "topic": "uwb", "anchors": "radios"}
+    case.model["tables"] = {"radios": ANCHORS}
+    del case.model["datum"]
+    return case.change("uwb", "range", lambda metres: 1.07 * metres)
