@@ -15,6 +15,7 @@ from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.fusion.state.overrides import lasting_values
+from rspkf_ros.fusion.state.saved_terms import check_terms, describe_terms, joint_belief, set_belief
 from rspkf_ros.model.source import check_covariance
 from rspkf_ros.presets.symbols import DATUM
 
@@ -41,6 +42,7 @@ def describe_state(estimator: Estimator) -> SavedState:
         "speed": float(np.linalg.norm(twist[:3])),
         "turn_rate": float(np.linalg.norm(twist[3:])),
         **estimator.runtime.adaptation.saved(),
+        **describe_terms(estimator),
     }
 
 
@@ -76,13 +78,12 @@ def read_state(path: Path, owner: str) -> SavedState:
 
 def _damage(saved: SavedState) -> str:
     try:
-        n = len(set(saved["states"]))
-        mean = np.array(saved["mean"], float).reshape(n)
-        covariance = np.array(saved["covariance"], float).reshape(n, n)
+        _, mean, covariance = joint_belief(saved)
         others = [saved.get(key, 0) for key in ("saved_at", "speed", "turn_rate")]
         if not all(map(math.isfinite, [*mean, *covariance.flat, *saved["held"].values(), *others])):
             return "a number is not finite"
         check_saved(saved)
+        check_terms(saved)
         check_covariance(covariance, "its covariance", definite=False)
     except (ArithmeticError, AttributeError, KeyError, TypeError, ValueError, RspkfError) as error:
         return str(error)
@@ -116,21 +117,19 @@ def _under_new_datum(
 def restore_state(estimator: Estimator, path: Path, owner: str) -> SavedState:
     """Start again from a saved state, at the next message's stamp. Returns what the file holds.
 
-    States are matched by name. One that the file lacks keeps its prior.
+    States and terms are matched by name. One that the file lacks keeps its prior.
     """
     saved, model = read_state(path, owner), estimator.model
     names = list(saved["states"])
     mean = np.array(saved["mean"], float).ravel()
-    covariance = np.array(saved["covariance"], float).reshape(len(names), len(names))
-    theirs = [i for i, name in enumerate(names) if name in model.states]
-    if 2 * len(theirs) <= len(names):
+    if 2 * sum(name in model.states for name in names) <= len(names):
         message = f"{path} holds the states {names}, which are not this model's."
         raise RspkfError(f"{message} Move it away, or change state_file.")
     moved = _under_new_datum(estimator, path, saved["held"], dict(zip(names, mean, strict=True)))
     estimator.runtime.reset()
     estimator.runtime.adaptation.restore(saved)
-    f, ours = estimator.runtime.filter, [model.states.index(names[i]) for i in theirs]
-    estimator.runtime.set_states(ours, mean[theirs], covariance[np.ix_(theirs, theirs)])
+    set_belief(estimator, saved)
+    f = estimator.runtime.filter
     for name, at in lasting_values(model).items():
         f.scope[at] = saved["held"].get(name, 0)
     heading = model.body.heading

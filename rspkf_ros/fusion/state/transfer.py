@@ -1,22 +1,19 @@
 """Carry an estimate over to a filter whose model differs in a detail, such as a topic's type."""
 
-import numpy as np
-
 from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.fusion.state.saved_state import describe_state
+from rspkf_ros.fusion.state.saved_terms import set_belief
 
 
 def transfer_state(old: Estimator, new: Estimator) -> None:
-    """States, held values and learnt scales are matched by name. Counts start afresh."""
+    """States, terms, held values and learnt scales are matched by name. Counts start afresh."""
     before, after = old.runtime.filter, new.runtime.filter
     spaces = old.model.space, new.model.space
-    shared = [name for name in new.model.states if name in old.model.states]
-    theirs, ours = ([space.names.index(name) for name in shared] for space in spaces)
-    after.scope[ours] = before.scope[theirs]
-    after.covariance[np.ix_(ours, ours)] = before.covariance[np.ix_(theirs, theirs)]
-    held = [{"t": space.n, **space.held, **space.built_in} for space in spaces]
+    held = [{"t": space.size, **space.held, **space.built_in} for space in spaces]
     for name in held[0].keys() & held[1].keys():
         after.scope[held[1][name]] = before.scope[held[0][name]]
-    new.runtime.adaptation.restore(old.runtime.adaptation.saved())
+    set_belief(new, saved := describe_state(old))
+    new.runtime.adaptation.restore(saved)
     vars(new.frames).update(vars(old.frames))
     new.restarts = old.restarts
     if old.begun:

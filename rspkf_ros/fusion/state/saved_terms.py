@@ -1,0 +1,130 @@
+"""The learnt error terms in a saved state, and which of them still hold under today's model."""
+
+import hashlib
+import json
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from rspkf_ros.fusion.errors.noise_learning import LARGEST, SMALLEST
+from rspkf_ros.fusion.errors.slow_memory import Size
+from rspkf_ros.fusion.estimator import Estimator
+from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.model.model import Model
+from rspkf_ros.model.source import check_covariance
+from rspkf_ros.model.terms import SLOW, Term
+from rspkf_ros.parameters.model_keys import SUBSCRIPTION
+
+_NOISE_KEYS = {"variance", "default_variance", "variance_scale", "covariance"}
+_IDLE_KEYS = {*SUBSCRIPTION, "terms", "bias_variance", "bias_noise", "scale_variance"}
+_IDLE_KEYS -= {"delay", "mount", "stamp", *_NOISE_KEYS}
+"""A sensor's keys that leave its readings as they are. Any other may correct what was learnt."""
+_SIZE_FIELDS = ("white", "slow", "white_doubt", "shared_doubt", "slow_doubt")
+
+
+def _without(tree: Any, keys: set[str]) -> Any:
+    if isinstance(tree, Mapping):
+        return {str(key): _without(part, keys) for key, part in tree.items() if key not in keys}
+    return tree
+
+
+def _meaning(model: Model, term: Term) -> str:
+    """A digest of the settings from which the term's value is counted."""
+    tree, given = model.document.tree, term.settings
+    sensor = {**(tree.get("inputs") or {}), **(tree.get("sensors") or {})}[term.source]
+    parts: list[Any] = [{key: part for key, part in sensor.items() if key not in _IDLE_KEYS}]
+    if term.effect == SLOW:  # Its sizes are factors on the stated noise and on its own prior.
+        parts.append(given)
+    else:
+        parts = [_without(parts[0], _NOISE_KEYS), {k: given[k] for k in ("mean", "per", "label")}]
+    if given["label"]:
+        parts.append(model.settings["tables"].get(sensor.get("anchors")))
+    if "kind" not in sensor:
+        parts += [tree.get(key) for key in ("constants", "define")]
+    plain = json.loads(json.dumps(parts, default=str), parse_int=float)  # 1 and 1.0 are the same.
+    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+
+
+def describe_terms(estimator: Estimator) -> dict[str, Any]:
+    """The keys that a saved state gains. A constant's row has the states, then the constants."""
+    model, belief = estimator.model, estimator.estimate.belief
+    sizes, terms = estimator.runtime.term_reader.sizes(belief), {}
+    places = list(range(model.space.n))
+    for learnt in estimator.terms(belief):
+        term = learnt.term
+        entry = terms[learnt.name] = dict[str, Any](meaning=_meaning(model, term))
+        if learnt.name in sizes:
+            entry["size"] = {
+                key: getattr(Size.over(sizes[learnt.name]), key) for key in _SIZE_FIELDS
+            }
+        elif term.effect != SLOW:
+            entry["prior_deviation"] = learnt.prior_deviation
+            places += term.places if term.is_added else ()
+    joint = estimator.layout.joint_covariance(belief)[np.ix_(places, places)]
+    rows = ((joint + joint.T) / 2)[model.space.n :]
+    named = {term.places: f"{term.source}.{term.name}" for term in model.space.terms}
+    constants = {
+        "names": [named[place,] for place in places[model.space.n :]],
+        "mean": belief[places[model.space.n :]].tolist(),
+        "covariance": rows.tolist(),
+    }
+    return {"terms": terms, "constants": constants} if terms else {}
+
+
+def joint_belief(saved: Mapping[str, Any]) -> tuple[list[str], Vector, Matrix]:
+    """Names, mean and covariance of the states, then of the constant terms."""
+    constants = saved.get("constants", {"names": [], "mean": [], "covariance": []})
+    n, k = len(set(saved["states"])), len(set(constants["names"]))
+    own = np.array(saved["covariance"], float).reshape(n, n)
+    rows = np.array(constants["covariance"], float).reshape(k, n + k)
+    means = np.array(saved["mean"], float).reshape(n), np.array(constants["mean"], float).reshape(k)
+    covariance = np.vstack([np.hstack([own, rows[:, :n].T]), rows])
+    return [*saved["states"], *constants["names"]], np.concatenate(means), covariance
+
+
+def check_terms(saved: Mapping[str, Any]) -> None:
+    """Raise what a lookup would, or say what is damaged."""
+    for name, entry in saved.get("terms", {}).items():
+        if not (entry["meaning"] and 0 <= entry.get("prior_deviation", 0) < math.inf):
+            raise ValueError(f"the prior of {name} is out of range")
+        if "size" in entry:
+            white, slow, *doubts = numbers = [entry["size"][key] for key in _SIZE_FIELDS]
+            is_finite = all(map(math.isfinite, numbers))
+            if not (is_finite and SMALLEST <= min(white, slow) <= max(white, slow) <= LARGEST):
+                raise ValueError(f"the size of {name} is out of range")
+            check_covariance(np.array([doubts[:2], doubts[1:]], float), name, definite=False)
+
+
+def set_belief(estimator: Estimator, saved: Mapping[str, Any]) -> None:
+    """Give a filter that is at its prior the states and terms that it shares with a saved one."""
+    model, runtime, f = estimator.model, estimator.runtime, estimator.runtime.filter
+    names, mean, covariance = joint_belief(saved)
+    ours = {name: place for place, name in enumerate(model.states)}
+    sizes, narrowed = runtime.term_reader.sizes(runtime.belief), {}
+    for learnt in estimator.terms(runtime.belief):
+        term, place = learnt.term, learnt.term.places[0]
+        if (entry := saved.get("terms", {}).get(learnt.name)) is None:
+            continue
+        if entry["meaning"] != _meaning(model, term):
+            ours.pop(term.settings["state"], None)
+        elif learnt.name in sizes:
+            size = Size.over(sizes[learnt.name])
+            size.learnt_at = f.scope[model.space.size]
+            for key in _SIZE_FIELDS if "size" in entry else ():
+                setattr(size, key, entry["size"][key])
+        elif term.effect != SLOW:
+            ours[learnt.name] = place
+            if learnt.prior_deviation < entry.get("prior_deviation", 0):
+                narrowed[place] = f.scope[place], learnt.prior_deviation**2
+    theirs = [i for i, name in enumerate(names) if name in ours]
+    places = [ours[names[i]] for i in theirs]
+    runtime.set_states(places, mean[theirs], covariance[np.ix_(theirs, theirs)])
+    for place, (centre, variance) in narrowed.items():
+        if f.covariance[place, place] > variance:  # As a measurement at the prior's mean would.
+            kept = variance / f.covariance[place, place]
+            f.scope[place] = centre + kept * (f.scope[place] - centre)
+            f.covariance[place, :] *= kept
+            f.covariance[:, place] *= kept
+            f.covariance[place, place] = variance
