@@ -65,6 +65,11 @@ class Recording:
         beliefs = predicted(self.estimator.runtime, self.beliefs[rows], self.stamps[rows], moments)
         return make_track(self.estimator, moments, beliefs)
 
+    def spread_rows(self, count: int) -> Integers:
+        """Of `beliefs`, evenly spread in time. To read them one by one takes no memory."""
+        moments = np.linspace(self.stamps[self._first_placed()], self.stamps[-1], count)
+        return np.searchsorted(self.stamps, moments).clip(max=len(self.stamps) - 1)
+
     def _first_placed(self) -> int:
         at = self.estimator.model.space.held.get("has_datum")
         if at is None or not self.beliefs[-1][at]:

@@ -6,7 +6,9 @@ Example: rspkf eval model.yaml my_bag -o report.html
 import argparse
 import logging
 import sys
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 import orjson
 
@@ -68,9 +70,14 @@ def run(args: argparse.Namespace) -> int:
             with quiet():
                 recordings += [record(other, bag, bar.update) for other in models[1:]]
         truth, assessed = _assess(recordings, bag, truth, args.align)
-    own, standard = assessed[0], assessed[-1]
+        own, standard = assessed[0], assessed[-1]
+
+        def rerun(changes: Mapping[str, Any]) -> Assessment:
+            with quiet(), progress_bar(total, "messages") as bar:
+                return assess(record(model.changed(changes), bag, bar.update), truth, args.align)
+
+        verdict = judge(own, advise(own, standard, rerun))
     filters = {"robust": own, "standard": standard} if len(assessed) > 1 else {"standard": own}
-    verdict = judge(own, advise(own, standard))
     advice = [dated(remark, own) for remark in verdict.remarks]
     label = f"{truth.label}{', aligned' * args.align}" if truth else "none"
     about = {"model": _text(args.model), "bag": _text(args.bag), "truth": _text(label)}
@@ -139,5 +146,7 @@ def _print(filters: dict[str, Assessment], truth: str, paths: list[Path]) -> Non
     print(f"Truth: {truth}\n")
     for table in tables({label: one.figures for label, one in filters.items()}).values():
         print(table.text(), end="\n\n")
+    if step := next(iter(filters.values())).figures["next_step"]:
+        print(f"{step}\n")
     for path in paths:
         print(f"Wrote {_text(path)}.")

@@ -1,10 +1,13 @@
 """What the figures mean, and what to do about it."""
 
 from collections.abc import Iterator
+from itertools import compress
 
 import numpy as np
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
+from rspkf_ros.analysis.evaluation.summary import UNITS
+from rspkf_ros.analysis.evaluation.tried_advice import SAME_RMSE, Rerun, if_better, tried
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.recording import Recording
 from rspkf_ros.analysis.smoothing.smoother import OPEN_SEARCH
@@ -13,10 +16,13 @@ from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.health.levels import ERROR, OK, WARN
 from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.health.source_health import SourceHealth
+from rspkf_ros.health.term_words import sentence
+from rspkf_ros.model.terms import SLOW
 
 _HONEST = 3.0  # A variance within this factor of the truth is good enough.
 _USELESS = 100.0
 _ENOUGH = 30
+_SURE = 3.0  # Deviations.
 _DEAD_SHARE = 0.05  # Of the bag. Less is a dropout, which the filter is there to ride through.
 _USUAL_SHARE: dict[int, float] = {Status.GATED: 0.05, Status.UNKNOWN_KEY: 0.5, Status.SKIPPED: 1.0}
 
@@ -28,28 +34,16 @@ _LARGE = (
     "Innovations are larger than the filter expects in {}. The variance or the process noise is "
     "too small; 'rspkf tune' can tell which."
 )
-_SLOW = (
-    "Errors persist from one value to the next, so the filter overrates {}. 'rspkf tune' allows "
-    "for that."
-)
-_BIASED = (
-    "Values lie to one side of the model in {}. 'rspkf tune' can calibrate a sensor that has a "
-    "kind. Else add the offset to its model, perhaps as a state."
-)
-_SMALL = (
-    "Innovations are far smaller than the filter expects in {}. That is safe, but less process "
-    "noise or variance would smooth more."
-)
+_SLOW = "Errors persist from one value to the next, so the filter overrates {}."
+_BIASED = "Values lie to one side of the model in {}."
+_SMALL = "Innovations are far smaller than the filter expects in {}. That is safe."
 
 
-def advise(own: Assessment, standard: Assessment) -> list[Remark]:
+def advise(own: Assessment, standard: Assessment, rerun: Rerun) -> list[Remark]:
     """Within a level, the gravest come first."""
     health = own.recording.estimator.health
     found = [*divergence(own), *(Remark(ERROR, text) for text in health.errors.values())]
-    found += [Remark(WARN, one.text, one.stamp) for one in health.findings()]
-    for event, text in _UPHEAVALS.items():
-        if count := health.events.get(event):
-            found.append(Remark(WARN, text.format("once" if count == 1 else f"{count:,} times")))
+    found += _causes(own, rerun)
     if own.recording.parts > 1:
         text = (
             f"The bag's clock jumps, which cuts it into {own.recording.parts} parts. Errors, "
@@ -59,25 +53,15 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     found += _open_search(own.recording)
     for index, source in enumerate(health.sources):
         found += [*_silence(own.recording, index), *_refusals(source)]
-    found += _accuracy(own, standard)
-    # A constraint's variance is a setting of the preset, and no claim about a reading.
-    constraints = {
-        (source.name, channel)
-        for source in own.recording.estimator.model.sources
-        for channel, is_measured in zip(source.channels, source.are_measured, strict=True)
-        if not is_measured
-    }
-    found += _innovations(
-        {
-            f"{name}.{channel}": figures
-            for name, sensor in own.figures["sensors"].items()
-            for channel, figures in sensor["channels"].items()
-            if figures["values"] >= _ENOUGH and (name, channel) not in constraints
-        }
-    )
     notes = []
     if not found:
         notes.append("Nothing stands out: innovations are about as large as the model expects.")
+    for name, errors in own.errors.items():
+        ratio = errors.rmse / max(standard.errors[name].rmse, 1e-300)
+        if ratio > SAME_RMSE:
+            notes.append(f"The tolerance raises the {name} RMSE by {ratio - 1:.0%}. Try less.")
+        elif 0 < ratio < 1 / SAME_RMSE:
+            notes.append(f"The tolerance lowers the {name} RMSE by {1 - ratio:.0%}.")
     others = standard.recording.estimator.health.sources
     for mine, theirs in zip(health.sources, others, strict=True):
         more = theirs.counts[Status.GATED] - mine.counts[Status.GATED]
@@ -86,6 +70,41 @@ def advise(own: Assessment, standard: Assessment) -> list[Remark]:
     if own is standard:
         notes.append("The model has no tolerance, so it is the standard filter. See --tolerance.")
     return found + [Remark(OK, text) for text in notes]
+
+
+def _causes(own: Assessment, rerun: Rerun) -> list[Remark]:
+    """What is wrong with the sensors. A cause takes the place of its symptoms."""
+    estimator, symptoms = own.recording.estimator, [*_symptoms(own)]
+    findings = estimator.health.findings()
+    level = max([WARN if findings else OK, *(remark.level for remark in symptoms)])
+    found = [*_large_terms(own)]
+    could_help = level > OK and not estimator.model.settings["filter"]["calibrate"]
+    if could_help and (other := if_better(own, rerun, {"filter.calibrate": True})):
+        text = "".join(f"{remark.text} " for remark in _large_terms(other))
+        text += "Set `filter.calibrate: true`. Tried on this bag, that fits better"
+        for name, errors in list(other.errors.items())[:1]:
+            text += f", with a {name} RMSE of {figure(errors.rmse)}{UNITS.get(name, '')}"
+        found = [Remark(level, f"{text}.")]
+        is_cured = all(remark.level == OK for remark in _symptoms(other))
+        if is_cured and not other.recording.estimator.health.findings():
+            return found
+    # The mildest symptoms are not worth telling beside a cause.
+    symptoms = [remark for remark in symptoms if remark.level > OK or not found]
+    return [*(tried(own, rerun, finding) for finding in findings), *found, *symptoms]
+
+
+def _large_terms(own: Assessment) -> Iterator[Remark]:
+    estimator = own.recording.estimator
+    for one in estimator.terms(own.recording.beliefs[-1]):
+        text = f"{one.term.source}: {sentence(estimator.model, one)}."
+        moved = abs(one.mean - one.term.settings["mean"])
+        if one.term.effect == SLOW:
+            if one.white_factor > _HONEST or one.deviation > _SURE * one.prior_deviation:
+                yield Remark(OK, text)
+        elif moved > _SURE * max(one.prior_deviation, one.deviation):
+            yield Remark(WARN, f"{text} That is far outside the prior of {one.name}.")
+        elif moved > max(_SURE * one.deviation, one.prior_deviation / 2):
+            yield Remark(OK, text)
 
 
 def _open_search(run: Recording) -> Iterator[Remark]:
@@ -104,7 +123,7 @@ def _silence(run: Recording, index: int) -> Iterator[Remark]:
         return
     if source.settings["quiet_at_rest"]:
         until = space.built_in["parked_until"]
-        heard = np.append(heard, run.stamps[[b[space.n] < b[until] for b in run.beliefs]])
+        heard = np.append(heard, run.stamps[[b[space.size] < b[until] for b in run.beliefs]])
     heard = np.union1d(heard, [run.stamps[0], run.end])
     gaps, length = np.diff(heard) / 1e9, (run.end - run.stamps[0]) / 1e9
     dead = gaps[gaps > source.settings["timeout"]].sum()
@@ -126,37 +145,34 @@ def _refusals(health: SourceHealth) -> Iterator[Remark]:
             level = (WARN if count > total / 100 else OK) if health.counts[Status.USED] else ERROR
             text = f"{name}: {count:,} of {total:,} messages were {health.explain(status)}"
             yield Remark(level, text)
-    if (parts := health.dropped[Status.GATED] - health.counts[Status.GATED]) > _USUAL_SHARE[
-        Status.GATED
-    ] * total:
-        yield Remark(
-            WARN, f"{name}: {parts:,} parts of messages were {health.explain(Status.GATED)}"
-        )
-    if health.recoveries:
-        text = (
-            f"{name}: the gate locked it out {health.recoveries:,} times, and the estimate then "
-            "stepped to it. Raise its variance or the process noise."
-        )
-        yield Remark(WARN, text)
 
 
-def _accuracy(own: Assessment, standard: Assessment) -> Iterator[Remark]:
+def _symptoms(own: Assessment) -> Iterator[Remark]:
+    """Signs that the model does not fit the readings, whatever the cause."""
+    estimator = own.recording.estimator
+    for event, text in _UPHEAVALS.items():
+        if count := estimator.health.events.get(event):
+            yield Remark(WARN, text.format("once" if count == 1 else f"{count:,} times"))
+    for health in estimator.health.sources:
+        name, total = health.source.name, sum(health.counts)
+        parts = health.dropped[Status.GATED] - health.counts[Status.GATED]
+        if parts > _USUAL_SHARE[Status.GATED] * total:
+            yield Remark(WARN, f"{name}: {parts:,} parts of messages were gated.")
+        if health.recoveries:
+            text = f"{name}: the gate locked it out {health.recoveries:,} times"
+            yield Remark(WARN, f"{text}, and the estimate then stepped to it.")
     for name, errors in own.errors.items():
         if errors.nees > _HONEST:
-            text = (
-                f"The {name} covariance is {figure(errors.nees)} times too small for the real "
-                "error. 'rspkf tune' can choose noise that fits."
-            )
+            text = f"The {name} covariance is {figure(errors.nees)} times too small."
             yield Remark(ERROR if errors.nees > _USELESS else WARN, text)
-        elif errors.nees < 1 / _HONEST:
-            text = f"The {name} covariance is larger than it need be: NEES is {errors.nees:.2g}."
-            yield Remark(OK, text)
-        ratio = errors.rmse / max(standard.errors[name].rmse, 1e-300)
-        if ratio > 1.05:
-            text = f"The tolerance raises the {name} RMSE by {ratio - 1:.0%}. Try a smaller one."
-            yield Remark(OK, text)
-        elif 0 < ratio < 0.95:
-            yield Remark(OK, f"The tolerance lowers the {name} RMSE by {1 - ratio:.0%}.")
+    # A constraint's variance is a setting of the preset, and no claim about a reading.
+    measured = {
+        f"{source.name}.{channel}": figures
+        for source in estimator.model.sources
+        for channel in compress(source.channels, source.are_measured)
+        if (figures := own.figures["sensors"][source.name]["channels"].get(channel))
+    }
+    yield from _innovations({name: f for name, f in measured.items() if f["values"] >= _ENOUGH})
 
 
 def _innovations(channels: dict[str, Figures]) -> Iterator[Remark]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.analysis.evaluation.budget import error_budget
 from rspkf_ros.analysis.forecast import NO_OUTAGES, Residuals, replay
 from rspkf_ros.analysis.innovations import (
     Subjects,
@@ -24,6 +25,8 @@ from rspkf_ros.model.model import Model
 
 Figures = dict[str, Any]
 """Plain values, as in the JSON."""
+
+_FREEDOM = 4  # Of the Student's t that scores innovations, so that no outlier decides.
 
 
 @dataclass(frozen=True)
@@ -71,6 +74,7 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
             for one in estimator.health.findings()
         ],
         "learnt": estimator.learnt()._asdict(),
+        **error_budget(recording),
     }
     return Assessment(recording, with_poses(model.space, recording.track()), errors, figures)
 
@@ -97,6 +101,13 @@ def _sensor(recording: Recording, index: int) -> Figures:
     }
 
 
+def _fit(rows: Residuals) -> float:
+    """A log likelihood in units of the values' own spread, so that a `factor` gains nothing."""
+    variance, spread = rows.spread + rows.noise, rows.value.var()
+    misfit = (_FREEDOM + 1) * np.log1p(rows.miss**2 / variance / _FREEDOM)
+    return float(np.sum(np.log(spread / variance) - misfit) / 2) if spread else 0.0
+
+
 def _channel(recording: Recording, rows: Residuals, subjects: Subjects) -> Figures:
     stamps = recording.packed.stamps
     scores, about = normalised(rows), subjects.of(rows)
@@ -108,6 +119,7 @@ def _channel(recording: Recording, rows: Residuals, subjects: Subjects) -> Figur
         "bias": float(np.mean(rows.miss)),
         "rms": math.sqrt(np.mean(rows.miss**2)),
         "nis": float(np.mean(rows.miss**2 / (rows.spread + rows.noise))),
+        "fit": _fit(rows),
         "autocorrelation": white.correlations.tolist(),
         "whiteness_p": white.p_value,
         "overconfidence": overconfidence(scores, seconds, about, horizon),

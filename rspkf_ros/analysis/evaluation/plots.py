@@ -21,15 +21,21 @@ from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.innovations import LAGS
 from rspkf_ros.analysis.tables import figure as rounded
 from rspkf_ros.fusion.statuses import STATUSES, Status
+from rspkf_ros.health.term_words import unit_of
 from rspkf_ros.jit.records import Vector
+from rspkf_ros.model.terms import SLOW
 
 _MOST_PANELS = 16
+_MOST_TERMS = 36
 _BINS = 400
 
 
 def figures(filters: Filters) -> Iterator[tuple[str, str, Figure]]:
     """A title, a caption and a figure for each plot that has something to show."""
     own = next(iter(filters.values()))
+    if own.figures["terms"]:
+        caption = "Each term within its ±3σ band. For a slow error, the line is its learnt size."
+        yield "Terms settling", caption, _terms(own)
     caption = "Estimate less truth. An honest ±3σ band holds nearly all of the error."
     for name in own.errors:
         yield f"Error in {name}", caption, _errors(filters, own, name)
@@ -108,6 +114,30 @@ def _states(filters: Filters, own: Assessment) -> Figure:
                 )
         panel.set_ylabel(names[i], fontsize=9)
     return finish(figure, axes)
+
+
+def _terms(own: Assessment) -> Figure:
+    run, rows = own.recording, own.recording.spread_rows(_BINS)
+    histories = list(zip(*(run.estimator.terms(run.beliefs[row]) for row in rows), strict=True))
+    histories.sort(key=lambda history: own.figures["terms"][history[0].name]["at_prior"])
+    count, seconds = min(len(histories), _MOST_TERMS), seconds_of(own, run.stamps[rows])
+    figure, axes = panels(-(-count // 3), min(count, 3), 1.5)
+    style = {"label": "estimate", "color": COLOURS[0], "lw": 0.9}
+    for history, panel in zip(histories[:count], axes.flat, strict=False):
+        factor, unit = unit_of(run.estimator.model, history[0].term)
+        means, deviations = factor * np.array([(one.mean, one.deviation) for one in history]).T
+        if history[0].term.effect == SLOW:
+            panel.plot(seconds, deviations, **style)
+            panel.set_ylim(0)
+        else:
+            panel.plot(seconds, means, **style)
+            _band(panel, seconds, means, deviations**2, style)
+        panel.set_title(plain(history[0].name), size=9)
+        panel.set(ylabel=unit.strip(), xlabel="time (s)")
+        panel.tick_params(labelbottom=True, labelsize=8)
+    for panel in axes.flat[count:]:
+        panel.set_axis_off()
+    return figure
 
 
 def _averaged(seconds: Vector, sums: Vector, counts: Vector) -> tuple[Vector, Vector]:

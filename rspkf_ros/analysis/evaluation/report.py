@@ -29,7 +29,7 @@ div { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; font-size: 0.95rem; }
 th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd;
   white-space: nowrap; }
-th:first-child, td:first-child { text-align: left; padding-left: 0; }
+th:first-child, td:first-child { text-align: left; padding-left: 0; white-space: normal; }
 img { width: 100%; }
 header { border-left: 0.5rem solid; padding: 0.7rem 1rem; margin-bottom: 1rem; }
 header h1 { margin: 0; }
@@ -50,6 +50,9 @@ _CAPTIONS = {
     "Error against truth": "A NEES of 1 is honest. Above that, the covariance is too small.",
     "Messages": "A part is one element of an array, or one group of channels.",
     "Learnt noise": "What filter.adaptive had put on the model's figures by the end of the bag.",
+    "Error terms": "What filter.calibrate had learnt by the end of the bag. A share is the part "
+    "of the position's variance that knowing the term would remove, averaged over the run. Shares "
+    "of correlated terms overlap, so they do not add up.",
     "Innovations": "Measured less predicted, in the channel's units. Overconfidence is the NIS "
     "of sums over time, and exceeds the plain NIS when errors persist.",
 }
@@ -74,6 +77,8 @@ def report(filters: Filters, about: Mapping[str, str], verdict: Verdict) -> str:
     parts += [_section(*made) for made in _overview(filters, own, verdict)]
     for heading, table in tables({label: one.figures for label, one in filters.items()}).items():
         parts.append(f"<h2>{heading}</h2><p>{_CAPTIONS[heading]}</p><div>{table.html()}</div>")
+    if own.figures["next_step"]:
+        parts.append(f"<p><b>{escape(own.figures['next_step'])}</b></p>")
     parts += [_section(*made) for made in figures(filters)]
     return "\n".join([*parts, "</html>\n"])
 

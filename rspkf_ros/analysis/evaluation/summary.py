@@ -24,6 +24,7 @@ def tables(filters: Mapping[str, Figures]) -> dict[str, Table]:
         "Messages": _messages(filters),
         "Innovations": _innovations(filters),
         "Learnt noise": _learnt(next(iter(filters.values()))["learnt"]),
+        "Error terms": _terms(next(iter(filters.values()))),
     }
     return {title: table for title, table in made.items() if table.rows}
 
@@ -60,6 +61,14 @@ def _learnt(learnt: Figures) -> Table:
     for sensor, channels in learnt["variance_scale"].items():
         factors |= {f"variance of {sensor}.{name}": value for name, value in channels.items()}
     return Table(["learnt", "factor"], [[name, figure(value)] for name, value in factors.items()])
+
+
+def _terms(own: Figures) -> Table:
+    ranked = sorted(own["terms"].items(), key=lambda item: -item[1]["share"])
+    shares = [(f"{name}: {term['text']}", term["share"]) for name, term in ranked]
+    shares += [("all together (the shares overlap)", own["terms_share"])] if shares else []
+    rows = [[text, f"{share:.0%}" if share >= 0 else "-"] for text, share in shares]
+    return Table(["term", "of position variance"], rows)
 
 
 def _counts(by_status: Mapping[str, int]) -> str:
