@@ -25,6 +25,7 @@ _UNITS = {
 _SUBJECTS = {"range": "ranges", "speed": "speeds", "position": "positions", "z": "heights"}
 _SUBJECTS |= {"yaw": "headings", "vyaw": "yaw rates", "turn": "turn rates"}
 _SUBJECTS |= {"curvature": "turn rates", "vroll": "roll rates", "vpitch": "pitch rates"}
+_SUBJECTS |= {f"a{axis}": f"accelerations along {axis}" for axis in "xyz"}
 _SIDES = {"x": ("ahead of", "behind"), "y": ("left of", "right of"), "z": ("above", "below")}
 
 

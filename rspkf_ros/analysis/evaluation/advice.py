@@ -6,7 +6,6 @@ from itertools import compress
 import numpy as np
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment, Figures
-from rspkf_ros.analysis.evaluation.summary import UNITS
 from rspkf_ros.analysis.evaluation.tried_advice import SAME_RMSE, Rerun, if_better, tried
 from rspkf_ros.analysis.evaluation.verdict import Remark, divergence
 from rspkf_ros.analysis.recording import Recording
@@ -77,13 +76,13 @@ def _causes(own: Assessment, rerun: Rerun) -> list[Remark]:
     estimator, symptoms = own.recording.estimator, [*_symptoms(own)]
     findings = estimator.health.findings()
     level = max([WARN if findings else OK, *(remark.level for remark in symptoms)])
-    found = [*_large_terms(own)]
+    found = [Remark(r.level, f"{r.text} The filter allows for it.") for r in _large_terms(own)]
     could_help = level > OK and not estimator.model.settings["filter"]["calibrate"]
     if could_help and (other := if_better(own, rerun, {"filter.calibrate": True})):
         text = "".join(f"{remark.text} " for remark in _large_terms(other))
         text += "Set `filter.calibrate: true`. Tried on this bag, that fits better"
         for name, errors in list(other.errors.items())[:1]:
-            text += f", with a {name} RMSE of {figure(errors.rmse)}{UNITS.get(name, '')}"
+            text += f", and takes the {name} RMSE to {figure(errors.rmse)}"
         found = [Remark(level, f"{text}.")]
         is_cured = all(remark.level == OK for remark in _symptoms(other))
         if is_cured and not other.recording.estimator.health.findings():
@@ -140,7 +139,7 @@ def _refusals(health: SourceHealth) -> Iterator[Remark]:
     name, total = health.source.name, sum(health.counts)
     if not total and not health.source.settings["optional"]:
         yield Remark(ERROR, f"{name}: its topic has no messages in this bag.")
-    for status in ADVICE:
+    for status in (s for s in ADVICE if s != Status.GATED or not health.counts[Status.USED]):
         if (count := health.counts[status]) > _USUAL_SHARE.get(status, 0) * total:
             level = (WARN if count > total / 100 else OK) if health.counts[Status.USED] else ERROR
             text = f"{name}: {count:,} of {total:,} messages were {health.explain(status)}"
@@ -155,9 +154,9 @@ def _symptoms(own: Assessment) -> Iterator[Remark]:
             yield Remark(WARN, text.format("once" if count == 1 else f"{count:,} times"))
     for health in estimator.health.sources:
         name, total = health.source.name, sum(health.counts)
-        parts = health.dropped[Status.GATED] - health.counts[Status.GATED]
-        if parts > _USUAL_SHARE[Status.GATED] * total:
-            yield Remark(WARN, f"{name}: {parts:,} parts of messages were gated.")
+        gated = max(health.dropped[Status.GATED], health.counts[Status.GATED])
+        if gated > _USUAL_SHARE[Status.GATED] * total and health.counts[Status.USED]:
+            yield Remark(WARN, f"{name}: the gate refused {gated:,} parts of {total:,} messages.")
         if health.recoveries:
             text = f"{name}: the gate locked it out {health.recoveries:,} times"
             yield Remark(WARN, f"{text}, and the estimate then stepped to it.")

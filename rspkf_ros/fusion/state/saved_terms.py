@@ -50,26 +50,18 @@ def _meaning(model: Model, term: Term) -> str:
 def describe_terms(estimator: Estimator) -> dict[str, Any]:
     """The keys that a saved state gains. A constant's row has the states, then the constants."""
     model, belief = estimator.model, estimator.estimate.belief
-    sizes, terms = estimator.runtime.term_reader.sizes(belief), {}
-    places = list(range(model.space.n))
+    sizes, terms, places = estimator.runtime.term_reader.sizes(belief), {}, dict[str, int]()
     for learnt in estimator.terms(belief):
-        term = learnt.term
-        entry = terms[learnt.name] = dict[str, Any](meaning=_meaning(model, term))
-        if learnt.name in sizes:
-            entry["size"] = {
-                key: getattr(Size.over(sizes[learnt.name]), key) for key in _SIZE_FIELDS
-            }
+        name, term = learnt.name, learnt.term
+        terms[name] = dict[str, Any](meaning=_meaning(model, term))
+        if name in sizes:
+            terms[name]["size"] = {k: getattr(Size.over(sizes[name]), k) for k in _SIZE_FIELDS}
         elif term.effect != SLOW:
-            entry["prior_deviation"] = learnt.prior_deviation
-            places += term.places if term.is_added else ()
-    joint = estimator.layout.joint_covariance(belief)[np.ix_(places, places)]
-    rows = ((joint + joint.T) / 2)[model.space.n :]
-    named = {term.places: f"{term.source}.{term.name}" for term in model.space.terms}
-    constants = {
-        "names": [named[place,] for place in places[model.space.n :]],
-        "mean": belief[places[model.space.n :]].tolist(),
-        "covariance": rows.tolist(),
-    }
+            terms[name]["prior_deviation"] = learnt.prior_deviation
+            places |= {name: term.places[0]} if term.is_added else {}
+    joint, at = estimator.layout.joint_covariance(belief), [*places.values()]
+    rows = (joint + joint.T)[np.ix_(at, [*range(model.space.n), *at])] / 2
+    constants = {"names": [*places], "mean": belief[at].tolist(), "covariance": rows.tolist()}
     return {"terms": terms, "constants": constants} if terms else {}
 
 
