@@ -210,7 +210,7 @@ def test_json_on_standard_output_without_truth(capsys):
 @pytest.mark.parametrize(
     ("values", "advice"),
     [
-        (5 * MEASURED, "larger than the filter expects in z.x"),
+        (5 * MEASURED, "times the stated deviation. Set `filter.calibrate: true`"),
         (MEASURED / 10, "far smaller than the filter expects in z.x"),
         (MEASURED + np.arange(STEPS), "to one side of the model in z.x"),
         (np.cumsum(coloured(0.9, STEPS)), "Errors persist"),

@@ -175,6 +175,22 @@ def test_each_silent_fault_is_named(probe):
     assert {"rate", "age", "refused", "nis", "theta", "latency", "lost"} <= values.keys()
 
 
+def test_terms_are_in_the_diagnostics_and_outlast_a_restart_but_are_no_states(probe, tmp_path):
+    settings = walk(filter={"calibrate": True}, state_file=str(tmp_path / "state.json"))
+    settings["sensors"]["z"] |= {"terms": {"offset_x": {"deviation": 2.0}}, "infer_terms": False}
+    node = probe.start(settings)
+    send, states = probe.publisher(PointStamped, "z"), probe.listen(JointState, "/rspkf/state")
+    probe.connect()
+    assert exchange(probe, send, point(EPOCH, 6.0), states).name == ["x"]
+    assert node.stop() == 0
+    probe.start(settings)
+    probe.diagnosis("z", "no message yet")
+    values = probe.diagnosis("z", "")[1]
+    assert float(values["term.offset_x"]) == pytest.approx(4)
+    assert float(values["term.offset_x.deviation"]) == pytest.approx((4 / 3) ** 0.5, rel=1e-5)
+    assert values["term.offset_x.text"] == "values of x read 4 ± 1 high"
+
+
 def test_mount_comes_from_tf_static_and_odom_goes_to_tf(probe):
     from tf2_msgs.msg import TFMessage
 
