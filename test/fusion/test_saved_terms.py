@@ -69,6 +69,7 @@ def test_terms_come_back_with_their_joint_covariance_and_spare_the_learning(taug
         ({"sensors.uwb.anchor_bias": {"east": 0.1}}, UWB_TERMS),
         ({"sensors.imu.units": "degrees"}, {"imu.offset_vyaw", "imu.scale_vyaw"}),
         ({"sensors.uwb.terms.scale_range.mean": 0.07}, {"uwb.scale_range"}),
+        ({"sensors.uwb.terms.delay.learn": False}, {"uwb.delay"}),
         ({"sensors.uwb.variance_scale": 2.0}, {"uwb.slow_range"}),
         ({"tables.radios.east": [30.1, 0.0]}, ANCHOR_TERMS),
         ({"tables.radios.east": [30, 0], "sensors.uwb.timeout": 9.0}, set()),
@@ -129,9 +130,9 @@ def test_a_file_without_terms_and_a_model_without_terms_both_work(taught, path):
         (("terms",), []),
         (("terms", "uwb.delay"), {}),
         (("terms", "uwb.delay", "prior_deviation"), "wide"),
-        (("terms", "uwb.slow_range", "size", "white"), 1e3),
-        (("terms", "uwb.slow_range", "size", "slow"), float("nan")),
-        (("terms", "uwb.slow_range", "size", "shared_doubt"), 50.0),
+        (("terms", "uwb.slow_range", "logs", 0), 1e3),
+        (("terms", "uwb.slow_range", "logs", 1), float("nan")),
+        (("terms", "uwb.slow_range", "doubts", 1), 50.0),
     ],
 )
 def test_damage_is_refused_and_nothing_is_lost(taught, path, where, value):

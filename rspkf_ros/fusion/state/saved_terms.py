@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.fusion.errors.noise_learning import LARGEST, SMALLEST
-from rspkf_ros.fusion.errors.slow_memory import Size
+from rspkf_ros.fusion.errors.slow_memory import Cause, Size
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -21,7 +21,7 @@ _NOISE_KEYS = {"variance", "default_variance", "variance_scale", "covariance"}
 _IDLE_KEYS = {*SUBSCRIPTION, "terms", "bias_variance", "bias_noise", "scale_variance"}
 _IDLE_KEYS -= {"delay", "mount", "stamp", *_NOISE_KEYS}
 """A sensor's keys that leave its readings as they are. Any other may correct what was learnt."""
-_SIZE_FIELDS = ("white", "slow", "white_doubt", "shared_doubt", "slow_doubt")
+_TERM_KEYS = ("mean", "per", "label", "learn")
 
 
 def _without(tree: Any, keys: set[str]) -> Any:
@@ -38,7 +38,7 @@ def _meaning(model: Model, term: Term) -> str:
     if term.effect == SLOW:  # Its sizes are factors on the stated noise and on its own prior.
         parts.append(given)
     else:
-        parts = [_without(parts[0], _NOISE_KEYS), {k: given[k] for k in ("mean", "per", "label")}]
+        parts = [_without(parts[0], _NOISE_KEYS), [given[key] for key in _TERM_KEYS]]
     if given["label"]:
         parts.append(model.settings["tables"].get(sensor.get("anchors")))
     if "kind" not in sensor:
@@ -55,7 +55,8 @@ def describe_terms(estimator: Estimator) -> dict[str, Any]:
         name, term = learnt.name, learnt.term
         terms[name] = dict[str, Any](meaning=_meaning(model, term))
         if name in sizes:
-            terms[name]["size"] = {k: getattr(Size.over(sizes[name]), k) for k in _SIZE_FIELDS}
+            size = Size.over(sizes[name])
+            terms[name] |= {"logs": size.logs.tolist(), "doubts": size.doubts.tolist()}
         elif term.effect != SLOW:
             terms[name]["prior_deviation"] = learnt.prior_deviation
             places |= {name: term.places[0]} if term.is_added else {}
@@ -81,12 +82,12 @@ def check_terms(saved: Mapping[str, Any]) -> None:
     for name, entry in saved.get("terms", {}).items():
         if not (entry["meaning"] and 0 <= entry.get("prior_deviation", 0) < math.inf):
             raise ValueError(f"the prior of {name} is out of range")
-        if "size" in entry:
-            white, slow, *doubts = numbers = [entry["size"][key] for key in _SIZE_FIELDS]
-            is_finite = all(map(math.isfinite, numbers))
-            if not (is_finite and SMALLEST <= min(white, slow) <= max(white, slow) <= LARGEST):
+        if "logs" in entry:
+            logs = np.array(entry["logs"], float).reshape(len(Cause))
+            doubts = np.array(entry["doubts"], float).reshape(len(Cause), len(Cause))
+            if not ((abs(logs) < math.log(LARGEST / SMALLEST)).all() and np.isfinite(doubts).all()):
                 raise ValueError(f"the size of {name} is out of range")
-            check_covariance(np.array([doubts[:2], doubts[1:]], float), name, definite=False)
+            check_covariance((doubts + doubts.T) / 2, name, definite=False)
 
 
 def set_belief(estimator: Estimator, saved: Mapping[str, Any]) -> None:
@@ -101,11 +102,10 @@ def set_belief(estimator: Estimator, saved: Mapping[str, Any]) -> None:
             continue
         if entry["meaning"] != _meaning(model, term):
             ours.pop(term.settings["state"], None)
-        elif learnt.name in sizes:
+        elif learnt.name in sizes and "logs" in entry:
             size = Size.over(sizes[learnt.name])
             size.learnt_at = f.scope[model.space.size]
-            for key in _SIZE_FIELDS if "size" in entry else ():
-                setattr(size, key, entry["size"][key])
+            size.logs[:], size.doubts[:] = np.ravel(entry["logs"]), np.ravel(entry["doubts"])
         elif term.effect != SLOW:
             ours[learnt.name] = place
             if learnt.prior_deviation < entry.get("prior_deviation", 0):
