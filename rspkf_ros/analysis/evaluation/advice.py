@@ -55,7 +55,7 @@ def advise(own: Assessment, standard: Assessment, rerun: Rerun) -> list[Remark]:
     notes = []
     if not found:
         notes.append("Nothing stands out: innovations are about as large as the model expects.")
-    for name, errors in own.errors.items():
+    for name, errors in list(own.errors.items())[:1]:
         ratio = errors.rmse / max(standard.errors[name].rmse, 1e-300)
         if ratio > SAME_RMSE:
             notes.append(f"The tolerance raises the {name} RMSE by {ratio - 1:.0%}. Try less.")
