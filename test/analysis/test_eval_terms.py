@@ -124,5 +124,5 @@ def test_plaza1_gets_its_cause_and_no_symptom(data):
     model = data.parent / "examples" / "first" / "plaza1.yaml"
     main(["eval", str(model), str(data / "plaza1"), "--json", "out.json"])
     advice = json.loads(Path("out.json").read_text())["advice"]
-    (remark,) = (text for text in advice if "dead for" not in text)
+    (remark,) = (text for text in advice if not re.match("uwb: dead|The tolerance", text))
     assert re.match(f"uwb: {LONG}", remark)
