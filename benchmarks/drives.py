@@ -96,10 +96,10 @@ class Planted:
     def wheels(self, preset: str) -> Errors:
         scale = [self._draw(f"wheels.scale_{n}", priors.ODOMETER_SCALE) for n in ("speed", "turn")]
         errors = Errors(scale, self._draw("wheels.offset_curvature", priors.CURVATURE))
-        if preset != "inertial":  # Else the wheels define the base and the clock.
+        if preset != "inertial":  # Else the wheels define the base.
             return errors
         turn = [0, *(self._draw(f"wheels.mount_{n}", priors.ANGLE) for n in ("pitch", "yaw"))]
-        return errors._replace(turn=turn, delay=self._draw("wheels.delay", priors.DELAY))
+        return errors._replace(turn=turn)
 
     def imu(self) -> Errors:
         axes = "vroll", "vpitch", "vyaw", "ax", "ay", "az"

@@ -28,6 +28,12 @@ class Inference:
         self._speeds = causes - self._angular - set(space.pose.position.values())
         observed = _states_in(model for source in sources for model in source.observe.outputs)
         self._has_odometer = bool(observed & self._speeds)
+        sights = [_states_in([model]) for source in sources for model in source.observe.outputs]
+        # Against these a rate's scale could show. A height or a tilt alone would be too weak.
+        weak = {space.pose.position.get(2), *self._angular} - set(space.angles)
+        self._placed = {
+            i for s in sights if not s & self._speeds for i in s & self._rates.keys() - weak
+        }
 
     def terms_of(self, source: Source) -> Tree:
         """As its `terms` would list them."""
@@ -38,7 +44,7 @@ class Inference:
         ):
             states = _states_in([model])
             if is_measured and states & self._speeds:
-                terms |= self._of_rate(name, states)
+                terms |= self._of_rate(name, states, terms)
             elif is_measured and states:
                 terms |= self._of_place(source, name, model)
                 placed += [name] if states & self._rates.keys() else []
@@ -73,10 +79,15 @@ class Inference:
             terms["mount_yaw"] = {"deviation": priors.ANGLE}
         return terms
 
-    def _of_rate(self, name: str, states: set[int]) -> Tree:
+    def _of_rate(self, name: str, states: set[int], known: Tree) -> Tree:
         speeds = [self._space.names[i] for i in sorted(states & self._speeds)]
-        terms: Tree = {f"scale_{name}": {"deviation": priors.ODOMETER_SCALE, "passes_for": speeds}}
+        # Channels of the same rates are axes of one reading, which have one scale.
+        key = next((k for k, t in known.items() if t.get("passes_for") == speeds), f"scale_{name}")
+        of = [*known.get(key, {}).get("of", ()), name]
+        terms: Tree = {key: {"deviation": priors.ODOMETER_SCALE, "of": of, "passes_for": speeds}}
+        terms[key]["learn"] = bool(self._placed - self._angular)
         if states <= _states_in(self._turn_rates) - self._angular:
+            terms[key]["learn"] = bool(self._placed)
             terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
         return terms
 

@@ -50,7 +50,10 @@ def rewrite(
             per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
             model += term_value(term) * per
         rewritten.append(model)
-    unseen = _hidden_scales(space) if space.size > space.n else {}
+    unseen = {
+        (place, term.places[0]): -node("scope", value=place) / _factor(term)
+        for place, term in _scales_of_rates(space).items()
+    }
     for term in (term for term in terms if term.places and term.of and term.effect != SCALE):
         for place in (
             space.pose.position.values() if term.effect == MOUNT else _passed_for(space, term)
@@ -104,16 +107,33 @@ def _passed_for(space: StateSpace, term: Term) -> list[int]:
     return [space.names.index(name) for name in term.settings["passes_for"]]
 
 
-def _hidden_scales(space: StateSpace) -> dict[tuple[int, int], Node]:
-    """Every update may move a rate. Of several scales on one rate, the surest stands for all."""
+def _scales_of_rates(space: StateSpace) -> dict[int, Term]:
+    """Of several scales on one rate, the surest stands for all."""
     scales = [term for term in space.terms if term.effect == SCALE and term.places]
     scales.sort(key=lambda term: term.settings["deviation"] or math.inf, reverse=True)
     surest = {place: term for term in scales for place in _passed_for(space, term)}
-    return {
-        (place, term.places[0]): -node("scope", value=place)
-        / (term_value(term, False) + term.is_added)
-        for place, term in surest.items()
-    }
+    return surest if space.size > space.n else {}
+
+
+def _factor(scale: Term) -> Node:
+    """At the mean. A scale that is one of the model's own states is the whole factor."""
+    return term_value(scale, at_points=False) + scale.is_added
+
+
+def in_read_units(space: StateSpace, law: dict[str, Any]) -> dict[str, Any]:
+    """Give whatever pushes a rate the same doubt of scale as that rate's sensor has.
+
+    Otherwise wheels would learn their scale from an accelerometer. Its vibration would then be in
+    both the slope and the innovation, and bias the fit: the errors-in-variables problem.
+    """
+    scales = _scales_of_rates(space)
+    for place, term in scales.items():
+        if (name := space.names[place]) in law:
+            rates = [node("scope", value=i) for i, other in scales.items() if other is term]
+            (push,) = substitute(at_mean([law[name]]), dict.fromkeys(rates, constant(0)))
+            error = node("offset", value=term.places[0])
+            law = law | {name: law[name] - push / _factor(term) * error}
+    return law
 
 
 def _subject(space: StateSpace, terms: list[Term], key: str, models: list[Node]) -> Node:

@@ -28,7 +28,7 @@ ANGLE = 0.03
 """In radians: a sensor that was aligned by eye, or a declination from an old chart."""
 TILT = 0.01
 """In radians: the tilt that an accelerometer's bias leaves in an IMU's orientation."""
-DELAY = 0.1
+DELAY = 0.05
 """In seconds: a driver that stamps on arrival."""
 MEASURED_LEVER, UNMEASURED_LEVER = 0.05, 0.2
 """In metres: a mount that the file gives, and an antenna's that it does not."""

@@ -70,19 +70,15 @@ class Robot:
     def checks(self, sensor: str, rate: str) -> bool:
         """Whether another sensor could show the scale at which this one reads a rate, or z."""
         others = {name for other, own in self.uses.items() if other != sensor for name in own}
-        if rate == "z":
-            return rate in others
-        if rate in LINEAR:
-            return not others.isdisjoint(
-                ("x", "y", "anchor", rate, ACCELERATION[LINEAR.index(rate)])
-            )
-        return rate in others or (self.checks_gyro if rate == "vyaw" else rate[1:] in self.measured)
+        if rate in ("z", "vyaw"):
+            return "z" in others if rate == "z" else self.checks_gyro or rate in others
+        if rate in ACCELERATION:  # Vibration would bias it.
+            return False
+        return self.searches or (rate in LINEAR and rate in others)
 
     def rates_behind(self, component: str) -> list[str]:
         """The states that would all be larger, if a rate were."""
-        names = [component]
-        if component in LINEAR:
-            names += [ACCELERATION[LINEAR.index(component)], *map(str, WORLD_VELOCITY)]
+        names = [component, *map(str, WORLD_VELOCITY if component in LINEAR else ())]
         return [name for name in names if name in self.tree["states"]]
 
     def leave_unknown(self, state: Scalar, variance: float) -> None:

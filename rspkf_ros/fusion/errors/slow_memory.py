@@ -120,7 +120,7 @@ def make_slow_errors(source: Source, memory: Vector, plane: set[int]) -> SlowErr
             slots += term.slots
             import os
 
-            for k, v in enumerate([1e-2, 1e-2, 1, 0.3, 1, 5, 1e-3, 1]):
+            for k, v in enumerate([1e-2, 1e-2, 0, 0.3, 1, 3, 1e-3, 1]):
                 setattr(channel, f"k{k}", float(os.environ.get(f"K{k}", v)))
     for term in (term for term in source.terms if term.effect == SCALE):
         for name in set(term.of) & set(source.channels):

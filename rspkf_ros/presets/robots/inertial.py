@@ -126,8 +126,11 @@ def _drive(draft: Draft, imu: Imu) -> None:
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
         for axis, name in zip("xyz", components, strict=True):
-            keys = {"of": [draft.held(f"{held}_{axis}")], "learn": robot.searches}
-            draft.term(f"scale_{name}", priors.IMU_SCALE, **keys)
+            # Vibration would bias an accelerometer's, so that one only widens the covariance.
+            learns = robot.searches and name in ANGULAR
+            draft.term(
+                f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{axis}")], learn=learns
+            )
     if draft.options["gravity"]:
         weight = vector(0, 0, gravity)
         push -= weight

@@ -114,7 +114,7 @@ def _measure_acceleration(draft: Draft, imu: Imu, covariance: Vec) -> None:
             name, imu.force[axis], felt[axis], variance, when=present, group="accelerometer"
         )
         draft.report(name, imu.force[axis], variance, present)
-        draft.term(f"scale_{name}", priors.IMU_SCALE)
+        draft.scale_term(name, [name], priors.IMU_SCALE)
 
 
 KIND = Kind(

@@ -88,11 +88,10 @@ def _add_terms(draft: Draft) -> None:
             priors.CURVATURE,
             of=["vyaw"],
             per=velocity[0],
-            learn=draft.robot.checks(draft.name, "vyaw"),
+            learn=draft.robot.checks_gyro or draft.robot.has_gyro,
         )
     # Only an IMU that drives the model can show these. Otherwise the odometer is the reference.
     if draft.robot.driver and speeds:
-        draft.placement_terms(speeds, None)
         for angle, across in (("yaw", "vy"), ("pitch", "vz")):
             if across in speeds:
                 draft.term(f"mount_{angle}", priors.ANGLE, of=speeds)
