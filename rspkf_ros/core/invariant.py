@@ -139,7 +139,7 @@ def cover_arc(t: Turning, covariance: Matrix) -> None:
 
 @compiled
 def spare(f: SigmaPointFilter, changes: Matrix, count: int) -> None:
-    """Take the spared states and the considered terms out of some rows, each a change of all states.
+    """Take the spared states and considered terms out of some rows, each a change of all.
 
     A turn that is held back is held back from the vectors too. The robot then keeps the speed
     along its own axes that the whole change would have given it.

@@ -12,7 +12,7 @@ from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.model.plugin import compile_plugin
 from rspkf_ros.model.space import StateSpace
-from rspkf_ros.model.term_rewrite import crabbed, in_read_units
+from rspkf_ros.model.term_rewrite import crabbed, in_read_units, pushed
 from rspkf_ros.parameters.document import Tree
 
 _NUDGE = 1e-6
@@ -86,6 +86,7 @@ class _Law:
 
     def __call__(self, scope: Scope, at_points: bool = True) -> dict[str, Any]:
         law = crabbed(self._space, self._values(scope), scope, self._is_discrete, at_points)
+        law = pushed(self._space, law, scope, self._is_discrete, at_points)
         return in_read_units(self._space, law) if at_points else law
 
     def _values(self, scope: Scope) -> dict[str, Any]:

@@ -117,6 +117,13 @@ class StateSpace:
             turn if turn in [*self._settings["angles"], *self._settings["rotations"]] else None,
         )
 
+    def states_pushed_by(self, term: Term) -> list[str]:
+        """Those to whose rate it adds. A channel of the same name goes first."""
+        if term.effect != OFFSET or not term.is_added:
+            return []
+        entry = (self._settings["inputs"] | self._settings["sensors"])[term.source]
+        return [name for name in term.of if name in self.names and name not in entry["channels"]]
+
     def _claim(self, settings: Tree, problems: Problems) -> list[str]:
         """Check that no name means two things, and return those that are held."""
         owners = dict.fromkeys(("t", "dt", "pi"), "built in")
@@ -172,7 +179,9 @@ class StateSpace:
                 entry = self._settings["inputs" if is_input else "sensors"][term.source]
                 own, value = held_names(entry, is_input), term_value(term, at_points)
                 moves = apply("!=", sum(apply("fabs", raw[name]) for name in own), 0)
-                for name in (name for name in term.of if name not in entry["channels"]):
+                for name in (
+                    name for name in term.of if name in own and name not in entry["channels"]
+                ):
                     reading = held[name]
                     held[name] = (
                         reading / (1 + value) if effect == SCALE else reading - moves * value

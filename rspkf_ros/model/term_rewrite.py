@@ -80,6 +80,20 @@ def crabbed(
     return law
 
 
+def pushed(
+    space: StateSpace, law: dict[str, Any], scope: Scope, is_discrete: bool, at_points: bool
+) -> dict[str, Any]:
+    """The same, with each offset that acts on a state added to that state's rate."""
+    for term in space.terms:
+        for name in space.states_pushed_by(term):
+            per = term.settings["per"]
+            key = f"sensors.{term.source}.terms.{term.name}.per"
+            push = term_value(term, at_points) * (1 if per is None else scope.number(per, key))
+            still = scope.look_up(name) if is_discrete else 0
+            law = law | {name: law.get(name, still) + push * (space.step if is_discrete else 1)}
+    return law
+
+
 def _shift(space: StateSpace, rates: Mapping[int, Node], term: Term, key: str) -> dict[int, Node]:
     """How far a unit of a delay or of a mount moves each state, as the sensor sees it."""
     if term.effect == DELAY:

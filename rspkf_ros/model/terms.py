@@ -24,7 +24,7 @@ class Term(NamedTuple):
     source: str
     name: str
     of: tuple[str, ...]
-    """The channels or held values that it acts on."""
+    """The channels or held values that it acts on. An offset may act on a state's rate."""
     settings: Tree
     places: tuple[int, ...]
     """In the mean. None if it is fixed. A slow error has `slots` for each channel, in turn."""
@@ -85,6 +85,7 @@ def _term(settings: Tree, section: str, source: str, name: str) -> Term:
     offered = [*entry["channels"]]
     if effect in (SCALE, OFFSET):
         offered += entry["keep"] or (entry["read"] if section == "inputs" else ())
+        offered += settings["states"] if effect == OFFSET and given["of"] else ()
     elif effect != SLOW:
         term = term._replace(of=tuple(given["of"] or offered))
     if not offered and name != CRAB:

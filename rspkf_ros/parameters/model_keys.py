@@ -94,7 +94,11 @@ TERM: Section = {
         number(0), None, "The prior's, in the term's unit. 0 fixes it at `mean`, or turns it off."
     ),
     "drift": Setting(number(0), 0.0, "The variance that it gains per second."),
-    "of": Setting(NAMES, None, "The channels or held values that it acts on. Else its name's end."),
+    "of": Setting(
+        NAMES,
+        None,
+        "Channels, held values, or a state's rate. Else the end of its name.",
+    ),
     "per": Setting(EXPRESSION, None, "What an offset is multiplied by, such as the speed."),
     "passes_for": Setting(NAMES, "", "States whose error a scale or a delay could pass for."),
     "state": Setting(TEXT, None, "A state that already is this term, so that none is added."),

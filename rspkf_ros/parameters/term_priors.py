@@ -4,14 +4,14 @@ ODOMETER_SCALE = 0.05
 """Tyres wear and squash by some percent, and a track's effective width is as doubtful."""
 ODOMETER_DRIFT = 1e-8
 """Variance a second of that scale: 0.6% in an hour, as load and ground change."""
-CURVATURE = 0.003
-"""In rad/m: wheels that differ by 0.15% on a track of half a metre, or steering 0.2° off centre."""
+CURVATURE = 0.01
+"""In rad/m: wheels that differ by 0.5% on a track of half a metre, or steering a degree off."""
 TURN_OFFSET = 0.01
 """In rad/s, or radians of steering: half a degree."""
 IMU_SCALE = 0.01
 """What data sheets give for a MEMS gyro or accelerometer."""
-GYRO_DRIFT = 3e-8
-"""Variance a second of a gyro's bias: a quarter of a degree a second in ten minutes of warming."""
+WARMING, WARMING_TIME = 0.005, 300.0
+"""In rad/s: how far a gyro's bias moves as it warms up. And in seconds, how long it takes."""
 
 RANGE_SCALE = 0.05
 """A radio's clock, the speed of sound and a camera's focal length are each off by some percent."""

@@ -176,8 +176,6 @@ class Draft:
         if component not in self.options["bias"]:
             return 0
         variance, noise = self.bias_priors.get(component, _OTHER_BIAS_PRIOR)
-        if self.calibrates and component in ANGULAR:
-            noise = max(noise, term_priors.GYRO_DRIFT)
         variance = self.option("bias_variance", component, variance)
         noise = self.option("bias_noise", component, noise)
         return self._term_as_state(f"offset_{component}", f"bias_{component}", 0.0, variance, noise)

@@ -12,7 +12,7 @@ _WANDERING = 10.0  # A factor on the slow error's variance, which puts it above 
 
 
 def wanders(sensor: SensorHistory, terms: Sequence[LearntTerm]) -> bool:
-    """Whether its slow error has turned out too large for it to judge other sensors."""
+    """Whether its slow error has turned out too large for it to judge a speed."""
     return any(t.term.source == sensor.name and t.slow_factor > _WANDERING for t in terms)
 
 

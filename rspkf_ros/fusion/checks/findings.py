@@ -186,10 +186,7 @@ class Findings:
         speeds: list[Account],
         paths: list[Path],
     ) -> Iterator[tuple[Any, Finding | None]]:
-        terms = self._terms() if paths else []
-        for path in (path for path in paths if corrected.wanders(path.sensor, terms)):
-            yield from ((("path", path.sensor.name, a.sensor.name), CLEARED) for a in speeds)
-        paths = [path for path in paths if path.is_long and not self._wanders(path.sensor, terms)]
+        paths = [path for path in paths if path.is_long and not self._wanders(path.sensor)]
         turn = next(iter(turns), None)
 
         def referee(a: Account, b: Account) -> Account | None:
@@ -198,7 +195,7 @@ class Findings:
         yield from check_pairs(turns, referee)
         yield from check_pairs(speeds, referee)
         for path in paths:
-            yield from path.findings(turns)
+            yield from path.findings(turns, not corrected.wanders(path.sensor, self._terms()))
         for sensor in (sensor for sensor in heard if not sensor.repeats):
             telling = ("vyaw", "az") if sensor.device == "imu" else ("vx",)
             sensor.was_noisy = any(sensor.window[name].is_noisy for name in telling)
@@ -219,11 +216,10 @@ class Findings:
                 CLEARED if explained else lone_checks.check_surprise(sensor),
             )
 
-    def _wanders(self, sensor: SensorHistory, terms: list[LearntTerm]) -> bool:
+    def _wanders(self, sensor: SensorHistory) -> bool:
         """Fixes that wander cannot judge the other sensors."""
         found = self.active.get(("surprise", sensor.name))
-        is_told = sensor.setting("wander") or (found and found.cause == "wander")
-        return bool(is_told) or corrected.wanders(sensor, terms)
+        return bool(sensor.setting("wander") or (found and found.cause == "wander"))
 
     def _is_corrected(self, finding: Finding) -> bool:
         sensor = next(one for one in self.histories.values() if one.name == finding.sensors[0])

@@ -79,11 +79,12 @@ class Path:
             return None
         return b if first.beats(second) else a if second.beats(first) else None
 
-    def findings(self, turns: list[Account]) -> Iterator[tuple[Any, Finding]]:
+    def findings(self, turns: list[Account], tells_speed: bool) -> Iterator[tuple[Any, Finding]]:
         """Each under a key of its own."""
         name, turn, trusted = self.sensor.name, next(iter(turns), None), None
         for speed in self._speeds:
             found = self._check_speed(speed, turn) if speed.sensor is not self.sensor else None
+            found = found if tells_speed or (found and found.cause == "axes") else CLEARED
             trusted = trusted or (speed if found is CLEARED or found is None else None)
             if found:
                 yield ("path", name, speed.sensor.name), found

@@ -187,6 +187,8 @@ class Runtime:
         self.belief[:] = 0
         self.adaptation.reset()
         self.record.reckoning.factor = 1.0
+        for sensor in self.sensors:
+            sensor.slow.scatter[:] = 1.0
         f.scope[: f.n], f.covariance[: f.n, : f.n] = self._prior_mean, np.diag(prior)
         f.covariance[: f.own, : f.own] = self.model.initial_covariance
 

@@ -10,7 +10,7 @@ from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, s
 from rspkf_ros.fusion.engine.gate import Verdict
 from rspkf_ros.fusion.errors import slow_errors
 from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
-from rspkf_ros.fusion.errors.noise_learning import white_factor
+from rspkf_ros.fusion.errors.noise_learning import SMALLEST, white_factor
 from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
@@ -72,6 +72,10 @@ def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
         c = channel_of(s.slow.channels, i)
         if c.count:
             s.slow.white[i] = white_factor(size_of(s.slow.sizes, c.size), c)
+            s.leniency = min(s.leniency, s.slow.white[i])
+        elif c.reckons and rt.f.scope[rt.f.n] < rt.f.scope[rt.parking.until_at]:
+            # At rest, a gyro's scatter is all the noise with which it reads its bias.
+            s.slow.white[i] = min(max(2 * s.slow.scatter[i], SMALLEST), 1.0)
             s.leniency = min(s.leniency, s.slow.white[i])
         elif c.reckons:
             s.slow.white[i] = min(max(reckoning, s.slow.scatter[i]), 1.0)

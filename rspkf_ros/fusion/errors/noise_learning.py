@@ -34,7 +34,7 @@ _TINY = 1e-2  # Deviations. Nor for less, since a rounded reading may fit exactl
 _LOG_SQUARE_MEAN, _LOG_SQUARE_VARIANCE = -1.2704, math.pi**2 / 2
 _SURE = 2.0  # Deviations, or odds of 40 to 1.
 _SCATTER_MEMORY = 100  # Messages, which tell a variance to 15%.
-_DRIFT_KEPT = 0.95  # From one innovation to the next, so that a drift is one of twenty messages.
+_DRIFT_KEPT = 0.98  # From one innovation to the next, so that a drift is one of fifty messages.
 
 _Slopes = tuple[float, float, float]
 

@@ -1,5 +1,7 @@
 """When a bank of filters is started: for an unknown heading, a doubted one, or a new place."""
 
+import math
+
 from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, detach
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.hypotheses import bank, multilateration
@@ -83,6 +85,17 @@ def _move_to(b: Bank, f: SigmaPointFilter, place: Place) -> None:
 
 
 @compiled
+def _approach(b: Bank, f: SigmaPointFilter, report: Report) -> None:
+    """Until it is placed, keep the robot on the last range's circle, if the prior lies off it."""
+    east, north = f.scope[b.x] - report.anchor[0], f.scope[b.y] - report.anchor[1]
+    radius = math.sqrt(max(report.values[Quantity.RANGE] ** 2 - report.anchor[2] ** 2, 0.0))
+    apart = math.hypot(east, north)
+    if apart > 0 and (radius - apart) ** 2 > 9 * report.variances[Quantity.RANGE]:
+        f.scope[b.x] += east * (radius / apart - 1)
+        f.scope[b.y] += north * (radius / apart - 1)
+
+
+@compiled
 def follow_range(
     s: Search, f: SigmaPointFilter, report: Report, speed: float, surprising: bool
 ) -> int:
@@ -99,6 +112,8 @@ def follow_range(
     placed, spread = bank.is_placed(b, f), f.covariance[b.heading, b.heading]
     if placed and not (surprising and heard.surprise > 0.5):
         return 0
+    if not placed and f.n > f.own:
+        _approach(b, f, report)
     anchors = multilateration.weigh(r, now, speed)
     places, best = multilateration.fit(r, anchors), place_of(r.places, 0)
     certain = anchors > 2 and places == 1 and best.misfit < 8 + 2 * anchors

@@ -13,6 +13,7 @@ from rspkf_ros.expressions.algebra import (
     atan2,
     between,
     clip,
+    exp,
     heading,
     hypot,
     minimum,
@@ -22,6 +23,7 @@ from rspkf_ros.expressions.algebra import (
     vector,
     where,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
@@ -137,6 +139,10 @@ def add_gyro(draft: Draft, imu: Imu) -> None:
         draft.options["tolerance"] = 0.0
     if biases := report_biases(draft):
         _narrow_biases(draft, imu, biases)
+    if "vyaw" in biases and draft.options["bias_noise"] is None:
+        # The other axes need none, since gravity shows their biases all the time.
+        pace = exp(-t / priors.WARMING_TIME) / priors.WARMING_TIME
+        draft.term("offset_warming", priors.WARMING, of=[biases["vyaw"]], per=pace)
     if draft.robot.preset and "vyaw" in draft.use:
         lapse = t + clip(3 * interval, 0.1, 6 * SILENCE)
         draft.share(gyro_until, where(imu.has_gyro, lapse, gyro_until))
