@@ -91,8 +91,11 @@ def _approach(b: Bank, f: SigmaPointFilter, report: Report) -> None:
     radius = math.sqrt(max(report.values[Quantity.RANGE] ** 2 - report.anchor[2] ** 2, 0.0))
     apart = math.hypot(east, north)
     if apart > 0 and (radius - apart) ** 2 > 9 * report.variances[Quantity.RANGE]:
-        f.scope[b.x] += east * (radius / apart - 1)
-        f.scope[b.y] += north * (radius / apart - 1)
+        count = bank.running(b, f)
+        for k in range(count + 1):
+            mean = b.filters[k] if k < count else f.scope
+            mean[b.x] += east * (radius / apart - 1)
+            mean[b.y] += north * (radius / apart - 1)
 
 
 @compiled

@@ -3,6 +3,7 @@
 from rspkf_ros.expressions.algebra import (
     Number,
     Scalar,
+    clip,
     dot,
     minimum,
     rotate,
@@ -82,16 +83,15 @@ def _add_terms(draft: Draft) -> None:
     speeds, turns = ([name for _, name in draft.used(names)] for names in (LINEAR, ANGULAR))
     draft.scale_term("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
     draft.scale_term("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
-    if "vyaw" in turns:
-        draft.term(
-            "offset_curvature",
-            priors.CURVATURE,
-            of=["vyaw"],
-            per=velocity[0],
-            learn=draft.robot.checks_gyro or draft.robot.has_gyro,
-        )
+    robot = draft.robot
+    if "vyaw" in turns and robot.has_gyro:
+        draft.term("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
+    elif "vyaw" in turns:
+        # Where no gyro soon tells, that prior would be far too wide for a long, fast vehicle.
+        keys = {"of": ["vyaw"], "per": clip(velocity[0], -1, 1), "label": "turn rates"}
+        draft.term("offset_turn", priors.TURN_OFFSET, learn=robot.checks_gyro, **keys)
     # Only an IMU that drives the model can show these. Otherwise the odometer is the reference.
-    if draft.robot.driver and speeds:
+    if robot.driver and speeds:
         for angle, across in (("yaw", "vy"), ("pitch", "vz")):
             if across in speeds:
                 draft.term(f"mount_{angle}", priors.ANGLE, of=speeds)
