@@ -62,7 +62,7 @@ def _key_slots(source: Source) -> dict[Read, int]:
 
 def normalised(rows: Residuals) -> Vector:
     """Innovations in their own deviations: white with variance 1, if the model is right."""
-    scores = rows.miss / np.sqrt(rows.spread + rows.noise)
+    scores = rows.miss / np.sqrt(rows.variance)
     limit = _WILD * max(1.0, float(np.mean(np.abs(scores))))
     return np.clip(scores, -limit, limit)
 

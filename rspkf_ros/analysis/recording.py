@@ -5,6 +5,7 @@ from array import array
 from bisect import bisect_left
 from collections.abc import Callable
 from dataclasses import dataclass
+from itertools import islice
 
 import numpy as np
 
@@ -109,9 +110,13 @@ class _Part:
 
 
 def record(
-    model: Model, bag: Bag, progress: Callable[[int], object] | None = None, has_tf: bool = True
+    model: Model,
+    bag: Bag,
+    progress: Callable[[int], object] | None = None,
+    has_tf: bool = True,
+    most: int | None = None,
 ) -> Recording:
-    """Filter the bag just as `rspkf run` does."""
+    """Filter the bag just as `rspkf run` does, or its first `most` messages."""
     estimator = MonitoredEstimator(model, has_tf)
     heard: list[Reading] = []
     events, width = estimator.health.events, len(estimator.estimate.belief)
@@ -119,7 +124,7 @@ def record(
     statuses = {word: index for index, word in enumerate(STATUSES)}
     estimator.on_reading = heard.append
     longest = part = _Part((0, 0), width)
-    for estimate in play(estimator, bag, progress):
+    for estimate in islice(play(estimator, bag, progress), most):
         if (jumps := (events.get("resets", 0), estimator.shifted)) != part.jumps:
             part = longest if jumps == longest.jumps else _Part(jumps, width)
         for reading in heard:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rspkf_ros.analysis.forecast import NO_OUTAGES, Residuals, replay
+from rspkf_ros.analysis.forecast import Residuals, replay
 from rspkf_ros.analysis.innovations import (
     Subjects,
     default_horizon,
@@ -49,10 +49,7 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
     errors = {}
     if truth:
         errors = score(model.space, recording.track(truth), truth, align, recording.lever(truth))
-    no_marks = np.zeros(0, np.int64)
-    innovations = replay(
-        Runtime(model), packed, len(packed.stamps), NO_OUTAGES, no_marks
-    ).innovations
+    innovations = replay(Runtime(model), packed).innovations
     subjects, sensors = Subjects(model, packed), {}
     for index, source in enumerate(model.sources):
         own = innovations.where(packed.sources[innovations.reading] == index)
@@ -107,7 +104,7 @@ def _channel(recording: Recording, rows: Residuals, subjects: Subjects) -> Figur
         "values": len(scores),
         "bias": float(np.mean(rows.miss)),
         "rms": math.sqrt(np.mean(rows.miss**2)),
-        "nis": float(np.mean(rows.miss**2 / (rows.spread + rows.noise))),
+        "nis": float(np.mean(rows.miss**2 / rows.variance)),
         "autocorrelation": white.correlations.tolist(),
         "whiteness_p": white.p_value,
         "overconfidence": overconfidence(scores, seconds, about, horizon),

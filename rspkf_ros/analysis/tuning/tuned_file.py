@@ -53,7 +53,8 @@ def _tolerance_owner(model: Model, index: int) -> str:
     return "filter" if alone else model.written_key(source.key)
 
 
-def _written(model: Model, key: str) -> Any:
+def written(model: Model, key: str) -> Any:
+    """What the file has under a dotted key, or None."""
     found: Any = model.document.tree
     for part in split_key(key):
         found = found.get(part) if isinstance(found, dict) else None
@@ -73,7 +74,7 @@ def _one_or_each(values: list[float]) -> Any:
 
 
 def _process_changes(model: Model, factors: list[float]) -> Changes:
-    space, given = model.space, _written(model, "process.noise")
+    space, given = model.space, written(model, "process.noise")
     changes: Changes = {}
     entries = space.by_state(given, "process.noise")
     plain = {
@@ -94,28 +95,28 @@ def _process_changes(model: Model, factors: list[float]) -> Changes:
     done = {i for name in plain for i in space.place(name)}
     old = model.process.noise_scale
     new = [old[i] if i in done else _times(old[i], factor) for i, factor in enumerate(factors)]
-    written = _written(model, "process.noise_scale")
-    names = [*space.declared, *(written if isinstance(written, dict) else ())]
+    scale = written(model, "process.noise_scale")
+    names = [*space.declared, *(scale if isinstance(scale, dict) else ())]
     scales = {n: [_one_or_each([s[i] for i in space.place(n)]) for s in (old, new)] for n in names}
-    return changes | _scale_changes("process.noise_scale", written, scales)
+    return changes | _scale_changes("process.noise_scale", scale, scales)
 
 
 def _sensor_changes(model: Model, index: int, factors: list[float]) -> Changes:
     source, changes, scales = model.sources[index], {}, {}
     key = model.written_key(source.key)
     for name, factor, old in zip(source.channels, factors, source.variance_scale, strict=True):
-        given = _written(model, entry := f"{key}.channels.{name}.variance")
+        given = written(model, entry := f"{key}.channels.{name}.variance")
         if factor != 1 and _is_number(given) and not source.correlated:
             changes[entry], factor = _times(given, factor), 1.0
         scales[name] = [old, old if factor == 1 else _times(old, factor)]
     key = f"{key}.variance_scale"
-    return changes | _scale_changes(key, _written(model, key), scales)
+    return changes | _scale_changes(key, written(model, key), scales)
 
 
-def _scale_changes(key: str, written: Any, scales: dict[str, list[Any]]) -> Changes:
+def _scale_changes(key: str, given: Any, scales: dict[str, list[Any]]) -> Changes:
     """`scales` holds the old and the new value by name."""
     moved = {f"{key}.{name}": new for name, (old, new) in scales.items() if new != old}
-    if isinstance(written, dict) or not moved:
+    if isinstance(given, dict) or not moved:
         return moved
     return {key: {name: new for name, (_, new) in scales.items() if new != 1} or 1.0}
 

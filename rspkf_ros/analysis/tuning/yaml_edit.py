@@ -68,12 +68,12 @@ def _key(name: str) -> str:
 
 
 def flow_text(value: Any) -> str:
-    """Numbers, text, lists and mappings as YAML on one line."""
+    """Numbers, flags, text, lists and mappings as YAML on one line."""
     if isinstance(value, dict):
         return "{" + ", ".join(f"{_key(k)}: {flow_text(v)}" for k, v in value.items()) + "}"
     if isinstance(value, list):
         return "[" + ", ".join(map(flow_text, value)) + "]"
-    if isinstance(value, str):
+    if isinstance(value, str | bool):
         return json.dumps(value, ensure_ascii=False)
     # Without a point, some readers take 1e-05 for text.
     return re.sub(r"^(-?\d+)e", r"\1.0e", repr(float(value)))

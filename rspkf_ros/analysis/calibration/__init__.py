@@ -1,1 +1,0 @@
-"""Find the fixed errors of sensors: biases, scales, delays and mounts."""
