@@ -1,13 +1,14 @@
 """What each step of tuning costs, in processor seconds of the benchmark machine.
 
-They are counted from the model's size. A clock would make results differ from run to run.
+They are counted from the model's size. A clock would make results differ from run to run, so it
+only stops a search that overruns.
 """
 
 from typing import Any
 
 import numpy as np
 
-from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
+from rspkf_ros.analysis.recording import Recording
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 
@@ -18,15 +19,16 @@ FEWEST_MESSAGES = 2000
 """Less would tell nothing, so this many are read and fitted whatever the budget."""
 
 _BUILDING = 0.04  # To check and compile a model, for each of its states.
-_DECODING = 80e-6  # To take a message from the bag, and to watch its health.
-_READING_SHARE = 0.4  # Of the budget. The rest is for trials.
+_DECODING = 70e-6  # To take a message from the bag, and to watch its health.
+_SAMPLES = 200  # Of a run's beliefs, to see for how long a search ran.
+_READING_SHARE = 0.25  # Of the budget. The rest is for trials.
 
 
 def _filtering(model: Model, steps: Any, values: Any) -> Any:
     """For a message of so many values, which takes so many process steps to reach."""
     n, points = model.rule.points.shape
-    each = 0.5 + n * n * points / 2000 + model.space.size**2 / 300
-    return 1e-6 * ((steps + (values > 0) + values / 2) * each + values + values**3 / 2000)
+    each = 0.7 + n * n * points / 1500 + model.space.size**2 / 200
+    return 1e-6 * ((steps + np.minimum(values, 1) + values / 2) * each + values + values**3 / 2000)
 
 
 def _steps(model: Model, seconds: Any) -> Any:
@@ -38,16 +40,23 @@ def building(model: Model) -> float:
     return _BUILDING * model.space.n
 
 
-def passing(model: Model, packed: PackedReadings) -> Vector:
+def passing(recording: Recording) -> Vector:
     """To filter and grade the readings up to each one."""
-    widths = np.array([len(source.channels) for source in model.sources])
+    model, packed, messages = recording.estimator.model, recording.packed, recording.messages
+    heard = np.bincount(messages["source"], minlength=len(model.sources))
+    values = np.bincount(messages["source"], messages["values"], len(heard)) / heard.clip(1)
     steps = _steps(model, np.diff(packed.stamps, prepend=packed.stamps[0]) / 1e9)
-    return np.cumsum(_filtering(model, steps, widths[packed.sources] * packed.elements))
+    # While the heading is sought, each message goes through a bank of filters.
+    rows = np.linspace(0, len(recording.stamps) - 1, _SAMPLES).astype(int)
+    counts = recording.beliefs[rows][:, model.space.built_in["searching"]]
+    filters = np.interp(packed.stamps, recording.stamps[rows], counts.clip(1))
+    return np.cumsum(filters * _filtering(model, steps, values[packed.sources]))
 
 
-def reading(model: Model, packed: PackedReadings) -> float:
-    """To run a model over these messages from the bag."""
-    return building(model) + passing(model, packed)[-1] + _DECODING * len(packed.stamps)
+def reading(recording: Recording) -> float:
+    """To build a model, and run it over these messages from the bag."""
+    decoding = _DECODING * len(recording.messages)
+    return building(recording.estimator.model) + decoding + passing(recording)[-1]
 
 
 def most_messages(model: Model, budget: float, interval: float) -> int:

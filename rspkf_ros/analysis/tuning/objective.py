@@ -88,8 +88,8 @@ class Grade(NamedTuple):
 
 
 def _dishonesty(ratio: float) -> float:
-    """The nats by which errors are less likely at this ratio of their variance to the claimed one
-    grow without bound. This follows them near 1, and then grows with the logarithm."""
+    """In nats. Near 1 it is what a variance that is wrong by this ratio costs in likelihood. Far
+    off it grows with the logarithm, so that one bad stretch does not rule."""
     return math.sqrt(1 + math.log(ratio) ** 2 / 2) - 1
 
 

@@ -13,17 +13,17 @@ from rspkf_ros.model.model import Model
 _FALSE_ALARM = 0.05  # The chance that the right noise fails the test.
 
 
-def withheld_sources(model: Model) -> list[int]:
-    """Those that place the robot. One's own equations may not say which, and then it is all."""
+def placing_sources(model: Model) -> list[int]:
+    """The sensors that measure x or y. In a model with neither, all of them."""
+    level = {place for axis, place in model.space.pose.position.items() if axis < 2}
     sensors = {i: s for i, s in enumerate(model.sources) if s.channels and not s.is_input}
-    placing = [i for i, sensor in sensors.items() if any(sensor.sees_world)]
-    return placing if placing or "preset" in model.document.tree else list(sensors)
+    return [i for i, s in sensors.items() if not level or level & set(s.observe.states_from(0))]
 
 
 def covers_outages(trial: Trial, positions: Vector) -> bool:
     """Withhold those sensors for every other horizon, and test the first reading after each."""
     model, packed = trial.estimator.model, trial.packed
-    withheld = withheld_sources(model)
+    withheld = placing_sources(model)
     window = (packed.stamps - packed.stamps[0]) // max(round(trial.horizon * 1e9), 1)
     kept = np.flatnonzero(~np.isin(packed.sources, withheld) | (window % 2 == 0))
     packed, window = gather(packed, kept), window[kept]

@@ -11,6 +11,8 @@ from rspkf_ros.model.terms import DELAY, MOUNT, OFFSET, SCALE, SLOW, Term
 
 _WIDENING = 2.0
 """On a learnt deviation. Should the same bag be run again, it then counts 1¼ times, not twice."""
+_NARROWER = 0.8
+"""The bag has told a term if its widened deviation is below this share of its prior's."""
 _ANOTHER_DAY = 0.1
 """The share of a term's usual deviation by which it changes from day to day: 0.5% of a wheel's
 size with load and pressure, or 10 ms of a delay with the computer's load."""
@@ -45,7 +47,7 @@ def priors_for(model: Model, learnt: Iterable[LearntTerm]) -> Changes:
 def _prior(found: LearntTerm, is_given: bool) -> Changes:
     """A deviation that the file gives stays, or each tuning would narrow it further."""
     deviation = math.hypot(_WIDENING * found.deviation, _ANOTHER_DAY * found.prior_deviation)
-    if not deviation < found.prior_deviation:
+    if not deviation < _NARROWER * found.prior_deviation:
         return {}
     digits = 1 - math.floor(math.log10(deviation))
     mean = {"mean": round(found.mean, digits) + 0.0}

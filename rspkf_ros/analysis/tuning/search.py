@@ -17,7 +17,8 @@ def search(
     """The best positions that at most so many trials find, and how many it took.
 
     This is a pattern search (Hooke and Jeeves, 1961): probe each tunable both ways, then make all
-    the moves that gained at once. The step is halved when nothing gains.
+    the moves that gained at once. The step is halved when nothing gains. `costs_of` may
+    answer for fewer settings than it was given, and the rest then count as worse.
     """
     start = best = np.array([tunable.start for tunable in tunables])
     low, high = np.reshape([tunable.limits for tunable in tunables], (-1, 2)).T
@@ -27,7 +28,7 @@ def search(
         inside = [np.clip(setting, low, high) for setting in settings]
         new = {x.tobytes(): x for x in inside if x.tobytes() not in known}
         tried = list(new.values())[: max(most - len(known), 0)]
-        for x, cost in zip(tried, costs_of(tried), strict=True):
+        for x, cost in zip(tried, costs_of(tried), strict=False):
             known[x.tobytes()] = cost + _STRAYING * np.abs(x - start).sum()
         return np.array([known.get(x.tobytes(), np.inf) for x in inside])
 

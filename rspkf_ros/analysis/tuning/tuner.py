@@ -1,6 +1,7 @@
 """Tune in steps, and keep each step only if the bag bears it out."""
 
 import math
+import time
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -9,9 +10,10 @@ import numpy as np
 
 from rspkf_ros.analysis.innovations import default_horizon
 from rspkf_ros.analysis.recording import Recording
+from rspkf_ros.analysis.scores import with_poses
 from rspkf_ros.analysis.tuning import budget
 from rspkf_ros.analysis.tuning.objective import FEWEST_VALUES, Grade, Reference, Trial
-from rspkf_ros.analysis.tuning.outages import covers_outages, withheld_sources
+from rspkf_ros.analysis.tuning.outages import covers_outages, placing_sources
 from rspkf_ros.analysis.tuning.priors import priors_for
 from rspkf_ros.analysis.tuning.search import search
 from rspkf_ros.analysis.tuning.tunables import Tunable, find_tunables
@@ -22,9 +24,10 @@ from rspkf_ros.model.model import Model
 from rspkf_ros.parallel import Mapper
 
 _PARTS, _HELD_OUT = 10, (3, 6, 9)  # Spread out, since many recordings begin or end at rest.
-_CLEAR_GAIN = 0.02  # Nats a value, for a change to the model's form.
+_TIE = 0.01  # Nats a value by which two runs may differ, and neither be the better.
 _ROUNDS = 8  # That a search usually takes.
 _JUDGING = 6  # Passes after the search: four for its result, and two for the priors.
+_CALIBRATE = {"filter.calibrate": True}
 
 
 class Options(NamedTuple):
@@ -55,8 +58,8 @@ class Tuner:
         if options.horizon is not None and not 0 < options.horizon <= (most := seconds / _PARTS):
             raise RspkfError(f"--horizon must be above 0, and at most {most:.3g} s for this bag.")
         self._horizon = options.horizon or default_horizon(max(seconds, 1e-6))
-        self._trial = Trial.of(self.model, recording.packed, self._horizon, reference)
-        self.given = self.grade = self._trial()
+        self._trial, self.given = self._graded(self.model, recording)
+        self.grade = self.given
         if not seconds or all(
             fit.used < _PARTS * FEWEST_VALUES for fit in self.given.fits.values()
         ):
@@ -67,14 +70,11 @@ class Tuner:
         self.changes: Changes = {}
         self.cautions: list[str] = []
         self._left = options.budget - budget.START_UP - self._rereading
-
-    @property
-    def _pass(self) -> float:
-        return float(budget.passing(self.model, self._trial.packed)[-1])
+        self._deadline = time.monotonic() + self._left
 
     @property
     def _rereading(self) -> float:
-        return budget.reading(self.model, self._trial.packed) + self._pass
+        return budget.reading(self._recording) + budget.passing(self._recording)[-1]
 
     def tune(self, reread: Callable[[Model], Recording], mapper: Mapper) -> None:
         """Gross faults come first, so that no variance is widened to hide one."""
@@ -93,7 +93,7 @@ class Tuner:
         advice = [one.mend for one in findings if one.mend and len(one.sensors) == 1]
         mends = [mend for mend in advice if all(_is_gross(*setting) for setting in mend.items())]
         is_open = "calibrate" not in (self.model.expanded.get("filter") or {})
-        return mends + [{"filter.calibrate": True}] * is_open
+        return mends + [_CALIBRATE] * is_open
 
     def _try_mend(self, mend: Changes, reread: Callable[[Model], Recording]) -> None:
         what = ", ".join(mend)
@@ -106,26 +106,25 @@ class Tuner:
         except RspkfError as error:
             self._say(f"Left {what} alone: {error}")
             return
-        model = recording.estimator.model
-        trial = Trial.of(model, recording.packed, self._horizon, self._reference)
-        grade = trial()
-        is_better = _in_units_of(self.grade, grade).beats(self.grade, _CLEAR_GAIN)
-        self._say(f"Changed {what}." if is_better else f"Left {what} alone: it fits no better.")
-        if is_better:
+        trial, grade = self._graded(recording.estimator.model, recording)
+        if not _in_units_of(self.grade, grade).beats(self.grade, _TIE):
+            self._say(f"Left {what} alone: it fits no better.")
+        elif mend == _CALIBRATE and not self._reference and _narrows(recording, self._recording):
+            self._say(
+                f"Left {what} alone: it narrows the covariance, which only --truth can judge."
+            )
+        else:
+            self._say(f"Changed {what}.")
             self._recording = recording
-            self._adopt(mend, model, trial, grade)
+            self._adopt(mend, trial, grade)
 
-    def _adopt(self, changes: Changes, model: Model, trial: Trial, grade: Grade) -> None:
+    def _graded(self, model: Model, recording: Recording) -> tuple[Trial, Grade]:
+        trial = Trial.of(model, recording.packed, self._horizon, self._reference)
+        return trial, trial()
+
+    def _adopt(self, changes: Changes, trial: Trial, grade: Grade) -> None:
         self.changes |= changes
-        self.model, self._trial, self.grade = model, trial, grade
-
-    def _try(self, changes: Changes) -> bool:
-        """Judge the model as it would be written, on the whole run."""
-        model = self.model.changed(changes)
-        trial = Trial.of(model, self._trial.packed, self._horizon, self._reference)
-        if is_better := (grade := trial()).beats(self.grade):
-            self._adopt(changes, model, trial, grade)
-        return is_better
+        self.model, self._trial, self.grade = trial.estimator.model, trial, grade
 
     def _fit_noise(self, mapper: Mapper) -> None:
         has_truth = self._reference is not None
@@ -134,11 +133,12 @@ class Tuner:
             list(self.grade.fits),
             self._options.lower,
             has_truth,
-            has_truth or bool(withheld_sources(self.model)),
+            has_truth or bool(placing_sources(self.model)),
         )
         whole = replace(self._trial, tunables=tunables)
-        seconds = self._left - _JUDGING * self._pass - 2 * budget.building(self.model)
-        costs = budget.passing(self.model, whole.packed)
+        costs = budget.passing(self._recording)
+        judging = _JUDGING * costs[-1] + 2 * budget.building(self.model)
+        seconds = self._left - judging
         each = seconds / (_ROUNDS * (len(tunables) + 2))
         stop = min(max(int(np.searchsorted(costs, each)), budget.FEWEST_MESSAGES), len(costs))
         most = int(min(seconds / costs[stop - 1], 2**31))
@@ -152,7 +152,15 @@ class Tuner:
         if not given.fits:
             self.cautions.append("No noise was fitted: no sensor is live at the bag's start.")
             return
-        best, trials = search(tunables, lambda at: [g.cost(given) for g in mapper(fit, at)], most)
+        deadline = self._deadline - judging
+
+        def costs_of(settings: list[Vector]) -> list[float]:
+            is_late = time.monotonic() > deadline
+            return [] if is_late else [grade.cost(given) for grade in mapper(fit, settings)]
+
+        best, trials = search(tunables, costs_of, most)
+        if time.monotonic() > deadline:
+            self.cautions.append("The clock ended the search, so another run may differ.")
         span = np.ptp(whole.packed.stamps[:stop]) / 1e9
         self._say(
             f"Tried {trials} settings of noise and tolerances, within the first {span:.0f} s."
@@ -169,9 +177,13 @@ class Tuner:
             best = np.maximum(best, start)
         if (best == start).all():
             return
-        given = held_out()
-        changes = changes_for(self.model, whole.tunables, best)
-        if not (given.fits and held_out(best).beats(given) and self._try(changes)):
+        given, is_better = held_out(), False
+        if given.fits and held_out(best).beats(given):
+            changes = changes_for(self.model, whole.tunables, best)
+            trial, grade = self._graded(self.model.changed(changes), self._recording)
+            if is_better := grade.beats(self.grade):
+                self._adopt(changes, trial, grade)
+        if not is_better:
             self.cautions.append(
                 "The fitted noise did no better than the model's on the rest of the bag, so it was "
                 "not written. Record for longer, with the robot moving as it will in use."
@@ -184,10 +196,31 @@ class Tuner:
         priors = priors_for(self.model, self._trial.terms())
         if not priors:
             self._say("The bag told nothing new of any error term that lasts.")
-        elif self._try(priors):
+            return
+        trial, grade = self._graded(self.model.changed(priors), self._recording)
+        # The filter learns the terms anyway, so on their own bag priors often just tie. But a
+        # gain in the rates must not hide a loss in the place.
+        placing = placing_sources(self.model)
+        is_sound = grade.beats(self.grade, -_TIE) and all(
+            self._reference or grade.fits[channel].loss < old.loss + _TIE
+            for channel, old in self.grade.fits.items()
+            if channel[0] in placing
+        )
+        if is_sound:
+            self._adopt(priors, trial, grade)
             self._say("Kept what the filter learnt of its error terms, as priors.")
         else:
-            self._say("Kept no error term: starting from what was learnt fits no better.")
+            self._say("Kept no error term: starting from what was learnt fits worse.")
+
+
+def _narrows(new: Recording, old: Recording) -> bool:
+    """Whether the usual variance of the position, or else of the states, is smaller."""
+    variances = []
+    for recording in (new, old):
+        track = with_poses(recording.estimator.model.space, recording.track())
+        spreads = track.covariances if track.poses is None else track.pose_covariances[:, :3, :3]
+        variances.append(np.median(np.trace(spreads, axis1=1, axis2=2)))
+    return bool(variances[0] < variances[1])
 
 
 def _labels(tunables: list[Tunable], chosen: Any) -> str:
