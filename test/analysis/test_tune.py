@@ -1,30 +1,32 @@
-"""`rspkf tune`: its forecasts, what it chooses, and the file that it writes."""
+"""`rspkf tune`: what it chooses, and the file that it writes."""
 
 import re
 import sys
-from itertools import islice
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
 from builders import array, array_sensor, estimator, feed, point, walk
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 from benchmarks.recordings import model_for, position_errors
+from benchmarks.rover import Rover, write_bag
 from benchmarks.tuning import Cart, errors_of
 from rspkf_ros import Estimator, load_model
-from rspkf_ros.analysis.forecast import NO_OUTAGES, Outages, replay
+from rspkf_ros.analysis.forecast import replay
 from rspkf_ros.analysis.recording import record
-from rspkf_ros.analysis.tuning.account import cautions
+from rspkf_ros.analysis.tuning.objective import Trial
+from rspkf_ros.analysis.tuning.outages import covers_outages
+from rspkf_ros.analysis.tuning.search import search
 from rspkf_ros.analysis.tuning.tunables import find_tunables, turn
 from rspkf_ros.analysis.tuning.tuned_file import changes_for, write_tuned
-from rspkf_ros.analysis.tuning.tuner import Tuner
+from rspkf_ros.analysis.tuning.tuner import Options, Tuner
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.main import main
 from rspkf_ros.fusion.inputs.packed_readings import pack_readings
 from rspkf_ros.parameters.parameter_file import format_parameters
 
-NO_MARKS = np.zeros(0, np.int64)
 TEXT = """\
 # My robot.
 other_node:
@@ -76,24 +78,21 @@ def noise_of(path):
 
 
 @pytest.mark.parametrize("correlated", [False, True])
-def test_a_withheld_walk_is_forecast_to_stay_put_and_spread(correlated):
-    sensor = array_sensor(["x", "2*x"], 3.0, gate=0.999, tolerance=0.05)
+def test_innovations_count_the_states_the_terms_and_the_noise(correlated):
+    sensor = array_sensor(["x", "2*x"], 3.0, tolerance=0.05, infer_terms=False)
+    sensor["terms"] = {f"offset_{next(iter(sensor['channels']))}": {"deviation": 2.0}}
     if correlated:
         sensor["covariance"] = [3.0, 1.0, 1.0, 3.0]
         for channel in sensor["channels"].values():
             del channel["variance"]
-    filter_ = estimator(walk(sensors={"z": sensor}))
-    messages = [("z", array(k, [k, 2 * k])) for k in range(1, 11)]
+    filter_ = estimator(walk(sensors={"z": sensor}, filter={"calibrate": True}))
+    messages = [("z", array(k, [k, 2 * k])) for k in range(1, 6)]
     last = feed(Estimator(filter_.model), messages[:4])[-1]
-    packed, outage = tape_of(filter_, messages), Outages(*np.array([[4], [8], [0]]))
-    played = replay(filter_.runtime, packed, 10, outage, NO_MARKS)
-    ahead, gains = np.arange(1, 5), [1, 2]
-    assert_allclose(played.forecasts.miss, np.outer(4 + ahead - last.mean[0], gains).ravel())
-    spread = np.outer(last.covariance[0, 0] + ahead, np.square(gains)).ravel()
-    assert_allclose(played.forecasts.spread, spread)
-    assert_allclose(played.forecasts.noise, 3)
-    undisturbed = replay(filter_.runtime, packed, 10, NO_OUTAGES, NO_MARKS)
-    assert_array_equal(played.innovations, undisturbed.innovations)
+    rows = replay(filter_.runtime, tape_of(filter_, messages)).innovations.where(slice(8, 10))
+    slope = np.array([[1.0, 1.0], [2.0, 0.0]])
+    prior = last.layout.joint_covariance(last.belief) + np.diag([1.0, 0.0])
+    assert_allclose(rows.miss, [5, 10] - slope @ last.belief[:2])
+    assert_allclose(rows.variance, np.diag(slope @ prior @ slope.T) + 3)
 
 
 @pytest.mark.parametrize(
@@ -110,61 +109,117 @@ def test_wrong_figures_become_nearly_as_good_as_the_true_ones(cart, bag):
     assert rspkf_tune(cart, bag) == 0
     best, found = (errors_of(load_model(one), bag) for one in (Cart().settings(), "tuned.yaml"))
     assert found.rmse < 1.1 * best.rmse
-    assert 0.5 < found.nees < 2
+    assert 0.25 < found.nees < 2  # A slow error's state keeps a margin.
 
 
 def test_truth_is_used_only_when_asked(capsys):
     cart = Cart(steps=1500, correlation=0.9)
     bag = cart.write_bag(Path("bag"), 0)
     assert rspkf_tune(cart, bag) == 0
-    assert "withholding z" in capsys.readouterr().out
+    assert "with no truth" in capsys.readouterr().out
     assert rspkf_tune(cart, bag, "--truth") == 0
     assert "against /ground_truth" in capsys.readouterr().out
     before, after = (errors_of(load_model(name), bag) for name in ("model.yaml", "tuned.yaml"))
     assert after.rmse < 1.05 * before.rmse
-    assert 0.5 < after.nees < 2 < before.nees
+    assert 0.25 < after.nees < 2 < before.nees
+
+
+def test_a_smooth_sensor_does_not_pass_for_an_accurate_one():
+    cart = Cart(correlation=0.99)
+    bag = cart.write_bag(Path("bag"), 0)
+    assert rspkf_tune(cart, bag) == 0
+    before, after = (errors_of(load_model(name), bag) for name in ("model.yaml", "tuned.yaml"))
+    assert noise_of("tuned.yaml")[1] >= noise_of("model.yaml")[1]
+    assert after.nees < 1.1 * before.nees
 
 
 def test_noise_under_a_hard_gate_falls_only_when_asked(bag, caplog):
     cart = Cart(process=100, variance=100, gate=True)
-    assert rspkf_tune(cart, bag) == 0
+    assert rspkf_tune(cart, bag, "--no-calibration") == 0
     assert noise_of("tuned.yaml") == noise_of("model.yaml")
-    assert "pass --lower" in caplog.text
-    assert rspkf_tune(cart, bag, "--lower") == 0
+    assert rspkf_tune(cart, bag, "--no-calibration --lower") == 0
     assert np.all(np.less(noise_of("tuned.yaml"), (0.03, 1)))
-    assert "Lowered tenfold" in caplog.text
+    assert "Lowered: process noise of v" in caplog.text
 
 
-def test_under_the_soft_gate_noise_may_fall_but_for_that_of_turns():
-    model = model_for("planar")
-    for lower, held in ((False, ["process noise of vyaw"]), (True, [])):
-        tunables = find_tunables(model, [(0, 0), (1, 0)], lower)
-        assert [tunable.label for tunable in tunables if not tunable.may_fall] == held
+def test_only_process_noise_may_fall_unasked_and_not_that_of_turns():
+    model = load_model(Rover(("odom", "position")).settings())
+
+    def falling(**options):
+        tunables = find_tunables(model, [(1, 0)], **options)
+        return {tunable.label for tunable in tunables if tunable.limits[0] < tunable.start}
+
+    assert falling() == {f"process noise of {name}" for name in ("x, y", "yaw", "vx")}
+    assert falling(shows_drift=False) == set()
+    assert falling(has_truth=True) - falling() == {"position: variance of x"}
+    assert falling(lower=True) >= {"process noise of vyaw", "position: variance of x"}
 
 
-def walk_tuning(steps, settings, glitch=0.0, **options):
+def test_no_noise_falls_where_nothing_measures_the_position():
+    rover = Rover(("odom", "imu"), 60.0)
+    assert rspkf_tune(rover, rover.write_bag(Path("bag"))) == 0
+    assert min(load_model("tuned.yaml").process.noise_scale) == 1
+
+
+def walk_recording(steps, settings, glitch=0.0):
     random = np.random.default_rng(0)
     values = np.cumsum(steps * random.standard_normal(len(steps)))
     values += random.standard_normal(len(steps)) + glitch * (np.arange(len(steps)) % 97 == 50)
-    filter_ = estimator(settings)
-    packed = tape_of(filter_, [("z", point(1 + k, value)) for k, value in enumerate(values)])
-    return Tuner(filter_.model, packed, **options).tune(lambda trial, tasks: [*map(trial, tasks)])
+    messages = [(k, "z", {"point": {"x": value}}) for k, value in enumerate(values)]
+    path = write_bag(Path(f"walk{glitch}"), {"z": "geometry_msgs/msg/PointStamped"}, messages)
+    with Bag(path) as opened:
+        return record(load_model(settings), opened)
+
+
+def tuned(recording):
+    tuner = Tuner(recording, Options(calibrates=False))
+    tuner.tune(None, lambda trial, tasks: [*map(trial, tasks)])
+    return tuner
+
+
+def test_too_little_process_noise_does_not_cover_outages():
+    recording = walk_recording(np.ones(3000), walk())
+    model = recording.estimator.model
+    trial = replace(
+        Trial.of(model, recording.packed, 30.0, None), tunables=find_tunables(model, [])
+    )
+    assert covers_outages(trial, np.array([0.0]))
+    assert not covers_outages(trial, np.array([-0.5]))
 
 
 def test_a_fit_that_the_rest_of_the_bag_belies_is_not_written():
-    gentle_at_first = np.repeat([0.1, 1.0], [2000, 1000])
-    tuning = walk_tuning(gentle_at_first, walk(), budget=1e-3)
-    assert tuning.positions["after"][0] < -1
-    assert changes_for(tuning.model, tuning.tunables, tuning.chosen) == {}
-    assert re.search("first 1999 s of 2999 s.*not written", " ".join(cautions(tuning)))
+    steps = np.where(np.isin(np.arange(3000) // 300, (3, 6, 9)), 1.0, 3.0)
+    tuner = tuned(walk_recording(steps, walk()))
+    assert tuner.changes == {}
+    assert "not written" in " ".join(tuner.cautions)
 
 
-def test_wild_values_that_the_gate_refuses_do_not_sway_the_fit():
+@pytest.mark.parametrize("glitch", [0, 1e6])
+def test_wild_values_that_the_gate_refuses_do_not_sway_the_fit(glitch):
     settings = walk(process={"derivative": {"x": 0}, "noise": {"x": 0.1}})
     settings["sensors"]["z"]["gate"] = 0.9999
-    clean, dirty = (walk_tuning(np.ones(3000), settings, glitch) for glitch in (0, 1e6))
-    assert_allclose(dirty.chosen[:2], [1, 0], atol=0.25)
-    assert_allclose(clean.chosen[:2], [1, 0], atol=0.25)
+    found = tuned(walk_recording(np.ones(3000), settings, glitch)).model.settings
+    assert 0.5 < found["process"]["noise"]["x"] < 2
+    assert found["sensors"]["z"]["channels"]["x"]["variance"] < 2
+
+
+def test_a_search_finds_the_least_and_makes_no_more_trials_than_it_may():
+    tunables, tried = find_tunables(load_model(walk()), [(0, 0)])[:2], []
+
+    def costs_of(settings):
+        tried.extend(settings)
+        return [np.sum((setting - [-1.5, 2.25]) ** 2) for setting in settings]
+
+    assert_allclose(search(tunables, costs_of, 1000)[0], [-1.5, 2.25])
+    tried.clear()
+    assert search(tunables, costs_of, 7)[1] == len(tried) == 7
+
+
+def test_a_small_budget_reads_only_the_start_and_says_so(bag, capsys, caplog):
+    assert rspkf_tune(Cart(process=0.01), bag, "--budget 0.1") == 0
+    assert "Tuning on 2,000 messages" in capsys.readouterr().out
+    assert "Using 2000 of 3000 messages" in caplog.text and "No noise was fitted" in caplog.text
+    assert noise_of("tuned.yaml") == noise_of("model.yaml")
 
 
 @pytest.mark.parametrize(
@@ -240,22 +295,17 @@ def test_a_value_that_is_shared_by_an_anchor_costs_the_comments_and_says_so(capl
 def test_changes_to_a_shipped_model_match_the_turned_tunables(data, name):
     model = model_for(name)
     with Bag(data / name.replace("husky_gps", "husky.bag")) as opened:
-        whole = opened.messages
-        opened.messages = lambda *topics: islice(whole(*topics), 5000)
-        run = record(model, opened)
+        run = record(model, opened, most=5000)
     channels = [(i, j) for i, s in enumerate(model.sources) for j in range(len(s.channels))]
     tunables = find_tunables(model, channels, True)
     at = np.array([tunable.start for tunable in tunables]) - np.linspace(0.1, 0.9, len(tunables))
-    turn(run.estimator.runtime, tunables, at)
+    turn(run.estimator.runtime, zip(tunables, at, strict=True))
     machines = (
         run.estimator.runtime,
         Estimator(model.changed(changes_for(model, tunables, at))).runtime,
     )
-    stop = len(run.packed.stamps)
-    turned, written = (
-        replay(m, run.packed, stop, NO_OUTAGES, NO_MARKS).innovations for m in machines
-    )
-    assert_allclose(written.spread + written.noise, turned.spread + turned.noise, rtol=1e-6)
+    turned, written = (replay(machine, run.packed).innovations for machine in machines)
+    assert_allclose(written.variance, turned.variance, rtol=1e-6)
 
 
 def test_tables_and_a_plugin_are_found_from_another_folder(monkeypatch):

@@ -19,7 +19,7 @@ FEWEST_MESSAGES = 2000
 """Less would tell nothing, so this many are read and fitted whatever the budget."""
 
 _BUILDING = 0.04  # To check and compile a model, for each of its states.
-_DECODING = 70e-6  # To take a message from the bag, and to watch its health.
+_DECODING = 60e-6  # To take a message from the bag, and to watch its health.
 _SAMPLES = 200  # Of a run's beliefs, to see for how long a search ran.
 _READING_SHARE = 0.25  # Of the budget. The rest is for trials.
 
@@ -27,7 +27,7 @@ _READING_SHARE = 0.25  # Of the budget. The rest is for trials.
 def _filtering(model: Model, steps: Any, values: Any) -> Any:
     """For a message of so many values, which takes so many process steps to reach."""
     n, points = model.rule.points.shape
-    each = 0.7 + n * n * points / 1500 + model.space.size**2 / 200
+    each = 0.5 + n * n * points / 3000 + model.space.size**2 / 300
     return 1e-6 * ((steps + np.minimum(values, 1) + values / 2) * each + values + values**3 / 2000)
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from rspkf_ros.analysis.tuning.tunables import Tunable
+from rspkf_ros.analysis.tuning.tunables import PROCESS, Tunable
 from rspkf_ros.jit.records import Vector
 
 _FIRST_STEP, _LAST_STEP = 1.0, 0.125  # Decades. A variance that is a third off costs little.
@@ -22,6 +22,8 @@ def search(
     """
     start = best = np.array([tunable.start for tunable in tunables])
     low, high = np.reshape([tunable.limits for tunable in tunables], (-1, 2)).T
+    # One state's noise can stand in for another's, so these are also raised all together.
+    is_process = np.array([tunable.kind == PROCESS for tunable in tunables])
     known: dict[bytes, float] = {}
 
     def costs(settings: list[Vector]) -> Vector:
@@ -38,7 +40,7 @@ def search(
         tries = [best, *(best + moves)]
         found = costs(tries)
         together = moves[found[1:] < found[0]].sum(axis=0)
-        tries += [best + together, best + 2 * together]
+        tries += [best + together, best + 2 * together, best + 2 * step * is_process]
         winner = int(np.argmin(costs(tries)))
         best, step = np.clip(tries[winner], low, high), step if winner else step / 2
     return best, len(known)

@@ -25,6 +25,7 @@ from rspkf_ros.parallel import Mapper
 
 _PARTS, _HELD_OUT = 10, (3, 6, 9)  # Spread out, since many recordings begin or end at rest.
 _TIE = 0.01  # Nats a value by which two runs may differ, and neither be the better.
+_MARGIN = 0.3  # Decades. A noise that falls keeps twice what fits, for a rougher day.
 _ROUNDS = 8  # That a search usually takes.
 _JUDGING = 6  # Passes after the search: four for its result, and two for the priors.
 _CALIBRATE = {"filter.calibrate": True}
@@ -169,6 +170,7 @@ class Tuner:
 
     def _keep_noise(self, whole: Trial, held_out: Trial, best: Vector) -> None:
         start = np.array([tunable.start for tunable in whole.tunables])
+        best = np.where(best < start, np.minimum(best + _MARGIN, start), best)
         if (best < start).any() and not (whole.reference or covers_outages(whole, best)):
             self.cautions.append(
                 f"Less noise would fit, but would not cover outages of {self._horizon:.2g} s. So "
