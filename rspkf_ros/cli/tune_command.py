@@ -13,7 +13,6 @@ from functools import partial
 from tqdm import tqdm
 
 from rspkf_ros.analysis.recording import Recording, make_track, record
-from rspkf_ros.analysis.truth import load_truth
 from rspkf_ros.analysis.tuning import account
 from rspkf_ros.analysis.tuning.budget import BUDGET, most_messages
 from rspkf_ros.analysis.tuning.objective import Reference
@@ -32,7 +31,7 @@ from rspkf_ros.cli.options import (
 )
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.cli.run_summary import empty_sources, faults
-from rspkf_ros.cli.truth_options import add_truth, input_paths
+from rspkf_ros.cli.truth_options import add_truth, input_paths, truth_of
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
 from rspkf_ros.model.model import Model
@@ -76,8 +75,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.output.is_dir():
         raise RspkfError(f"{args.output} is a folder. Name a file, such as tuned.yaml.")
-    if args.align and args.truth is None:
-        raise RspkfError("--align moves the truth, and none is used. Add --truth.")
+    if (args.align or args.truth_mount) and args.truth is None:
+        raise RspkfError("--align and --truth-mount move the truth, and none is used. Add --truth.")
     if not args.budget > 0:
         raise RspkfError(f"--budget is {args.budget:g}. Give some seconds, such as {BUDGET:g}.")
     model = model_of(args)
@@ -87,7 +86,7 @@ def run(args: argparse.Namespace) -> int:
     check_output(args.output, args.force, *input_paths(args), *model.files)
     with Bag(args.bag) as bag:
         warn_of_legs(bag)
-        truth = None if args.truth is None else load_truth(bag, args.truth)
+        truth = truth_of(args, bag)
         counts = {own: bag.topics[name].count for name, own in match_topics(model, bag).items()}
         total = sum(counts.values())
         most = most_messages(model, args.budget, (bag.end - bag.start) / 1e9 / max(total, 1))

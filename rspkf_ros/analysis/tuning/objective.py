@@ -10,8 +10,9 @@ import numpy as np
 
 from rspkf_ros.analysis.forecast import Replay, Residuals, replay
 from rspkf_ros.analysis.innovations import Subjects, normalised, overconfidence
+from rspkf_ros.analysis.predictions import predicted, scored_moments
 from rspkf_ros.analysis.recording import gather, make_track
-from rspkf_ros.analysis.scores import Errors, nearest, score
+from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.analysis.tuning.tunables import Tunable, turn
 from rspkf_ros.errors import RspkfError
@@ -29,7 +30,7 @@ _REFUSAL = 9.0  # Nats for a value that the gate refuses: what a miss of ten dev
 _HONEST = 1.5  # Overconfidence up to this factor lies within the scatter of one bag.
 _SCATTER = 1.05  # So does a change of an RMSE or of an overconfidence by this factor.
 _CAUTION = 0.1  # Against truth: the cost of doubting too much, beside that of trusting too much.
-_MOST_MARKS = 1000  # Samples of the truth. Their errors last, so more would tell no more.
+_MOST_MOMENTS = 1000  # Samples of the truth. Their errors last, so more would tell no more.
 _local = threading.local()
 
 
@@ -149,7 +150,10 @@ class Trial:
         return self.estimator.runtime.term_reader.terms(self.estimator.runtime.belief)
 
     def __call__(self, positions: Vector | None = None) -> Grade:
-        marks = self._marks()
+        stamps, moments = self.packed.stamps, self._moments()
+        marks, repeats = np.unique(
+            np.searchsorted(stamps, moments, "right") - 1, return_inverse=True
+        )
         played, fits = self.run(positions, marks), {}
         rows = played.innovations.where(self.scored[played.innovations.reading])
         sources = self.packed.sources[rows.reading]
@@ -160,7 +164,9 @@ class Trial:
                     fits[index, channel] = self._fit(rows.where(own))
         errors = None
         if self.reference is not None:
-            track = make_track(self.estimator, self.packed.stamps[marks], played.beliefs)
+            beliefs = played.beliefs[repeats]
+            beliefs = predicted(self.estimator.runtime, beliefs, stamps[marks][repeats], moments)
+            track = make_track(self.estimator, moments, beliefs)
             if len(track.stamps):
                 errors, *_ = score(self.estimator.model.space, track, *self.reference).values()
         return Grade(fits, played.failures, errors)
@@ -172,18 +178,18 @@ class Trial:
         loss = 0.5 * float(np.mean(np.log(rows.variance) + tails))
         return Fit(len(rows.miss), loss, ratio, float(np.std(rows.value)))
 
-    def _marks(self) -> Integers:
-        """The readings after which the estimate is compared with truth."""
+    def _moments(self) -> Integers:
+        """The stamps at which the estimate is compared with truth."""
         if self.reference is None:
             return np.zeros(0, np.int64)
         stamps, truth = self.packed.stamps, self.reference.truth
         wanted = truth.stamps[(truth.stamps >= stamps[0]) & (truth.stamps <= stamps[-1])]
-        marks = np.unique(np.searchsorted(stamps, stamps[nearest(stamps, wanted)], "right") - 1)
-        marks = marks[self.scored[marks]]
-        if len(marks) < FEWEST_VALUES:
+        moments = scored_moments(stamps, wanted, stamps[-1])
+        moments = moments[self.scored[np.searchsorted(stamps, moments, "right") - 1]]
+        if len(moments) < FEWEST_VALUES:
             raise RspkfError(
-                f"{truth.label} has {len(marks)} samples in the parts of the bag to score, within "
+                f"{truth.label} has {len(moments)} samples in the parts of the bag to score, within "
                 f"{stamps[0] / 1e9:.1f} to {stamps[-1] / 1e9:.1f} s. Check its clock, or leave "
                 "--truth out."
             )
-        return marks[:: math.ceil(len(marks) / _MOST_MARKS)].copy()
+        return moments[:: math.ceil(len(moments) / _MOST_MOMENTS)]
