@@ -104,6 +104,7 @@ def test_the_command_writes_priors_that_suit_another_day_and_narrows_them_only_o
     scale = first["sensors"]["odom"]["terms"]["scale_speed"]
     assert scale["mean"] == pytest.approx(0.1, abs=scale["deviation"]) and scale["deviation"] < 0.02
     assert first["sensors"]["position"]["terms"]["delay"]["mean"] == pytest.approx(0.2, abs=0.02)
+    assert "variance_scale" not in first["sensors"]["position"]
     unseen = rover._replace(seconds=20.0, speed_scale=1.105).write_bag(Path("unseen"), 1)
     before, after = (errors_of(load_model(name), unseen) for name in ("model.yaml", "tuned.yaml"))
     assert after.rmse < before.rmse and after.nees < 2

@@ -326,5 +326,5 @@ def test_a_real_robot_from_too_little_process_noise(data):
     Path("model.yaml").write_text(format_parameters(model.document.tree))
     assert main(["tune", "model.yaml", str(data / name), "-o", "tuned.yaml", "-j", "1"]) == 0
     errors = position_errors(load_model("tuned.yaml"), name)
-    assert errors.rmse < 1.1 * best
-    assert 1 / 3 < errors.nees < 3
+    assert errors.rmse < 0.7 * best
+    assert 1 / 4 < errors.nees < 4

@@ -34,6 +34,13 @@ _MOST_MOMENTS = 1000  # Samples of the truth. Their errors last, so more would t
 _local = threading.local()
 
 
+def placing_sources(model: Model) -> list[int]:
+    """The sensors that measure x or y. In a model with neither, all of them."""
+    level = {place for axis, place in model.space.pose.position.items() if axis < 2}
+    sensors = {i: s for i, s in enumerate(model.sources) if s.channels and not s.is_input}
+    return [i for i, s in sensors.items() if not level or level & set(s.observe.states_from(0))]
+
+
 class Reference(NamedTuple):
     """Truth, and how to compare with it."""
 
@@ -51,6 +58,8 @@ class Fit(NamedTuple):
     overconfidence: float
     scatter: float
     """Of its values, which follows their unit."""
+    places: bool
+    """Whether its sensor is among the `placing_sources`."""
 
 
 class Grade(NamedTuple):
@@ -69,11 +78,13 @@ class Grade(NamedTuple):
             return math.inf
         if given.errors is not None:
             return math.inf if self.errors is None else _cost_against_truth(self.errors)
-        costs = []
+        costs, is_placed = [], any(old.places for old in given.fits.values())
         for channel, old in given.fits.items():
             fit = self.fits[channel]
             refused = (old.used - fit.used) / max(old.used, fit.used)
-            costs.append(fit.loss + _REFUSAL * refused + _dishonesty(max(fit.overconfidence, 1)))
+            # Sharper forecasts of a rate must not pay for worse ones of the place.
+            loss = max(fit.loss, old.loss) if is_placed and not old.places else fit.loss
+            costs.append(loss + _REFUSAL * refused + _dishonesty(max(fit.overconfidence, 1)))
         return float(np.mean(costs))
 
     def beats(self, given: "Grade", margin: float = 0.0) -> bool:
@@ -156,12 +167,12 @@ class Trial:
         )
         played, fits = self.run(positions, marks), {}
         rows = played.innovations.where(self.scored[played.innovations.reading])
-        sources = self.packed.sources[rows.reading]
+        sources, placing = self.packed.sources[rows.reading], placing_sources(self.estimator.model)
         for index, source in enumerate(self.estimator.model.sources):
             for channel in range(len(source.channels)):
                 own = np.flatnonzero((sources == index) & (rows.channel == channel))
                 if len(own) >= FEWEST_VALUES:
-                    fits[index, channel] = self._fit(rows.where(own))
+                    fits[index, channel] = self._fit(rows.where(own), index in placing)
         errors = None
         if self.reference is not None:
             beliefs = played.beliefs[repeats]
@@ -171,12 +182,12 @@ class Trial:
                 errors, *_ = score(self.estimator.model.space, track, *self.reference).values()
         return Grade(fits, played.failures, errors)
 
-    def _fit(self, rows: Residuals) -> Fit:
+    def _fit(self, rows: Residuals, places: bool) -> Fit:
         tails = (_TAILS + 1) * np.log1p(rows.miss**2 / rows.variance / _TAILS)
         seconds = (self.packed.stamps[rows.reading] - self.packed.stamps[0]) / 1e9
         ratio = overconfidence(normalised(rows), seconds, self.subjects.of(rows), self.horizon)
         loss = 0.5 * float(np.mean(np.log(rows.variance) + tails))
-        return Fit(len(rows.miss), loss, ratio, float(np.std(rows.value)))
+        return Fit(len(rows.miss), loss, ratio, float(np.std(rows.value)), places)
 
     def _moments(self) -> Integers:
         """The stamps at which the estimate is compared with truth."""
@@ -188,7 +199,7 @@ class Trial:
         moments = moments[self.scored[np.searchsorted(stamps, moments, "right") - 1]]
         if len(moments) < FEWEST_VALUES:
             raise RspkfError(
-                f"{truth.label} has {len(moments)} samples in the parts of the bag to score, within "
+                f"{truth.label} has {len(moments)} samples in the scored parts of the bag, within "
                 f"{stamps[0] / 1e9:.1f} to {stamps[-1] / 1e9:.1f} s. Check its clock, or leave "
                 "--truth out."
             )

@@ -6,18 +6,10 @@ import numpy as np
 from scipy.special import chdtri
 
 from rspkf_ros.analysis.recording import gather
-from rspkf_ros.analysis.tuning.objective import Trial
+from rspkf_ros.analysis.tuning.objective import Trial, placing_sources
 from rspkf_ros.jit.records import Vector
-from rspkf_ros.model.model import Model
 
 _FALSE_ALARM = 0.05  # The chance that the right noise fails the test.
-
-
-def placing_sources(model: Model) -> list[int]:
-    """The sensors that measure x or y. In a model with neither, all of them."""
-    level = {place for axis, place in model.space.pose.position.items() if axis < 2}
-    sensors = {i: s for i, s in enumerate(model.sources) if s.channels and not s.is_input}
-    return [i for i, s in sensors.items() if not level or level & set(s.observe.states_from(0))]
 
 
 def covers_outages(trial: Trial, positions: Vector) -> bool:

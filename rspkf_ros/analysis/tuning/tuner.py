@@ -12,8 +12,14 @@ from rspkf_ros.analysis.innovations import default_horizon
 from rspkf_ros.analysis.recording import Recording
 from rspkf_ros.analysis.scores import with_poses
 from rspkf_ros.analysis.tuning import budget
-from rspkf_ros.analysis.tuning.objective import FEWEST_VALUES, Grade, Reference, Trial
-from rspkf_ros.analysis.tuning.outages import covers_outages, placing_sources
+from rspkf_ros.analysis.tuning.objective import (
+    FEWEST_VALUES,
+    Grade,
+    Reference,
+    Trial,
+    placing_sources,
+)
+from rspkf_ros.analysis.tuning.outages import covers_outages
 from rspkf_ros.analysis.tuning.priors import priors_for
 from rspkf_ros.analysis.tuning.search import search
 from rspkf_ros.analysis.tuning.tunables import Tunable, find_tunables
@@ -200,13 +206,11 @@ class Tuner:
             self._say("The bag told nothing new of any error term that lasts.")
             return
         trial, grade = self._graded(self.model.changed(priors), self._recording)
-        # The filter learns the terms anyway, so on their own bag priors often just tie. But a
-        # gain in the rates must not hide a loss in the place.
-        placing = placing_sources(self.model)
+        # The filter learns the terms anyway, so on their own bag priors often just tie.
         is_sound = grade.beats(self.grade, -_TIE) and all(
             self._reference or grade.fits[channel].loss < old.loss + _TIE
             for channel, old in self.grade.fits.items()
-            if channel[0] in placing
+            if old.places
         )
         if is_sound:
             self._adopt(priors, trial, grade)
