@@ -48,7 +48,10 @@ class Runtime:
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
         own |= {"fading": n * (n > space.n), "settled": n * (n > space.n), "reckoning": n > space.n}
-        own |= {f"slow {source.name}": slow_memory.memory_size(source) for source in sources}
+        own |= {
+            f"slow {source.name}": slow_memory.memory_size(source) * (n > space.n)
+            for source in sources
+        }
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
         self.adaptation = Adaptation(model)
@@ -80,8 +83,11 @@ class Runtime:
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(source, parts[source.key], self.filter) for source in sources]
+        plane = {place for axis, place in space.pose.position.items() if axis < 2}
         for sensor, source in zip(self.sensors, sources, strict=True):
-            sensor.slow = slow_memory.make_slow_errors(source, self.belief[spans[source.name]])
+            sensor.slow = slow_memory.make_slow_errors(
+                source, self.belief[spans[source.name]], plane
+            )
         self.adaptation.attach(self.belief)
         for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
             sensor.learning = learning
@@ -276,7 +282,7 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         last=LastMessage.over(last),
         watched=np.array(watched, np.int64),
         drift=drift,
-        judged=soft or tail > 0 or any(watched),
+        judged=soft or tail > 0 or any(watched) or bool(slow_memory.slow_terms(source)),
         soft=soft,
         tail=tail,
         recover_after=settings["recover_after"],
