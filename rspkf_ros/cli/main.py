@@ -19,7 +19,7 @@ COMMANDS = {
     "smooth": "estimate each moment from the whole bag",
     "attack": "draw least favorable data for a model",
     "eval": "score and plot a bag, beside the standard filter",
-    "tune": "calibrate sensors, and choose noise and tolerances, from a bag",
+    "tune": "keep what the filter learns from a bag, and fit its noise",
     "study": "rerun one of the paper's experiments",
     "cache": "compile the filter ahead of time, as for a robot's image",
     "import": "convert another estimator's configuration",

@@ -123,7 +123,7 @@ def run(args: argparse.Namespace) -> int:
     write_tuned(args.model, tuner.changes, args.output, args.force, args.node, note)
     print(f"\n{changed if tuner.changes else 'Nothing better was found, so no value changed.'}")
     print(f"\n{account.grades_table(tuner).text()}\n", flush=True)
-    for caution in tuner.cautions:
+    for caution in dict.fromkeys(tuner.cautions):
         _log.warning("%s", caution)
     print(f"Wrote {args.output}.")
     # Tuning may mend the other faults.

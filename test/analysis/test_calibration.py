@@ -43,9 +43,9 @@ def tune(settings, bag, options="", output="tuned.yaml"):
         ({}, {}),
         ({"topics": (*RADIOS, "position")}, {}),
         (
-            {"speed_scale": 1.1, "position_delay": 0.2, "lever": 0.4 - 0.3j},
+            {"speed_scale": 1.1, "position_delay": 0.2, "lever": 0.2 - 0.15j},
             {"odom.scale_speed": 0.1, "position.delay": 0.2}
-            | {"position.mount_x": 0.4, "position.mount_y": -0.3},
+            | {"position.mount_x": 0.2, "position.mount_y": -0.15},
         ),
         # The wheels are the reference clock.
         (
@@ -72,8 +72,9 @@ def test_just_the_faults_are_found_within_their_deviations(faults, planted):
 def test_an_anchor_that_reads_long_stands_out():
     _, terms = learnt(ROVER._replace(topics=(*RADIOS, "position"), anchor_bias=0.1))
     offsets = {term.term.settings["label"]: term.mean for term in terms if "anchor" in term.name}
+    # The prior holds each anchor near the others, so less than all of it shows.
     long = offsets.pop("ranges to b")
-    assert all(long - other == pytest.approx(0.1, abs=0.04) for other in offsets.values())
+    assert all(0.04 < long - other < 0.12 for other in offsets.values())
 
 
 def test_a_straight_drive_at_one_speed_reveals_no_lever_arm_or_delay():
@@ -119,9 +120,18 @@ def test_no_calibration_leaves_the_terms_alone():
 
 
 def test_a_flipped_axis_is_mended_before_the_fit():
-    rover = ROVER._replace(seconds=60.0, turn_scale=-1.0)
-    found = tune(rover.settings(), rover.write_bag(Path("bag")))
-    assert found["sensors"]["odom"]["factor"]["vyaw"] == pytest.approx(-1, abs=0.1)
+    rover = Rover(seconds=60.0)
+    settings = rover.settings()
+    settings["sensors"]["imu"]["factor"] = {"vyaw": -1.0}
+    found = tune(settings, rover.write_bag(Path("bag")))
+    assert found["sensors"]["imu"]["factor"]["vyaw"] == pytest.approx(1, abs=0.1)
+
+
+def test_a_mend_that_grades_no_better_is_not_applied(capsys):
+    # Beside a gyro, the wheels' turn rate is not fused.
+    rover = Rover(seconds=60.0, turn_scale=-1.0)
+    assert "factor" not in tune(rover.settings(), rover.write_bag(Path("bag")))["sensors"]["odom"]
+    assert "Left sensors.odom.factor.vyaw alone" in capsys.readouterr().out
 
 
 def test_real_radios_that_read_seven_percent_long(data):

@@ -109,7 +109,7 @@ def test_wrong_figures_become_nearly_as_good_as_the_true_ones(cart, bag):
     assert rspkf_tune(cart, bag) == 0
     best, found = (errors_of(load_model(one), bag) for one in (Cart().settings(), "tuned.yaml"))
     assert found.rmse < 1.1 * best.rmse
-    assert 0.25 < found.nees < 2  # A slow error's state keeps a margin.
+    assert 0.5 < found.nees < 2
 
 
 def test_truth_is_used_only_when_asked(capsys):

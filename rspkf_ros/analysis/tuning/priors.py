@@ -12,7 +12,8 @@ from rspkf_ros.model.terms import DELAY, MOUNT, OFFSET, SCALE, SLOW, Term
 _WIDENING = 2.0
 """On a learnt deviation. Should the same bag be run again, it then counts 1¼ times, not twice."""
 _NARROWER = 0.8
-"""The bag has told a term if its widened deviation is below this share of its prior's."""
+"""The bag has told a term if its widened deviation is below this share of its prior's, or if
+the prior's mean lies well outside it."""
 _ANOTHER_DAY = 0.1
 """The share of a term's usual deviation by which it changes from day to day: 0.5% of a wheel's
 size with load and pressure, or 10 ms of a delay with the computer's load."""
@@ -31,7 +32,8 @@ def _lasts(source: Source, term: Term) -> bool:
 
 def priors_for(model: Model, learnt: Iterable[LearntTerm]) -> Changes:
     """The settings for those terms that last, and that the run really told."""
-    sources, changes = {source.name: source for source in model.sources}, {}
+    sources = {source.name: source for source in model.sources}
+    changes: Changes = {}
     for found in learnt:
         term, source = found.term, sources[found.term.source]
         owner = model.written_key(source.key)
@@ -47,13 +49,13 @@ def priors_for(model: Model, learnt: Iterable[LearntTerm]) -> Changes:
 def _prior(found: LearntTerm, is_given: bool) -> Changes:
     """A deviation that the file gives stays, or each tuning would narrow it further."""
     deviation = math.hypot(_WIDENING * found.deviation, _ANOTHER_DAY * found.prior_deviation)
-    if not deviation < _NARROWER * found.prior_deviation:
+    move = abs(found.mean - found.term.settings["mean"])
+    is_narrower = not is_given and deviation < _NARROWER * found.prior_deviation
+    if not (deviation > 0 and (is_narrower or move > _WIDENING * deviation)):
         return {}
     digits = 1 - math.floor(math.log10(deviation))
     mean = {"mean": round(found.mean, digits) + 0.0}
-    if is_given:
-        return mean if abs(found.mean - found.term.settings["mean"]) > deviation else {}
-    return mean | {"deviation": round(deviation, digits)}
+    return mean if is_given else mean | {"deviation": round(deviation, digits)}
 
 
 def _slow_prior(found: LearntTerm) -> Changes:

@@ -1,5 +1,6 @@
 """Tune in steps, and keep each step only if the bag bears it out."""
 
+import copy
 import math
 import time
 from collections.abc import Callable
@@ -34,6 +35,7 @@ _TIE = 0.01  # Nats a value by which two runs may differ, and neither be the bet
 _MARGIN = 0.3  # Decades. A noise that falls keeps twice what fits, for a rougher day.
 _ROUNDS = 8  # That a search usually takes.
 _JUDGING = 6  # Passes after the search: four for its result, and two for the priors.
+_GROSS = ("factor", "units", "axes", "gravity", "yaw_offset", "mount")
 _CALIBRATE = {"filter.calibrate": True}
 
 
@@ -90,7 +92,18 @@ class Tuner:
             while mend := next((m for m in self._mends() if m not in tried), None):
                 tried.append(mend)
                 self._try_mend(mend, reread)
-        self._fit_noise(mapper)
+        is_open = "calibrate" not in (self.model.expanded.get("filter") or {})
+        plain = copy.copy(self)
+        if self._options.calibrates and is_open and self._try_mend(_CALIBRATE, reread):
+            # Terms also make up for wrong noise figures, so they must beat the right ones too.
+            plain._left = self._left = self._left / 2
+            plain._fit_noise(mapper)
+            self._fit_noise(mapper)
+            if not self.grade.beats(plain.grade, _TIE):
+                self._say("Took filter.calibrate back: with fitted noise, it fits no better.")
+                self.model, self.grade, self.changes = plain.model, plain.grade, plain.changes
+        else:
+            self._fit_noise(mapper)
         if self._options.calibrates and self.model.space.terms:
             self._keep_terms()
 
@@ -98,21 +111,19 @@ class Tuner:
         # Of two sensors that no third can judge, mending the wrong one would fit just as well.
         findings = self._recording.estimator.health.findings()
         advice = [one.mend for one in findings if one.mend and len(one.sensors) == 1]
-        mends = [mend for mend in advice if all(_is_gross(*setting) for setting in mend.items())]
-        is_open = "calibrate" not in (self.model.expanded.get("filter") or {})
-        return mends + [_CALIBRATE] * is_open
+        return [mend for mend in advice if all(map(_is_gross, mend))]
 
-    def _try_mend(self, mend: Changes, reread: Callable[[Model], Recording]) -> None:
+    def _try_mend(self, mend: Changes, reread: Callable[[Model], Recording]) -> bool:
         what = ", ".join(mend)
         if self._left < self._rereading:
             self.cautions.append(f"A change of {what} was not tried. Give a larger --budget.")
-            return
+            return False
         self._left -= self._rereading
         try:
             recording = reread(self.model.changed(mend))
         except RspkfError as error:
             self._say(f"Left {what} alone: {error}")
-            return
+            return False
         trial, grade = self._graded(recording.estimator.model, recording)
         if not _in_units_of(self.grade, grade).beats(self.grade, _TIE):
             self._say(f"Left {what} alone: it fits no better.")
@@ -124,13 +135,14 @@ class Tuner:
             self._say(f"Changed {what}.")
             self._recording = recording
             self._adopt(mend, trial, grade)
+        return self.grade is grade
 
     def _graded(self, model: Model, recording: Recording) -> tuple[Trial, Grade]:
         trial = Trial.of(model, recording.packed, self._horizon, self._reference)
         return trial, trial()
 
     def _adopt(self, changes: Changes, trial: Trial, grade: Grade) -> None:
-        self.changes |= changes
+        self.changes = self.changes | changes
         self.model, self._trial, self.grade = trial.estimator.model, trial, grade
 
     def _fit_noise(self, mapper: Mapper) -> None:
@@ -206,13 +218,10 @@ class Tuner:
             self._say("The bag told nothing new of any error term that lasts.")
             return
         trial, grade = self._graded(self.model.changed(priors), self._recording)
-        # The filter learns the terms anyway, so on their own bag priors often just tie.
-        is_sound = grade.beats(self.grade, -_TIE) and all(
-            self._reference or grade.fits[channel].loss < old.loss + _TIE
-            for channel, old in self.grade.fits.items()
-            if old.places
-        )
-        if is_sound:
+        # The filter learns the terms anyway, so on their own bag priors often just tie. What it
+        # learns of the rates' noise varies more than that from run to run, so the place decides.
+        fits = {channel: fit for channel, fit in self.grade.fits.items() if fit.places}
+        if grade.beats(self.grade._replace(fits=fits or self.grade.fits), -_TIE):
             self._adopt(priors, trial, grade)
             self._say("Kept what the filter learnt of its error terms, as priors.")
         else:
@@ -233,12 +242,9 @@ def _labels(tunables: list[Tunable], chosen: Any) -> str:
     return "; ".join(tunables[i].label for i in np.flatnonzero(chosen))
 
 
-def _is_gross(key: str, value: Any) -> bool:
+def _is_gross(key: str) -> bool:
     """Whether a setting mends what is beyond an error term, such as a flipped axis."""
-    option = key.split(".")[2] if key.count(".") > 1 else ""
-    if option == "factor":
-        return isinstance(value, float) and not 0.5 < value < 2
-    return option in ("units", "axes", "gravity", "yaw_offset", "mount")
+    return key.count(".") > 1 and key.split(".")[2] in _GROSS
 
 
 def _in_units_of(given: Grade, grade: Grade) -> Grade:
