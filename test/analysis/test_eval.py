@@ -16,14 +16,13 @@ from rspkf_ros import load_model
 from rspkf_ros.analysis.innovations import overconfidence, whiteness
 from rspkf_ros.analysis.recording import record
 from rspkf_ros.analysis.truth import read_topic
-from rspkf_ros.analysis.tuning.improvement import improve
 from rspkf_ros.analysis.tuning.objective import Reference
+from rspkf_ros.analysis.tuning.tuner import Options, Tuner
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
 from rspkf_ros.messages.encoder import encode
-from rspkf_ros.parallel import workers
 from rspkf_ros.parameters.parameter_file import format_parameters
 
 STEPS = 500
@@ -184,10 +183,10 @@ def test_the_truth_has_a_mount():
 def test_tuning_meets_the_truth_in_outages_too():
     """The sensor is exact, so only the outages leave an error."""
     write_bag("gaps", z=[z if k % 25 < 15 else None for k, z in enumerate(TRUE)], ground_truth=TRUE)
-    with Bag("gaps") as bag, workers(1, None) as mapper:
+    with Bag("gaps") as bag:
         model = load_model(walk()).changed({"sensors.z.channels.x.variance": 1e-6})
-        found = improve(record(model, bag), bag, mapper, Reference(read_topic(bag)), budget=1)
-    assert min(grade.rmse for grade in found.tuning.grades.values()) > 1
+        found = Tuner(record(model, bag), Options(), Reference(read_topic(bag)))
+    assert found.given.errors.rmse > 1
 
 
 def test_a_tum_file_and_alignment():

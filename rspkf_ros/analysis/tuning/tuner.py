@@ -110,7 +110,9 @@ class Tuner:
     def _mends(self) -> list[Changes]:
         # Of two sensors that no third can judge, mending the wrong one would fit just as well.
         findings = self._recording.estimator.health.findings()
-        advice = [one.mend for one in findings if one.mend and len(one.sensors) == 1]
+        judges = {self.model.sources[i].name for i in placing_sources(self.model)}
+        judged = (one for one in findings if len(one.sensors) == 1 or judges - set(one.sensors))
+        advice = [one.mend for one in judged if one.mend]
         return [mend for mend in advice if all(map(_is_gross, mend))]
 
     def _try_mend(self, mend: Changes, reread: Callable[[Model], Recording]) -> bool:
