@@ -58,7 +58,7 @@ def tune(settings, bag, options="", output="tuned.yaml"):
 )
 def test_just_the_faults_are_found_within_their_deviations(faults, planted):
     model, terms = learnt(ROVER._replace(**faults))
-    priors = priors_for(model, terms)
+    priors = priors_for(model, terms, terms)
     assert planted.keys() <= {term.name for term in terms}
     for term in terms:
         true = planted.get(term.name, 0.0)
@@ -79,7 +79,8 @@ def test_an_anchor_that_reads_long_stands_out():
 
 def test_a_straight_drive_at_one_speed_reveals_no_lever_arm_or_delay():
     rover = ROVER._replace(straight=True, lever=0.5, position_delay=0.2, speed_scale=1.1)
-    priors = priors_for(*learnt(rover))
+    model, terms = learnt(rover)
+    priors = priors_for(model, terms, terms)
     assert priors["sensors.odom.terms.scale_speed.mean"] == pytest.approx(0.1, abs=0.01)
     assert not [key for key in priors if key.startswith("sensors.position")]
 
@@ -94,8 +95,17 @@ def test_what_changes_at_each_power_on_is_not_kept():
     sure = [term._replace(mean=0.01, deviation=1e-4) for term in Estimator(model).terms()]
     passing = {"imu.offset_vyaw", "imu.offset_ax", "air.offset_z", "air.scale_z"}
     assert passing <= {term.name for term in sure}
-    kept = {".".join(key.split(".")[1:4:2]) for key in priors_for(model, sure)}
+    kept = {".".join(key.split(".")[1:4:2]) for key in priors_for(model, sure, sure)}
     assert kept >= {"imu.scale_vyaw", "fix.delay"} and not kept & passing
+
+
+def test_a_term_that_crept_is_kept_with_a_deviation_that_covers_it():
+    model = load_model(ROVER.settings())
+    (delay,) = (term for term in Estimator(model).terms() if term.name == "position.delay")
+    end, key = delay._replace(mean=0.03, deviation=0.002), "sensors.position.terms.delay.deviation"
+    assert priors_for(model, [end], [end])[key] < 0.02
+    assert priors_for(model, [end], [end._replace(mean=0.01)])[key] > 0.03
+    assert priors_for(model, [end], [end._replace(mean=-0.03)]) == {}
 
 
 def test_the_command_writes_priors_that_suit_another_day_and_narrows_them_only_once():
@@ -104,7 +114,9 @@ def test_the_command_writes_priors_that_suit_another_day_and_narrows_them_only_o
     first = tune(rover.settings(), bag)
     scale = first["sensors"]["odom"]["terms"]["scale_speed"]
     assert scale["mean"] == pytest.approx(0.1, abs=scale["deviation"]) and scale["deviation"] < 0.02
-    assert first["sensors"]["position"]["terms"]["delay"]["mean"] == pytest.approx(0.2, abs=0.02)
+    delay = first["sensors"]["position"]["terms"]["delay"]
+    assert delay["mean"] == pytest.approx(0.2, abs=2 * delay["deviation"])
+    assert delay["deviation"] < 0.05
     assert "variance_scale" not in first["sensors"]["position"]
     unseen = rover._replace(seconds=20.0, speed_scale=1.105).write_bag(Path("unseen"), 1)
     before, after = (errors_of(load_model(name), unseen) for name in ("model.yaml", "tuned.yaml"))

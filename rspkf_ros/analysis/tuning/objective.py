@@ -155,10 +155,11 @@ class Trial:
         turn(self.estimator.runtime, moves)
         return replay(self.estimator.runtime, self.packed, marks)
 
-    def terms(self, positions: Vector | None = None) -> list[LearntTerm]:
-        """What the filter has learnt by the end."""
-        self.run(positions)
-        return self.estimator.runtime.term_reader.terms(self.estimator.runtime.belief)
+    def terms(self) -> list[list[LearntTerm]]:
+        """What the filter has learnt by the end, and what it had halfway."""
+        last = len(self.packed.stamps) - 1
+        beliefs = self.run(marks=np.array([last // 2, last])).beliefs
+        return [self.estimator.terms(belief) for belief in beliefs[::-1]]
 
     def __call__(self, positions: Vector | None = None) -> Grade:
         stamps, moments = self.packed.stamps, self._moments()

@@ -1,7 +1,6 @@
 """Turn what the filter learnt of its error terms into priors for the next run."""
 
 import math
-from collections.abc import Iterable
 
 from rspkf_ros.analysis.tuning.tuned_file import Changes, written
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
@@ -30,25 +29,28 @@ def _lasts(source: Source, term: Term) -> bool:
     return term.is_added
 
 
-def priors_for(model: Model, learnt: Iterable[LearntTerm]) -> Changes:
+def priors_for(model: Model, learnt: list[LearntTerm], halfway: list[LearntTerm]) -> Changes:
     """The settings for those terms that last, and that the run really told."""
     sources = {source.name: source for source in model.sources}
     changes: Changes = {}
-    for found in learnt:
+    for found, earlier in zip(learnt, halfway, strict=True):
         term, source = found.term, sources[found.term.source]
         owner = model.written_key(source.key)
         # A state of one's own equations has its prior under `initial`.
         if _lasts(source, term) and (term.is_added or written(model, f"{owner}.kind")):
             key = f"{owner}.terms.{term.name}"
             is_given = written(model, f"{key}.deviation") is not None
-            prior = _slow_prior(found) if term.effect == SLOW else _prior(found, is_given)
+            prior = _slow_prior(found) if term.effect == SLOW else _prior(found, earlier, is_given)
             changes |= {f"{key}.{name}": value for name, value in prior.items()}
     return changes
 
 
-def _prior(found: LearntTerm, is_given: bool) -> Changes:
+def _prior(found: LearntTerm, earlier: LearntTerm, is_given: bool) -> Changes:
     """A deviation that the file gives stays, or each tuning would narrow it further."""
-    deviation = math.hypot(_WIDENING * found.deviation, _ANOTHER_DAY * found.prior_deviation)
+    # A term that moved further than its earlier deviation allowed is no constant.
+    creep = max(abs(found.mean - earlier.mean) - earlier.deviation, 0.0)
+    doubt = math.hypot(found.deviation, creep)
+    deviation = math.hypot(_WIDENING * doubt, _ANOTHER_DAY * found.prior_deviation)
     move = abs(found.mean - found.term.settings["mean"])
     is_narrower = not is_given and deviation < _NARROWER * found.prior_deviation
     if not (deviation > 0 and (is_narrower or move > _WIDENING * deviation)):

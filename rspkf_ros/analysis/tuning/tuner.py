@@ -99,7 +99,7 @@ class Tuner:
             plain._left = self._left = self._left / 2
             plain._fit_noise(mapper)
             self._fit_noise(mapper)
-            if not self.grade.beats(plain.grade, _TIE):
+            if not self.grade.cost(plain.grade) < plain.grade.cost(plain.grade) - _TIE:
                 self._say("Took filter.calibrate back: with fitted noise, it fits no better.")
                 self.model, self.grade, self.changes = plain.model, plain.grade, plain.changes
         else:
@@ -215,7 +215,7 @@ class Tuner:
             self.cautions.append(f"Lowered: {lowered}. Harder motion than this bag's may lag.")
 
     def _keep_terms(self) -> None:
-        priors = priors_for(self.model, self._trial.terms())
+        priors = priors_for(self.model, *self._trial.terms())
         if not priors:
             self._say("The bag told nothing new of any error term that lasts.")
             return
