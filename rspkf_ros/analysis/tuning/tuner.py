@@ -173,7 +173,8 @@ class Tuner:
         if not given.fits:
             self.cautions.append("No noise was fitted: no sensor is live at the bag's start.")
             return
-        deadline = self._deadline - judging
+        # A round that has begun runs to its end.
+        deadline = self._deadline - judging - seconds / _ROUNDS
 
         def costs_of(settings: list[Vector]) -> list[float]:
             is_late = time.monotonic() > deadline
