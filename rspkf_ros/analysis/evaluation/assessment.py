@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.analysis.evaluation.budget import error_budget
-from rspkf_ros.analysis.forecast import NO_OUTAGES, Residuals, replay
+from rspkf_ros.analysis.forecast import Residuals, replay
 from rspkf_ros.analysis.innovations import (
     Subjects,
     default_horizon,
@@ -52,10 +52,7 @@ def assess(recording: Recording, truth: Truth | None = None, align: bool = False
     errors = {}
     if truth:
         errors = score(model.space, recording.track(truth), truth, align, recording.lever(truth))
-    no_marks = np.zeros(0, np.int64)
-    innovations = replay(
-        Runtime(model), packed, len(packed.stamps), NO_OUTAGES, no_marks
-    ).innovations
+    innovations = replay(Runtime(model), packed).innovations
     subjects, sensors = Subjects(model, packed), {}
     for index, source in enumerate(model.sources):
         own = innovations.where(packed.sources[innovations.reading] == index)
@@ -103,7 +100,7 @@ def _sensor(recording: Recording, index: int) -> Figures:
 
 def _fit(rows: Residuals) -> float:
     """A log likelihood in units of the values' own spread, so that a `factor` gains nothing."""
-    variance, spread = rows.spread + rows.noise, rows.value.var()
+    variance, spread = rows.variance, rows.value.var()
     misfit = (_FREEDOM + 1) * np.log1p(rows.miss**2 / variance / _FREEDOM)
     return float(np.sum(np.log(spread / variance) - misfit) / 2) if spread else 0.0
 
@@ -118,7 +115,7 @@ def _channel(recording: Recording, rows: Residuals, subjects: Subjects) -> Figur
         "values": len(scores),
         "bias": float(np.mean(rows.miss)),
         "rms": math.sqrt(np.mean(rows.miss**2)),
-        "nis": float(np.mean(rows.miss**2 / (rows.spread + rows.noise))),
+        "nis": float(np.mean(rows.miss**2 / rows.variance)),
         "fit": _fit(rows),
         "autocorrelation": white.correlations.tolist(),
         "whiteness_p": white.p_value,
