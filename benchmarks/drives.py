@@ -12,7 +12,6 @@ from scipy.spatial.transform import Rotation
 from benchmarks.simulator import DATUM, EPOCH, STEP, Drive, Errors, Record
 from rspkf_ros import Estimator, load_model
 from rspkf_ros.parameters import term_priors as priors
-from rspkf_ros.parameters.model_keys import TERM
 
 PRESETS = ("planar", "inertial", "kinematic")
 _SCORED_FROM = 5.0  # Seconds.
@@ -87,7 +86,7 @@ class Planted:
 
     def __init__(self, seed: int, width: float) -> None:
         self._random, self._width = np.random.default_rng([seed, 7]), width
-        self._slow = width * TERM["ratio"].default
+        self._slow = width * priors.LANDMARK_SLOW_ERROR * np.exp(self._random.normal())
         self.terms: dict[str, float] = {}
 
     def _draw(self, name: str, deviation: float) -> float:

@@ -49,7 +49,7 @@ class Estimator:
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self.layout = runtime.layout
         reports = [sensor.report for sensor in runtime.sensors]
-        terms = functools.partial(runtime.term_reader.terms, runtime.belief)
+        terms = functools.partial(runtime.errors.terms, runtime.belief)
         self.findings = Findings(model, reports, runtime.filter.scope, self.layout, terms)
         self._checked = self.findings.histories if gated else {}
         self.readers: dict[str, list[MessageReader]] = {}
@@ -161,7 +161,7 @@ class Estimator:
 
     def terms(self, belief: Vector | None = None) -> list[LearntTerm]:
         """What `filter.calibrate` has learnt of each error term: now, or in an earlier belief."""
-        return self.runtime.term_reader.terms(self._belief if belief is None else belief)
+        return self.runtime.errors.terms(self._belief if belief is None else belief)
 
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
         """Change c for one sensor, or else for all that have none of their own."""

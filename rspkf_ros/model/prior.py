@@ -35,12 +35,12 @@ def add_direct_starts(settings: Tree) -> None:
             sensor["start"].setdefault(state, {"when": channel["when"], "fuse": False, **rule})
 
 
-def prior_of_terms(space: StateSpace) -> tuple[Vector, Vector]:
-    """Means and variances, after the states'. A slow error gets its own when first seen."""
+def with_terms(space: StateSpace, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:
+    """The means and variances of states and terms. A slow error gets its own when first seen."""
     added = [term for term in space.terms if term.is_added for _ in term.places]
     means = [term.settings["mean"] for term in added]
-    deviations = [0.0 if term.effect == SLOW else term.settings["deviation"] for term in added]
-    return np.array(means, float), np.square(np.array(deviations, float))
+    variances = [0.0 if term.effect == SLOW else term.settings["deviation"] ** 2 for term in added]
+    return np.append(mean, means), np.append(covariance.diagonal(), variances)
 
 
 def build_prior(space: StateSpace, settings: Tree) -> tuple[Vector, Matrix]:

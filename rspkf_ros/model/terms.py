@@ -4,7 +4,7 @@ import re
 from typing import NamedTuple
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.parameters import limits
+from rspkf_ros.parameters import limits, term_priors
 from rspkf_ros.parameters.document import Problems, Tree
 
 SCALE, OFFSET, SLOW, DELAY, MOUNT = "scale", "offset", "slow", "delay", "mount"
@@ -104,4 +104,6 @@ def _term(settings: Tree, section: str, source: str, name: str) -> Term:
     if (table := given["table"]) is not None and table not in settings["tables"]:
         raise RspkfError(f"there is no table '{table}'. {suggest(table, settings['tables'])}")
     subjects = len(settings["tables"][table]) if table else POOL if entry["each"] else 1
-    return term._replace(slots=min(subjects, POOL))
+    usual = term_priors.LONE_SLOW_ERROR if subjects == 1 else term_priors.LANDMARK_SLOW_ERROR
+    ratio = usual if given["ratio"] is None else given["ratio"]
+    return term._replace(slots=min(subjects, POOL), settings=given | {"ratio": ratio})

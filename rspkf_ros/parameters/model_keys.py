@@ -104,7 +104,7 @@ TERM: Section = {
     "state": Setting(TEXT, None, "A state that already is this term, so that none is added."),
     "label": Setting(TEXT, None, "What it acts on, in words for reports."),
     "ratio": Setting(
-        number(0), 0.5, "Or a slow error's deviation, as a multiple of the stated noise's."
+        number(0), None, "Or a slow error's deviation, as a multiple of the stated noise's."
     ),
     "time": Setting(POSITIVE, 10.0, "Seconds for which a slow error lasts."),
     "table": Setting(TEXT, None, "The table of landmarks, each of which has its own slow error."),

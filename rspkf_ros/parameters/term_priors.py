@@ -33,6 +33,9 @@ DELAY = 0.05
 MEASURED_LEVER, UNMEASURED_LEVER = 0.05, 0.2
 """In metres: a mount that the file gives, and an antenna's that it does not."""
 
+LONE_SLOW_ERROR, LANDMARK_SLOW_ERROR = 1.4, 0.5
+"""Over the stated deviation. Half of it is usual. A lone sensor's is the root mean square of such
+a prior, since no second view would show a large one."""
 SATELLITE_TIME, SIGHTING_TIME = 60.0, 10.0
 """Seconds for which a slow error lasts: in a fix, and in a view of landmarks or of a map."""
 

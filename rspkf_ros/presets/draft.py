@@ -46,6 +46,8 @@ class Draft:
     def __init__(self, robot: Robot, name: str, options: Tree) -> None:
         self.robot, self.name, self.options = robot, name, options
         self.key, self.section = f"sensors.{name}", "sensors"
+        self.is_mounted = options["mount"] is not None
+        """Whether the file gives its mount."""
         self.use: list[str] = []
         self.observes: set[str] = set()
         """The rates in use, and the components of the pose that it ties to the world."""

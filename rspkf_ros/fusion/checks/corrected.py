@@ -8,7 +8,7 @@ from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.model import terms as effects
 
 _SURE = 3.0  # Deviations.
-_WANDERING = 10.0  # A factor on the slow error's variance, which puts it above the stated one.
+_WANDERING = 2.0  # A factor on the slow error's variance, which makes it twice the stated noise.
 
 
 def wanders(sensor: SensorHistory, terms: Sequence[LearntTerm]) -> bool:

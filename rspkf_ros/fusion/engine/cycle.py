@@ -4,9 +4,8 @@ import math
 
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
-from rspkf_ros.core.linear_terms import tie
 from rspkf_ros.core.manifold import replace_states
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     apply_learnt,
     measure_interval,
@@ -15,8 +14,10 @@ from rspkf_ros.fusion.engine.stacking import (
     stack,
 )
 from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
-from rspkf_ros.fusion.errors.noise_learning import learn_noise, motion_factor
-from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
+from rspkf_ros.fusion.errors.noise_learning import learn_noise
+from rspkf_ros.fusion.errors.reckoning import learn_reckoning
+from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms
+from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
@@ -59,12 +60,8 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
-    for k in range(len(rt.reckoned) if rt.reckoning.factor != 1 else 0):
-        noise[rt.reckoned[k]] *= rt.reckoning.factor
-    for i in range(f.own, f.n):
-        if rt.fading[i] or f.kept[0, i] != 1:
-            kept = f.kept[0, i] = 1 / (1 + dt * rt.fading[i])
-            noise[i] += rt.settled_variance[i] * (1 - kept * kept)
+    if f.n > f.own:
+        begin_step_of_terms(f, rt.errors, noise, dt)
     scale_noise(rt.learning, noise, dt)
 
 
@@ -159,38 +156,6 @@ def update(rt: RuntimeRecord) -> None:
 
 
 @compiled
-def _pool_reckoning(rt: RuntimeRecord) -> None:
-    """The sensor that is surest that dead reckoning is good decides."""
-    factor = 1.0
-    for k in range(len(rt.sensors)):
-        slow = find_sensor(rt.sensors[k]).slow
-        for i in range(len(slow.channels)):
-            c = channel_of(slow.channels, i)
-            if c.places:
-                factor = min(factor, motion_factor(size_of(slow.sizes, c.size), c))
-    rt.reckoning.factor = max(factor, rt.least_reckoning)
-
-
-@compiled
-def _find_hiding_errors(rt: RuntimeRecord, s: SensorRecord, row: int) -> None:
-    call(s.unseen, rt.f.scope, s.row, s.row, s.hiding_errors[row], 0)
-
-
-@compiled
-def _keep_unseen(rt: RuntimeRecord, s: SensorRecord) -> None:
-    """Keep a sensor from learning its terms from its own corrections.
-
-    Wheels that read 2% high fit a speed that is 2% lower. When an update changes the speed, the
-    error that hides the scale changes with it. Without that, the next reading would seem to tell
-    the two apart. This is an observability constraint (Huang, Mourikis and Roumeliotis, 2010).
-    """
-    _find_hiding_errors(rt, s, 1)
-    for k in range(len(s.unseen_pairs) // 2):
-        change = s.hiding_errors[1, k] - s.hiding_errors[0, k]
-        tie(rt.f, s.unseen_pairs[2 * k], change, s.unseen_pairs[2 * k + 1])
-
-
-@compiled
 def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
     """Read what the message reports into `s.report`, and take a gyro's vote. False if nothing."""
     if not s.reports:
@@ -242,7 +207,7 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         status = status if bank.is_placed(rt.search.bank, f) else Status.USED
     if status == Status.SKIPPED:
         gated = rt.gated != 0 and s.judged + rt.searching > 0
-        if len(s.slow.scatter):
+        if f.n > f.own:
             apply_learnt(rt, s, elements)
         status = stack(rt, s, elements, gated)
         while rt.restacking:
@@ -250,15 +215,13 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         if status == Status.USED:
             if len(rt.learning.states):
                 adapt(rt, s)
-            if len(s.slow.scatter):
+            if f.n > f.own:
                 learn_noise(rt, s)
-            if len(s.slow.sizes) and rt.least_reckoning < 1 and not rt.searching:
-                _pool_reckoning(rt)
-            if len(s.unseen_pairs):
-                _find_hiding_errors(rt, s, 0)
+                learn_reckoning(rt, s)
+                note_hiding_errors(f, s.errors)
             update(rt)
-            if len(s.unseen_pairs):
-                _keep_unseen(rt, s)
+            if f.n > f.own:
+                keep_unseen(f, s.errors)
     if status < Status.INVALID and not settle(f):
         status = Status.NUMERICAL
     if status < Status.INVALID and len(s.keep_places):

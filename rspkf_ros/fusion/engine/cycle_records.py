@@ -2,7 +2,7 @@
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.errors.adaptation_memory import ProcessLearning, SensorLearning
-from rspkf_ros.fusion.errors.slow_memory import Reckoning, SlowErrors
+from rspkf_ros.fusion.errors.error_records import ProcessErrors, SensorErrors
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
 from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Report
@@ -94,14 +94,7 @@ class SensorRecord(Record):
     tolerance: float  # Replaces the model's expression, unless it is NaN.
     variance_scale: Vector  # (m,)
     learning: SensorLearning
-    terms: Integers  # Those that `observe` reads.
-    slow: SlowErrors
-    leniency: (
-        float  # The least factor that learning has put on a variance that it may be judged by.
-    )
-    unseen: int
-    unseen_pairs: Integers  # A state and a term, for each output of that kernel.
-    hiding_errors: Matrix  # Those outputs before an update, and after it.
+    errors: SensorErrors
     dropped: Integers  # Parts of the last message that were left out, by status.
 
 
@@ -118,11 +111,7 @@ class RuntimeRecord(Record):
     step_noise: Vector  # (n,), then the slopes of `f.couplings`.
     noise_scale: Vector  # (n,)
     learning: ProcessLearning
-    reckoning: Reckoning
-    reckoned: Integers  # The states on whose noise its factor is put,
-    least_reckoning: float  # and how far that may fall.
-    fading: Vector  # (n,) How fast each slow error fades, a second,
-    settled_variance: Vector  # (n,) and the variance to which it tends.
+    errors: ProcessErrors
     period: float
     max_step: float
     ceiling: Vector  # (n,) A variance above this has run away.

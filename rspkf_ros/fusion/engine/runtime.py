@@ -14,9 +14,8 @@ from rspkf_ros.fusion.engine.cycle_records import (
     SensorRecord,
     Streak,
 )
-from rspkf_ros.fusion.errors import slow_memory
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation
-from rspkf_ros.fusion.errors.learnt_terms import TermReader
+from rspkf_ros.fusion.errors.error_memory import ErrorMemory
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.fusion.hypotheses import bank, multilateration, search_triggers
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
@@ -26,7 +25,7 @@ from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.prior import prior_of_terms
+from rspkf_ros.model.prior import with_terms
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.terms import SLOW
 from rspkf_ros.model.turning import Group
@@ -47,11 +46,8 @@ class Runtime:
         own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2}
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
-        own |= {"fading": n * (n > space.n), "settled": n * (n > space.n), "reckoning": n > space.n}
-        own |= {
-            f"slow {source.name}": slow_memory.memory_size(source) * (n > space.n)
-            for source in sources
-        }
+        self.errors = ErrorMemory(model)
+        errors_at, own["errors"] = sum(own.values()), self.errors.size
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
         self.adaptation = Adaptation(model)
@@ -63,10 +59,6 @@ class Runtime:
         voters = parts["voters"].reshape(-1, Voter.SIZE)
         self.covariance_at = len(scope)
         self.layout = Layout(model.states, self.covariance_at, n)
-        ends = dict(zip(sizes, np.cumsum([*sizes.values()]).tolist(), strict=True))
-        slow = {source.name: f"slow {source.name}" for source in sources}
-        spans = {name: slice(ends[key] - sizes[key], ends[key]) for name, key in slow.items()}
-        self.term_reader = TermReader(model, self.layout, spans)
         self.filter = make_filter(
             model.rule,
             scope,
@@ -76,21 +68,15 @@ class Runtime:
             model.weights,
             n - space.n,
         )
-        self.filter.process_terms = np.array(model.process.move.states_from(space.n), np.int64)
-        for term in (t for t in space.terms if t.is_added and t.effect != SLOW):
-            self.filter.considered[list(term.places)] = not term.settings["learn"]
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(source, parts[source.key], self.filter) for source in sources]
-        plane = {place for axis, place in space.pose.position.items() if axis < 2}
-        for sensor, source in zip(self.sensors, sources, strict=True):
-            sensor.slow = slow_memory.make_slow_errors(
-                source, self.belief[spans[source.name]], plane
-            )
+        self.errors.attach(self.belief, errors_at, self.layout, self.filter)
         self.adaptation.attach(self.belief)
-        for sensor, learning in zip(self.sensors, self.adaptation.sensors, strict=True):
-            sensor.learning = learning
+        for index, sensor in enumerate(self.sensors):
+            sensor.errors = self.errors.sensors[index]
+            sensor.learning = self.adaptation.sensors[index]
         voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
         for row, (sensor, voter) in enumerate(zip(voting, voters, strict=True)):
             sensor.voter = row
@@ -98,12 +84,8 @@ class Runtime:
         self._own = sum(own.values())
         filters = bank.MOST_FILTERS + 1 if searches else 0
         self._bank = np.zeros(filters * (1 + self._own))
-        means, variances = prior_of_terms(space)
-        self._prior_mean = np.append(model.initial_mean, means)
-        body, prior = (
-            model.settings["body"],
-            np.append(np.diag(model.initial_covariance), variances),
-        )
+        self._prior_mean, prior = with_terms(space, model.initial_mean, model.initial_covariance)
+        body = model.settings["body"]
         self.record = RuntimeRecord(
             f=self.filter,
             belief=self.belief,
@@ -115,14 +97,7 @@ class Runtime:
             step_noise=np.zeros(len(model.process.noise.outputs)),
             noise_scale=np.array(model.process.noise_scale),
             learning=self.adaptation.process,
-            reckoning=slow_memory.Reckoning.over(parts["reckoning"] if n > space.n else np.ones(1)),
-            reckoned=np.array(
-                sorted({*range(space.n)} - {i for term in space.terms for i in term.places}),
-                np.int64,
-            ),
-            least_reckoning=model.settings["process"]["least_scale"],
-            fading=parts["fading"],
-            settled_variance=parts["settled"],
+            errors=self.errors.process,
             period=model.process.period,
             max_step=model.process.max_step,
             ceiling=RUNAWAY_FACTOR * np.where(prior < limits.UNKNOWN_VARIANCE, prior, 1.0).clip(1),
@@ -186,9 +161,7 @@ class Runtime:
         f, prior = self.filter, self.record.search.bank.prior
         self.belief[:] = 0
         self.adaptation.reset()
-        self.record.reckoning.factor = 1.0
-        for sensor in self.sensors:
-            sensor.slow.scatter[:] = 1.0
+        self.errors.reset()
         f.scope[: f.n], f.covariance[: f.n, : f.n] = self._prior_mean, np.diag(prior)
         f.covariance[: f.own, : f.own] = self.model.initial_covariance
 
@@ -284,7 +257,10 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         last=LastMessage.over(last),
         watched=np.array(watched, np.int64),
         drift=drift,
-        judged=soft or tail > 0 or any(watched) or bool(slow_memory.slow_terms(source)),
+        judged=soft
+        or tail > 0
+        or any(watched)
+        or any(term.effect == SLOW and term.is_added for term in source.terms),
         soft=soft,
         tail=tail,
         recover_after=settings["recover_after"],
@@ -292,10 +268,5 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         outcomes=np.zeros(len(set(groups)), np.int64),
         tolerance=math.nan,
         variance_scale=np.array(source.variance_scale, float),
-        terms=np.array(source.observe.states_from(f.own), np.int64),
-        leniency=1.0,
-        unseen=source.unseen.address,
-        unseen_pairs=np.array(source.unseen_pairs, np.int64).ravel(),
-        hiding_errors=np.zeros((2, len(source.unseen_pairs))),
         dropped=np.zeros(len(Status), np.int64),
     )

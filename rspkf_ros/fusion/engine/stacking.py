@@ -10,8 +10,9 @@ from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, s
 from rspkf_ros.fusion.engine.gate import Verdict
 from rspkf_ros.fusion.errors import slow_errors
 from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
-from rspkf_ros.fusion.errors.noise_learning import SMALLEST, white_factor
-from rspkf_ros.fusion.errors.slow_memory import channel_of, size_of
+from rspkf_ros.fusion.errors.error_records import channel_of, size_of
+from rspkf_ros.fusion.errors.noise_learning import white_factor
+from rspkf_ros.fusion.errors.reckoning import rate_factors
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
@@ -23,7 +24,7 @@ _STANDING = 0.05  # m/s
 
 @inlined
 def _noise_scale(s: SensorRecord, i: int) -> float:
-    return s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE] * s.slow.white[i]
+    return s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE] * s.errors.white[i]
 
 
 @compiled
@@ -67,24 +68,19 @@ def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
 @compiled
 def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     """Before `stack`, bring the sensor's white noise and its slow errors up to date."""
-    s.leniency, reckoning = 1.0, rt.reckoning.factor
+    s.errors.leniency = 1.0
     for i in range(len(s.angular)):
-        c = channel_of(s.slow.channels, i)
+        c, white, least = channel_of(s.errors.channels, i), 1.0, 1.0
         if c.count:
-            s.slow.white[i] = white_factor(size_of(s.slow.sizes, c.size), c)
-            s.leniency = min(s.leniency, s.slow.white[i])
-        elif c.reckons and rt.f.scope[rt.f.n] < rt.f.scope[rt.parking.until_at]:
-            # At rest, a gyro's scatter is all the noise with which it reads its bias.
-            s.slow.white[i] = min(max(2 * s.slow.scatter[i], SMALLEST), 1.0)
-            s.leniency = min(s.leniency, s.slow.white[i])
+            white = least = white_factor(size_of(s.errors.sizes, c.size), c)
         elif c.reckons:
-            s.slow.white[i] = min(max(reckoning, s.slow.scatter[i]), 1.0)
-            s.leniency = min(s.leniency, reckoning)
+            white, least = rate_factors(rt, s, i)
+        s.errors.white[i], s.errors.leniency = white, min(s.errors.leniency, least)
     measure_interval(rt, s)
-    for element in range(elements if len(s.slow.sizes) else 0):
+    for element in range(elements if len(s.errors.sizes) else 0):
         for i in range(len(s.angular) if prepare(rt, s, element) == Status.USED else 0):
-            if s.active[i] != 0 and channel_of(s.slow.channels, i).count:
-                slow_errors.take_slot(rt, s, i, noise_entry(s, i, i) / s.slow.white[i])
+            if s.active[i] != 0 and channel_of(s.errors.channels, i).count:
+                slow_errors.take_slot(rt, s, i, noise_entry(s, i, i) / s.errors.white[i])
 
 
 @inlined
@@ -103,17 +99,17 @@ def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
 @compiled
 def _push_terms(rt: RuntimeRecord, s: SensorRecord, row: int, channel: int) -> None:
     """The row's slopes in the terms, and its slow error."""
-    f, c = rt.f, channel_of(s.slow.channels, channel)
+    f, c = rt.f, channel_of(s.errors.channels, channel)
     for j in range(0, f.n, LANES):
         store(f.stacked_term_slope, row, j, splat(0.0))
-    for k in range(len(s.terms)):
-        f.stacked_term_slope[row, s.terms[k]] = slope_in_term(f, s.images, channel, k)
+    for k in range(len(s.errors.terms)):
+        f.stacked_term_slope[row, s.errors.terms[k]] = slope_in_term(f, s.images, channel, k)
     k = rt.row_slot[row] = slow_errors.find_slot(s, c)
     if k >= 0:
         f.stacked_term_slope[row, c.state + k] = 1.0
         f.measured[row] -= f.scope[c.state + k]
     elif c.count:
-        stated = f.noise[row, row] / s.slow.white[channel]
+        stated = f.noise[row, row] / s.errors.white[channel]
         f.noise[row, row] += slow_errors.noise_without_state(s, c, stated, f.scope[rt.interval_at])
 
 
@@ -162,7 +158,7 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
     """Widen the prior if these rows keep missing by more than a right heading would explain."""
     f, drift = rt.f, 0.0
     for row in range(m):
-        score = f.scratch[row, 0] * math.sqrt(s.leniency)
+        score = f.scratch[row, 0] * math.sqrt(s.errors.leniency)
         drift += gate.note_drift(s, rt.row_channel[first + row], score)
     speed = speed_of(rt)
     reach = 0.0 if speed < _STANDING else 0.2 * speed * min(10 * f.scope[rt.interval_at], 2.0)
@@ -181,7 +177,7 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     f, m, again = rt.f, rt.rows - first, rt.restacking
     # The gate judges by the file's figures, however far learning has lowered them.
     learnt_nis = innovate(f, first, m)
-    nis = rt.nis = learnt_nis * s.leniency
+    nis = rt.nis = learnt_nis * s.errors.leniency
     if not abs(nis) < LARGEST_VARIANCE:
         return Verdict.UNUSABLE
     streak, watched = streak_of(s.streaks, group), s.watched[rt.row_channel[first]] != 0
@@ -200,19 +196,19 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
         return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
         return Verdict.REJECTED
-    if len(s.slow.sizes) and not again and slow_errors.give_back_drift(rt, s, first, m):
+    if len(s.errors.sizes) and not again and slow_errors.give_back_drift(rt, s, first, m):
         gate.widen_prior(f, first, m, 10.0)
         rt.events |= Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
         return Verdict.PRIOR_WIDENED
     # Outliers, and a step that the lock-out will follow, are no drift.
     if watched and not again and nis < 4 * (m + gate.SURPRISE) and _watch(rt, s, first, m):
         return Verdict.PRIOR_WIDENED
-    if fits and len(s.slow.sizes) and s.leniency < 1 and learnt_nis > m + gate.SURPRISE:
+    if fits and len(s.errors.sizes) and s.errors.leniency < 1 and learnt_nis > m + gate.SURPRISE:
         gate.downweight(f, first, m, learnt_nis, False, 0.0)
         return Verdict.TEMPERED
     if fits:
         return Verdict.PASSED
-    nis = learnt_nis if len(s.slow.sizes) else nis
+    nis = learnt_nis if len(s.errors.sizes) else nis
     gate.downweight(f, first, m, nis, streak.count == 0, f.scope[rt.interval_at])
     return Verdict.DOWNWEIGHTED
 
@@ -255,7 +251,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
                 _begin(rt, s)
                 drawn = True
             if not observed:
-                call_at_points(f, s.observe, s.row, s.images, s.terms)
+                call_at_points(f, s.observe, s.row, s.images, s.errors.terms)
                 observed = True
             is_finite = _push(rt, s, element, group)
             verdict: int = Verdict.PASSED if is_finite else Verdict.UNUSABLE
@@ -289,7 +285,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
     for row in range(rt.rows):
         f.sees_world |= s.sees_world[rt.row_channel[row]]
     if judged != rt.rows:
-        rt.nis = innovate(f, 0, rt.rows) * s.leniency
+        rt.nis = innovate(f, 0, rt.rows) * s.errors.leniency
     if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):
         return Status.INVALID
     rt.nis = max(rt.nis, surprise)

@@ -18,7 +18,7 @@ from rspkf_ros.fusion.errors.adaptation_memory import (
     OfState,
     ProcessLearning,
 )
-from rspkf_ros.fusion.errors.slow_memory import channel_of
+from rspkf_ros.fusion.errors.error_records import channel_of
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
@@ -235,7 +235,7 @@ def _learn_sensor(
             element = rt.row_element[row]
             subject = _subject(s, element)
         i, innovation = rt.row_channel[row], margin * at(f.scratch, row, 0)
-        if not s.learning.measured[i] or channel_of(s.slow.channels, i).count:
+        if not s.learning.measured[i] or channel_of(s.errors.channels, i).count:
             continue
         look = f.innovation_pivots[row] ** 2  # The sensor's share of the innovation's variance.
         persistence = at(channels, i, OfChannel.PERSISTENCE)

@@ -109,7 +109,9 @@ class Adaptation:
         """Work out from the model's expressions what each sensor can tell."""
         model, told = self._model, set[int]()
         n, causes = model.space.n, _dependencies(model.process.move.outputs, model.space.n)
-        self.process.least = np.full(n, SMALLEST_SCALE)
+        # Beside error terms, only the evidence of their own learner may lower a figure.
+        smallest = 1.0 if model.space.size > n else SMALLEST_SCALE
+        self.process.least = np.full(n, smallest)
         self._shapes.append((n, len(OfState)))
         for source, sensor in zip(model.sources, self.sensors, strict=True):
             sensor.measured = np.array(source.are_measured, np.int64)
@@ -121,7 +123,7 @@ class Adaptation:
             # What is summed from a rate suffers from its slow errors and sudden changes, which
             # calm innovations do not show. So a sensor of rates lowers no figure.
             reads_rates = any(causes[i] & seen for i in range(n) if i not in seen)
-            sensor.least = 1.0 if reads_rates else SMALLEST_SCALE
+            sensor.least = 1.0 if reads_rates else smallest
             if reads_rates:
                 self.process.least[sorted(seen)] = 1.0
             subjects = _find_subjects(source, sensor)

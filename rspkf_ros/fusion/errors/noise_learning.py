@@ -8,11 +8,11 @@ and by its likeness to earlier ones. The slopes for that come from a scalar filt
 import math
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.errors.slow_memory import (
+from rspkf_ros.fusion.errors.error_records import (
     Cause,
+    ChannelErrors,
     Size,
     Slot,
-    SlowChannel,
     channel_of,
     size_of,
     slot_of,
@@ -20,20 +20,19 @@ from rspkf_ros.fusion.errors.slow_memory import (
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.vectors import at
 
-PRIOR_DOUBTS = (1.0, 5.0, 1.0)
+PRIOR_DOUBTS = (1.0, 4.0, 1.0)
 """Variances of the logarithms, by `Cause`. A stated variance is often off by a factor of three,
-and the slow error's, of which no message tells, by one of ten."""
+and the slow error's, of which no message tells, by one of seven."""
 CHANGE = 1e-3
 """The share of those that comes back each second, as the surroundings change."""
 SMALLEST, LARGEST = 1e-2, 1e4
 """Factors on a variance."""
 
-_OUTLIER = 3.0  # Deviations. No innovation counts for more.
+OUTLIER = 3.0  # Deviations. No innovation counts for more.
 _TINY = 1e-2  # Deviations. Nor for less, since a rounded reading may fit exactly.
 # The logarithm of a squared standard normal (Harvey, Ruiz and Shephard, 1994).
 _LOG_SQUARE_MEAN, _LOG_SQUARE_VARIANCE = -1.2704, math.pi**2 / 2
 _SURE = 2.0  # Deviations, or odds of 40 to 1.
-_SCATTER_MEMORY = 100  # Messages, which tell a variance to 15%.
 _DRIFT_KEPT = 0.98  # From one innovation to the next, so that a drift is one of fifty messages.
 
 _Slopes = tuple[float, float, float]
@@ -45,31 +44,30 @@ def _doubt(size: Size, cause: int) -> float:
 
 
 @compiled
-def white_factor(size: Size, c: SlowChannel) -> float:
+def white_factor(size: Size, c: ChannelErrors) -> float:
     """The errors of several landmarks are tied in ways that no state has. Theirs does not fall."""
-    return max(math.exp(size.logs[Cause.WHITE]), 1.0 if c.count > 1 else c.k0)
+    return max(math.exp(size.logs[Cause.WHITE]), 1.0 if c.count > 1 else 0.0)
 
 
 @compiled
-def slow_factor(size: Size, c: SlowChannel) -> float:
-    """The factor on the slow error's variance."""
-    return max(math.exp(size.logs[Cause.SLOW] + c.k3 * _doubt(size, Cause.SLOW)), c.k1)
+def slow_factor(size: Size, c: ChannelErrors) -> float:
+    """The factor on the slow error's variance, which starts at 1.
+
+    The slowest part of a lone sensor's never shows. So there it is the mean of the log-normal
+    belief, which keeps a margin while that is wide, and not the median.
+    """
+    margin = (_doubt(size, Cause.SLOW) - PRIOR_DOUBTS[1]) / 2 if c.count == 1 else 0.0
+    return math.exp(size.logs[Cause.SLOW] + margin)
 
 
 @compiled
-def hidden_share(size: Size, c: SlowChannel) -> float:
+def hidden_share(size: Size, c: ChannelErrors) -> float:
     """The share of the stated variance that surely is no white noise.
 
     A smooth error is no small one. What a sensor admits to and never shows is taken to last.
     """
     margin = math.exp(_SURE * math.sqrt(_doubt(size, Cause.WHITE)))
     return max(1 - white_factor(size, c) * margin, 0.0)
-
-
-@compiled
-def motion_factor(size: Size, c: SlowChannel) -> float:
-    """The most that the noise of dead reckoning can well be, over the file's."""
-    return math.exp(size.logs[Cause.MOTION] + c.k2 * math.sqrt(_doubt(size, Cause.MOTION)))
 
 
 @compiled
@@ -92,10 +90,9 @@ def _measure(size: Size, used: _Slopes, slopes: _Slopes, miss: float, variance: 
 
 
 @compiled
-def forget(size: Size, now: float, c: SlowChannel) -> None:
+def forget(size: Size, now: float) -> None:
     """Let the doubts grow back with time. At the first message they are the prior's."""
-    share = min(c.k6 * abs(now - size.learnt_at), 1.0) if size.doubts[0] else 1.0
-    PRIOR_DOUBTS = c.k4, c.k5, c.k7
+    share = min(CHANGE * abs(now - size.learnt_at), 1.0) if size.doubts[0] else 1.0
     for i in range(3):
         for j in range(3):
             prior = PRIOR_DOUBTS[i] if i == j else 0.0
@@ -113,7 +110,7 @@ def _learn(
     by_slow = kept * kept * slot.variance_by_slow + added
     mean_by_white, mean_by_slow = kept * slot.mean_by_white, kept * slot.mean_by_slow
     deviation, left = math.sqrt(spread), 1 / spread  # The second is one less the gain.
-    score = min(max(miss / deviation, -_OUTLIER), _OUTLIER)
+    score = min(max(miss / deviation, -OUTLIER), OUTLIER)
     # One factor on all three would scale the variance, and leave the mean. That gives the third.
     white, slow = mean_by_white / deviation, mean_by_slow / deviation
     _measure(size, used, (white, slow, -white - slow), score, 1.0)
@@ -132,22 +129,26 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
     f, now = rt.f, rt.f.scope[rt.f.n]
     for row in range(rt.rows):
         i, k = rt.row_channel[row], rt.row_slot[row]
-        c, miss = channel_of(s.slow.channels, i), at(f.innovation, row, 0)
-        if c.reckons and f.measured[row] != 0:
-            # A change between two readings holds the noise of both.
-            scatter = min(miss * miss * s.slow.white[i] / 2, _OUTLIER**2)
-            s.slow.scatter[i] += (scatter - s.slow.scatter[i]) / _SCATTER_MEMORY
+        c, miss = channel_of(s.errors.channels, i), at(f.innovation, row, 0)
         if k < 0:
             continue
-        size, slot = size_of(s.slow.sizes, c.size), slot_of(s.slow.slots, c.slot + k)
-        faded = (now - slot.seen_at) * rt.fading[c.state + k]
+        size, slot = size_of(s.errors.sizes, c.size), slot_of(s.errors.slots, c.slot + k)
+        faded = (now - slot.seen_at) * rt.errors.fading[c.state + k]
         if c.learns and faded > 0:
             kept, spread = math.exp(-faded), 0.0
             for j in range(row + 1):
                 spread += at(f.innovation_root, j, row) ** 2
-            added = rt.settled_variance[c.state + k] * (1 - kept * kept) * f.noise_pivots[row] ** 2
-            used = math.log(s.slow.white[i]), math.log(slot.factor), math.log(rt.reckoning.factor)
+            added = (
+                rt.errors.settled_variance[c.state + k]
+                * (1 - kept * kept)
+                * f.noise_pivots[row] ** 2
+            )
+            used = (
+                math.log(s.errors.white[i]),
+                math.log(slot.factor) + (PRIOR_DOUBTS[1] / 2 if c.count == 1 else 0.0),
+                math.log(rt.errors.reckoning[0]),
+            )
             _learn(size, used, slot, kept, added, miss, spread)
-        slot.seen_at, score = now, min(max(at(f.scratch, row, 0), -_OUTLIER), _OUTLIER)
+        slot.seen_at, score = now, min(max(at(f.scratch, row, 0), -OUTLIER), OUTLIER)
         slot.misses = _DRIFT_KEPT * slot.misses + score
         slot.squares = _DRIFT_KEPT**2 * slot.squares + score * score

@@ -7,11 +7,19 @@ import math
 
 from rspkf_ros.core.linear_terms import resize
 from rspkf_ros.core.manifold import detach
+from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.errors.error_records import (
+    ChannelErrors,
+    ProcessErrors,
+    channel_of,
+    size_of,
+    slot_of,
+)
 from rspkf_ros.fusion.errors.noise_learning import forget, hidden_share, slow_factor
-from rspkf_ros.fusion.errors.slow_memory import SlowChannel, channel_of, size_of, slot_of
 from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Vector
 
 OTHER_SOLUTION = 25.0
 """A stated variance that changes by this factor comes from another kind of solution, as when RTK
@@ -21,20 +29,31 @@ STEADY = 16.0
 
 
 @compiled
-def find_slot(s: SensorRecord, c: SlowChannel) -> int:
+def begin_step_of_terms(f: SigmaPointFilter, e: ProcessErrors, noise: Vector, dt: float) -> None:
+    """Let the slow errors fade over one process step, and put what was learnt into its noise."""
+    for k in range(len(e.reckoned)):
+        noise[e.reckoned[k]] *= e.reckoning[0]
+    for i in range(f.own, f.n):
+        if e.fading[i] or f.kept[0, i] != 1:
+            kept = f.kept[0, i] = 1 / (1 + dt * e.fading[i])
+            noise[i] += e.settled_variance[i] * (1 - kept * kept)
+
+
+@compiled
+def find_slot(s: SensorRecord, c: ChannelErrors) -> int:
     """Which of a channel's slots the prepared element has, or -1."""
     for k in range(c.count):
-        if slot_of(s.slow.slots, c.slot + k).subject == s.conditions.subject + 1:
+        if slot_of(s.errors.slots, c.slot + k).subject == s.conditions.subject + 1:
             return k
     return -1
 
 
 @compiled
-def _free_slot(s: SensorRecord, c: SlowChannel, now: float) -> int:
+def _free_slot(s: SensorRecord, c: ChannelErrors, now: float) -> int:
     """One that is unused, or whose error has faded since it was last seen. Else -1."""
     found, oldest = -1, now - c.time
     for k in range(c.count):
-        slot = slot_of(s.slow.slots, c.slot + k)
+        slot = slot_of(s.errors.slots, c.slot + k)
         if slot.subject == 0:
             return k
         if slot.seen_at < oldest:
@@ -43,12 +62,12 @@ def _free_slot(s: SensorRecord, c: SlowChannel, now: float) -> int:
 
 
 @compiled
-def _moving_ratio(s: SensorRecord, c: SlowChannel, stated: float) -> float:
-    return (c.ratio + c.variance / stated) * slow_factor(size_of(s.slow.sizes, c.size), c)
+def _moving_ratio(s: SensorRecord, c: ChannelErrors, stated: float) -> float:
+    return (c.ratio + c.variance / stated) * slow_factor(size_of(s.errors.sizes, c.size), c)
 
 
 @compiled
-def noise_without_state(s: SensorRecord, c: SlowChannel, stated: float, interval: float) -> float:
+def noise_without_state(s: SensorRecord, c: ChannelErrors, stated: float, interval: float) -> float:
     """The white variance that weighs as much: (1 + ρ) / (1 - ρ) times the slow error's."""
     lasting = 1 / math.tanh(interval / (2 * c.time)) if interval > 0 else 1.0
     return stated * _moving_ratio(s, c, stated) * lasting
@@ -57,14 +76,14 @@ def noise_without_state(s: SensorRecord, c: SlowChannel, stated: float, interval
 @compiled
 def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -> None:
     """Before the points are drawn: fit the prepared element's state to what is now known."""
-    f, c = rt.f, channel_of(s.slow.channels, channel)
-    now, size, k = f.scope[f.n], size_of(s.slow.sizes, c.size), find_slot(s, c)
-    forget(size, now, c)
+    f, c = rt.f, channel_of(s.errors.channels, channel)
+    now, size, k = f.scope[f.n], size_of(s.errors.sizes, c.size), find_slot(s, c)
+    forget(size, now)
     is_new = k < 0
     k = _free_slot(s, c, now) if is_new else k
     if k < 0:
         return
-    slot, state = slot_of(s.slow.slots, c.slot + k), c.state + k
+    slot, state = slot_of(s.errors.slots, c.slot + k), c.state + k
     is_new = is_new or stated * OTHER_SOLUTION < slot.stated
     has_grown = stated > OTHER_SOLUTION * slot.stated
     share = 1.0 if is_new or has_grown else min((now - slot.seen_at) / c.time, 1.0)
@@ -79,12 +98,12 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
         slot.subject, slot.seen_at = s.conditions.subject + 1, now
         detach(f, state, variance)
     elif has_grown:
-        f.covariance[state, state] += max(variance - rt.settled_variance[state], 0.0)
+        f.covariance[state, state] += max(variance - rt.errors.settled_variance[state], 0.0)
     else:
         resize(f, state, ratio / slot.ratio)
     rt.events |= Event.RENEWED if is_new or has_grown else 0
     slot.ratio, slot.factor = ratio, slow_factor(size, c)
-    rt.settled_variance[state], rt.fading[state] = variance, moving / (ratio * c.time)
+    rt.errors.settled_variance[state], rt.errors.fading[state] = variance, moving / (ratio * c.time)
 
 
 @compiled
@@ -96,12 +115,12 @@ def give_back_drift(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> b
     """
     f, drifts = rt.f, False
     for row in range(first, first + m):
-        c = channel_of(s.slow.channels, rt.row_channel[row])
+        c = channel_of(s.errors.channels, rt.row_channel[row])
         if c.count == 1:
-            slot = slot_of(s.slow.slots, c.slot)
+            slot = slot_of(s.errors.slots, c.slot)
             drifts |= slot.misses**2 > STEADY * slot.squares and f.scope[c.state] ** 2 > slot.stated
     for row in range(first, first + m if drifts else 0):
-        c = channel_of(s.slow.channels, rt.row_channel[row])
+        c = channel_of(s.errors.channels, rt.row_channel[row])
         if c.count == 1:
             f.measured[row] += f.scope[c.state]
             f.scope[c.state] = 0.0

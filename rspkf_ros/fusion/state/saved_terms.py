@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.fusion.errors.error_records import Cause, Size
 from rspkf_ros.fusion.errors.noise_learning import LARGEST, SMALLEST
-from rspkf_ros.fusion.errors.slow_memory import Cause, Size
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -50,7 +50,7 @@ def _meaning(model: Model, term: Term) -> str:
 def describe_terms(estimator: Estimator) -> dict[str, Any]:
     """The keys that a saved state gains. A constant's row has the states, then the constants."""
     model, belief = estimator.model, estimator.estimate.belief
-    sizes, terms, places = estimator.runtime.term_reader.sizes(belief), {}, dict[str, int]()
+    sizes, terms, places = estimator.runtime.errors.sizes(belief), {}, dict[str, int]()
     for learnt in estimator.terms(belief):
         name, term = learnt.name, learnt.term
         terms[name] = dict[str, Any](meaning=_meaning(model, term))
@@ -95,7 +95,7 @@ def set_belief(estimator: Estimator, saved: Mapping[str, Any]) -> None:
     model, runtime, f = estimator.model, estimator.runtime, estimator.runtime.filter
     names, mean, covariance = joint_belief(saved)
     ours = {name: place for place, name in enumerate(model.states)}
-    sizes, narrowed = runtime.term_reader.sizes(runtime.belief), {}
+    sizes, narrowed = runtime.errors.sizes(runtime.belief), {}
     for learnt in estimator.terms(runtime.belief):
         term, place = learnt.term, learnt.term.places[0]
         if (entry := saved.get("terms", {}).get(learnt.name)) is None:

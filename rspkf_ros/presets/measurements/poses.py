@@ -119,7 +119,7 @@ def _add_terms(draft: Draft, seen: Seen) -> None:
     for name in angles if seen.position is None and draft.is_absolute else ():
         draft.term(f"offset_{name}", priors.ANGLE if name == "yaw" else priors.TILT)
     if places:
-        unmeasured = is_antenna and draft.options["mount"] is None
+        unmeasured = is_antenna and not draft.is_mounted
         lever = priors.UNMEASURED_LEVER if unmeasured else priors.MEASURED_LEVER
         draft.placement_terms(places + angles, lever if {"x", "y"} & set(places) else None)
 

@@ -126,8 +126,8 @@ def _drive(draft: Draft, imu: Imu) -> None:
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
         for axis, name in zip("xyz", components, strict=True):
-            # Vibration would bias an accelerometer's, so that one only widens the covariance.
-            learns = robot.searches and name in ANGULAR
+            # Against a measured speed, vibration would bias an accelerometer's.
+            learns = robot.searches and (name in ANGULAR or "vx" not in robot.measured)
             draft.term(
                 f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{axis}")], learn=learns
             )
