@@ -58,7 +58,7 @@ class Inference:
                 ]
             seen = _states_in(source.observe.outputs)
             for axis in (axis for axis in (0, 1) if pose.turn and pose.position.get(axis) in seen):
-                terms[f"mount_{'xy'[axis]}"] = {"deviation": priors.MEASURED_LEVER, "of": placed}
+                terms[f"mount_{'xy'[axis]}"] = {"deviation": priors.USUAL_LEVER, "of": placed}
         return terms
 
     def _of_input(self, source: Source) -> Tree:
@@ -73,9 +73,9 @@ class Inference:
                     terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
         pose = self._space.pose
         travel = [self._rates.get(pose.position.get(axis, -1), constant(0)) for axis in (0, 1)]
-        held = {node("scope", value=self._space.held[name]) for name in source.settings["read"]}
+        leaves = {node("scope", value=self._space.held[name]) for name in source.settings["read"]}
         is_flat = pose.turn is not None and len(self._space.places[pose.turn]) == 1
-        if is_flat and not source.channels and all(held & {*reachable([way])} for way in travel):
+        if is_flat and not source.channels and all(leaves & {*reachable([way])} for way in travel):
             terms["mount_yaw"] = {"deviation": priors.ANGLE}
         return terms
 

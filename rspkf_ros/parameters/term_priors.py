@@ -30,8 +30,10 @@ TILT = 0.01
 """In radians: the tilt that an accelerometer's bias leaves in an IMU's orientation."""
 DELAY = 0.05
 """In seconds: a driver that stamps on arrival."""
-MEASURED_LEVER, UNMEASURED_LEVER = 0.05, 0.2
-"""In metres: a mount that the file gives, and an antenna's that it does not."""
+DELAY_DRIFT = 1e-7
+"""Variance a second of that: two clocks that part by 20 ms in an hour."""
+MEASURED_LEVER, USUAL_LEVER, ANTENNA_LEVER = 0.02, 0.05, 0.1
+"""In metres: a mount that the file gives, one that it does not, and such a one of an antenna."""
 
 LONE_SLOW_ERROR, LANDMARK_SLOW_ERROR = 1.4, 0.5
 """Over the stated deviation. Half of it is usual. A lone sensor's is the root mean square of such

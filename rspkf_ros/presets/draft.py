@@ -221,10 +221,15 @@ class Draft:
             is_told = "vx" in self.robot.measured and not self.robot.driver
             hidden = [n for n in channels if n in POSITION and n in self.robot.tree["states"]]
             hidden = ["x", "y"] if "range" in channels and self.robot.preset else hidden
-            keys = {"of": list(channels), "passes_for": None if is_told else hidden or None}
+            keys: Tree = {"of": list(channels), "passes_for": None if is_told else hidden or None}
+            keys["drift"] = term_priors.DELAY_DRIFT
             self.term("delay", term_priors.DELAY, **keys)
         for axis in "xy" if lever and self.robot.sources > 1 and self.robot.preset else ():
-            self.term(f"mount_{axis}", lever, of=list(channels))
+            self.term(
+                f"mount_{axis}",
+                term_priors.MEASURED_LEVER if self.is_mounted else lever,
+                of=list(channels),
+            )
 
     def _term_as_state(
         self, term: str, name: str, neutral: float, variance: float, noise: float

@@ -28,7 +28,7 @@ def test_the_covariance_is_honest_and_no_clean_drive_warns(preset):
 
 @pytest.mark.parametrize("preset", PRESETS)
 def test_late_messages_give_the_estimate_of_order_even_during_the_search(preset):
-    _, model, records = random_case(preset, 2001)
+    _, model, records, _ = random_case(preset, 2001)
     records = sorted((record for record in records if record[0] < 5), key=lambda r: r[0])
     delays = {topic: 0.3 * k for k, topic in enumerate(model["sensors"])}
     first = records[0][0]
@@ -70,7 +70,7 @@ def test_the_default_tolerance_has_one_effect_at_any_rate():
 
 
 def test_inertials_published_turn_rate_allows_for_the_gyros_noise():
-    drive, model, records = random_case("inertial", 2003)
+    drive, model, records, _ = random_case("inertial", 2003)
     filter_ = run(drive, model, records).estimator
     hz = round(sum(topic == "imu" for _, topic, _ in records) / drive.seconds)
     published = filter_.outputs()[[70, 77, 84]]

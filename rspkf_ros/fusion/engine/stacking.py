@@ -72,7 +72,7 @@ def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     for i in range(len(s.angular)):
         c, white, least = channel_of(s.errors.channels, i), 1.0, 1.0
         if c.count:
-            white = least = white_factor(size_of(s.errors.sizes, c.size), c)
+            white = least = white_factor(rt, size_of(s.errors.sizes, c.size), c)
         elif c.reckons:
             white, least = rate_factors(rt, s, i)
         s.errors.white[i], s.errors.leniency = white, min(s.errors.leniency, least)

@@ -6,7 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
+from rspkf_ros.expressions.graph import Node, at_mean, constant, node, substitute
 from rspkf_ros.expressions.program import Program
+from rspkf_ros.expressions.sample_values import evaluate
 from rspkf_ros.fusion.errors.error_records import (
     Cause,
     ChannelErrors,
@@ -20,7 +22,10 @@ from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
+from rspkf_ros.model.space import StateSpace
 from rspkf_ros.model.terms import SCALE, SLOW, Term
+
+_TRIALS = 4
 
 
 class _Parts(NamedTuple):
@@ -39,6 +44,17 @@ def _lengths(source: Source) -> list[int]:
     slow = _slow_terms(source)
     slots = sum(len(term.places) for term in slow)
     return [Size.SIZE * len(slow), Slot.SIZE * slots, len(source.channels)]
+
+
+def _read_directly(space: StateSpace, model: Node) -> int:
+    """The state of the pose in which h has a slope of one everywhere, or -1."""
+    pose, step = space.pose, 1e-3
+    for place in [*pose.position.values(), *space.places.get(pose.turn or "", ())]:
+        (moved,) = substitute([model], {node("offset", value=place): constant(step)})
+        after, before = evaluate(at_mean([moved, model]), _TRIALS)
+        if np.allclose(after - before, step, rtol=0.01, atol=0):
+            return place
+    return -1
 
 
 class ErrorMemory:
@@ -94,6 +110,7 @@ class ErrorMemory:
                 c, given = channels[name], term.settings
                 model = source.observe.outputs[source.channels.index(name)]
                 c.places = not plane.isdisjoint(Program([model]).states_from(0))
+                c.direct = _read_directly(self._model.space, model)
                 c.count, c.state, c.slot, c.size = term.slots, state, slots, size
                 c.time, c.learns = given["time"], given["learn"]
                 c.variance = (given["deviation"] or 0.0) ** 2

@@ -46,6 +46,7 @@ class ChannelErrors(Record):
 
     reckons: int  # Whether it reads a rate from which the pose is reckoned.
     places: int  # Whether it has a slow error, and reads the robot's x or y.
+    direct: int  # The state of the pose that it reads one to one, or -1.
     count: int  # Of its slow error's slots. 0 if it has none.
     state: int  # That of the first slot,
     slot: int  # and its row.

@@ -44,9 +44,13 @@ def _doubt(size: Size, cause: int) -> float:
 
 
 @compiled
-def white_factor(size: Size, c: ChannelErrors) -> float:
-    """The errors of several landmarks are tied in ways that no state has. Theirs does not fall."""
-    return max(math.exp(size.logs[Cause.WHITE]), 1.0 if c.count > 1 else 0.0)
+def white_factor(rt: RuntimeRecord, size: Size, c: ChannelErrors) -> float:
+    """The factor on the stated variance.
+
+    It does not fall for several landmarks, whose errors are tied in ways that no state has. Nor
+    does it during a search, which a wobble of millimetres would then decide.
+    """
+    return max(math.exp(size.logs[Cause.WHITE]), 1.0 if c.count > 1 or rt.searching else 0.0)
 
 
 @compiled
@@ -61,13 +65,13 @@ def slow_factor(size: Size, c: ChannelErrors) -> float:
 
 
 @compiled
-def hidden_share(size: Size, c: ChannelErrors) -> float:
+def hidden_share(size: Size, white: float) -> float:
     """The share of the stated variance that surely is no white noise.
 
     A smooth error is no small one. What a sensor admits to and never shows is taken to last.
     """
     margin = math.exp(_SURE * math.sqrt(_doubt(size, Cause.WHITE)))
-    return max(1 - white_factor(size, c) * margin, 0.0)
+    return max(1 - white * margin, 0.0)
 
 
 @compiled
@@ -138,16 +142,11 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
             kept, spread = math.exp(-faded), 0.0
             for j in range(row + 1):
                 spread += at(f.innovation_root, j, row) ** 2
-            added = (
-                rt.errors.settled_variance[c.state + k]
-                * (1 - kept * kept)
-                * f.noise_pivots[row] ** 2
-            )
-            used = (
-                math.log(s.errors.white[i]),
-                math.log(slot.factor) + (PRIOR_DOUBTS[1] / 2 if c.count == 1 else 0.0),
-                math.log(rt.errors.reckoning[0]),
-            )
+            settled = rt.errors.settled_variance[c.state + k] * f.noise_pivots[row] ** 2
+            added = settled * (1 - kept * kept)
+            # A lone sensor's logarithm counts from the prior's median, not from its mean.
+            slow = math.log(slot.factor) + (PRIOR_DOUBTS[1] / 2 if c.count == 1 else 0.0)
+            used = math.log(s.errors.white[i]), slow, math.log(rt.errors.reckoning[0])
             _learn(size, used, slot, kept, added, miss, spread)
         slot.seen_at, score = now, min(max(at(f.scratch, row, 0), -OUTLIER), OUTLIER)
         slot.misses = _DRIFT_KEPT * slot.misses + score

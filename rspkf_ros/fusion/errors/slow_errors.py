@@ -74,6 +74,16 @@ def noise_without_state(s: SensorRecord, c: ChannelErrors, stated: float, interv
 
 
 @compiled
+def _enlarge(f: SigmaPointFilter, state: int, direct: int, variance: float) -> None:
+    """An error that was larger all along has put the state that it hides in as much doubt."""
+    f.covariance[state, state] += variance
+    if direct >= 0:
+        f.covariance[direct, direct] += variance
+        f.covariance[direct, state] -= variance
+        f.covariance[state, direct] -= variance
+
+
+@compiled
 def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -> None:
     """Before the points are drawn: fit the prepared element's state to what is now known."""
     f, c = rt.f, channel_of(s.errors.channels, channel)
@@ -89,7 +99,7 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     share = 1.0 if is_new or has_grown else min((now - slot.seen_at) / c.time, 1.0)
     slot.stated += share * (stated - slot.stated)
     moving = _moving_ratio(s, c, slot.stated)
-    ratio = moving + hidden_share(size, c)
+    ratio = moving + hidden_share(size, s.errors.white[channel])
     variance = ratio * slot.stated
     if is_new:
         f.scope[state] = slot.mean_by_white = slot.mean_by_slow = 0.0
@@ -99,8 +109,10 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
         detach(f, state, variance)
     elif has_grown:
         f.covariance[state, state] += max(variance - rt.errors.settled_variance[state], 0.0)
-    else:
+    elif ratio < slot.ratio:
         resize(f, state, ratio / slot.ratio)
+    else:
+        _enlarge(f, state, c.direct, (ratio / slot.ratio - 1) * f.covariance[state, state])
     rt.events |= Event.RENEWED if is_new or has_grown else 0
     slot.ratio, slot.factor = ratio, slow_factor(size, c)
     rt.errors.settled_variance[state], rt.errors.fading[state] = variance, moving / (ratio * c.time)

@@ -79,6 +79,9 @@ class Seen(NamedTuple):
     when: Scalar = ALWAYS
     has_height: Scalar | None = None
     """If z may be absent from a position."""
+    lever_prior: float = priors.USUAL_LEVER
+    """Of a mount that the file does not give."""
+    slow_time: float = priors.SIGHTING_TIME
 
     def row(self, direction: Vec, is_position: bool) -> Vec:
         """The covariance's row for a direction."""
@@ -110,18 +113,16 @@ def add_pose(draft: Draft, seen: Seen) -> None:
 def _add_terms(draft: Draft, seen: Seen) -> None:
     places = [name for _, name in draft.used(POSITION if seen.position is not None else ())]
     angles = [name for _, name in draft.used(ATTITUDE if seen.orientation is not None else ())]
-    is_antenna = seen.orientation is None
     if places and not draft.options.get("wander"):
-        time = draft.options.get("wander_time", priors.SIGHTING_TIME)
-        draft.term("slow_position", of=places, time=time)
+        draft.term("slow_position", of=places, time=seen.slow_time)
     if "yaw" in angles:
         draft.term("slow_yaw", time=priors.SIGHTING_TIME)
     for name in angles if seen.position is None and draft.is_absolute else ():
         draft.term(f"offset_{name}", priors.ANGLE if name == "yaw" else priors.TILT)
     if places:
-        unmeasured = is_antenna and not draft.is_mounted
-        lever = priors.UNMEASURED_LEVER if unmeasured else priors.MEASURED_LEVER
-        draft.placement_terms(places + angles, lever if {"x", "y"} & set(places) else None)
+        draft.placement_terms(
+            places + angles, seen.lever_prior if {"x", "y"} & set(places) else None
+        )
 
 
 def start_heading(draft: Draft, change: Scalar, variance: Number, when: Scalar = ALWAYS) -> None:

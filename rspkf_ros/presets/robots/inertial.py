@@ -125,11 +125,11 @@ def _drive(draft: Draft, imu: Imu) -> None:
     turning = corrected(draft, draft.keep("rate", imu.rate), ANGULAR)
     push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
-        for axis, name in zip("xyz", components, strict=True):
+        for part, name in zip("xyz", components, strict=True):
             # Against a measured speed, vibration would bias an accelerometer's.
             learns = robot.searches and (name in ANGULAR or "vx" not in robot.measured)
             draft.term(
-                f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{axis}")], learn=learns
+                f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{part}")], learn=learns
             )
     if draft.options["gravity"]:
         weight = vector(0, 0, gravity)

@@ -17,7 +17,7 @@ from rspkf_ros.expressions.algebra import (
 )
 from rspkf_ros.parameters.declare import Setting, number
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
-from rspkf_ros.parameters.term_priors import SATELLITE_TIME
+from rspkf_ros.parameters.term_priors import ANTENNA_LEVER, SATELLITE_TIME
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal
 from rspkf_ros.presets.measurements.poses import Seen, add_pose
@@ -81,7 +81,17 @@ def _write(draft: Draft) -> None:
         robot.add({"outputs": {"fix": fix}})
     if robot.is_on_globe:
         _follow_level(draft, seen, datum)
-    add_pose(draft, Seen(seen, None, covariance, has_height=has_altitude))
+    add_pose(
+        draft,
+        Seen(
+            seen,
+            None,
+            covariance,
+            has_height=has_altitude,
+            lever_prior=ANTENNA_LEVER,
+            slow_time=draft.options["wander_time"],
+        ),
+    )
 
 
 def _follow_level(draft: Draft, seen: Vec, datum: Vec) -> None:

@@ -89,7 +89,7 @@ def _add_terms(draft: Draft) -> None:
     draft.term("scale_range", priors.RANGE_SCALE)
     draft.term("offset_range", priors.RANGE_OFFSET)
     draft.term("slow_range", time=priors.SIGHTING_TIME, table=table)
-    draft.placement_terms(["range"], priors.MEASURED_LEVER)
+    draft.placement_terms(["range"], priors.USUAL_LEVER)
     names = list(draft.robot.tables[table]) if table and draft.calibrates else []
     if 1 < len(names) <= _FEW_ANCHORS:
         numbers = f"{draft.name}_number"
