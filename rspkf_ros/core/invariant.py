@@ -144,7 +144,7 @@ def spare(f: SigmaPointFilter, changes: Matrix, count: int) -> None:
     A turn that is held back is held back from the vectors too. The robot then keeps the speed
     along its own axes that the whole change would have given it.
     """
-    for i in range(f.own, f.n):
+    for i in range(f.n if f.n > f.own else 0):
         for row in range(count if f.considered[i] else 0):
             changes[row, i] = 0.0
     for row in range(count if f.spared_count else 0):

@@ -55,11 +55,18 @@ def lay_out_terms(settings: Tree, states: list[str], problems: Problems) -> list
                         count = term.slots * len(term.of) if term.effect == SLOW else 1
                         term = term._replace(places=tuple(range(size, size + count)))
                         size += count
+                    _check_one_slow_error(term, terms)
                     terms += [term] if term.places or term.settings["mean"] else []
     if size - len(states) > limits.TERMS:
         message = f"would add {size - len(states)} terms, and {limits.TERMS} is the most."
         problems.add("filter.calibrate", f"{message} Give some sensors 'calibrate: false'.")
     return terms
+
+
+def _check_one_slow_error(term: Term, earlier: list[Term]) -> None:
+    for other in earlier if term.effect == SLOW and term.places else ():
+        if (other.source, other.effect) == (term.source, SLOW) and set(other.of) & set(term.of):
+            raise RspkfError(f"its channel has a slow error already. Set '{other.name}' instead.")
 
 
 def _state(name: str, states: list[str]) -> int:

@@ -212,7 +212,7 @@ class Draft:
             term["passes_for"] = list(dict.fromkeys([*term.get("passes_for", ()), *rates]))
             if not own:
                 term |= {"deviation": deviation, "of": [*term.get("of", ()), component], **keys}
-                term["learn"] = term.get("learn", False) or self.robot.checks(self.name, component)
+            term["learn"] = term.get("learn", False) or self.robot.checks(self.name, component)
 
     def placement_terms(self, channels: Sequence[str], lever: float | None) -> None:
         """A delay, and a mount in the plane. Only differences show, so a lone sensor has none."""
