@@ -5,8 +5,8 @@ import subprocess
 import sys
 
 NAMES = (
-    *("step", "scaling", "batch", "offline", "live", "recordings", "drives", "long_drives"),
-    *("soak", "adaptation", "attitude", "smoothing", "adversary", "tuning"),
+    *("step", "terms", "scaling", "batch", "offline", "live", "recordings", "drives"),
+    *("long_drives", "soak", "adaptation", "attitude", "smoothing", "adversary", "tuning"),
 )
 
 

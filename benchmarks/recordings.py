@@ -17,7 +17,7 @@ from rspkf_ros.share import share_path
 
 DATA = Path(os.environ.get("RSPKF_DATA") or Path(__file__).resolve().parents[2] / "shared" / "data")
 CAR_ANTENNA = (0.0, 0.05, 0.65)
-FIRST_FILES = ("euroc", "plaza1", "snapir", "berlin")
+FIRST_FILES = ("plaza1", "comma", "berlin", "euroc", "snapir", "victoria")
 """Each has a model as a new user would write it, with no tuning."""
 JACKAL_END = (2.34, 2.70)
 _ALIGNED_OVER, _GPS_VARIANCE = 15.0, 1.0  # Metres, and m².
@@ -27,8 +27,8 @@ def model_for(name: str) -> Model:
     """The model of this name, from config/ or from the examples."""
     if name in ("woods", "labyrinth"):
         return load_model(DATA.parent / "examples" / f"{name}.yaml")
-    if name in (*FIRST_FILES, "jackal", "flight", "husky_inertial"):
-        return load_model(DATA.parent / "examples" / "first" / f"{name}.yaml")
+    if name in (*FIRST_FILES, "first_labyrinth", "jackal", "flight", "husky_inertial"):
+        return load_model(DATA.parent / "examples/first" / f"{name.removeprefix('first_')}.yaml")
     document = read_document([share_path(f"config/{name}.yaml")])
     map_ = {"tables.landmark": str(DATA / "mrclam_map.csv")} if name == "mrclam" else {}
     return Model(document.changed(map_))
@@ -117,22 +117,20 @@ def main() -> None:
         print(f"Skipped: no recordings in {DATA}. Set RSPKF_DATA.")
         return
     logging.disable(logging.WARNING)
-    print("Position RMSE in m (NEES per degree of freedom): robust; standard")
+    print("Position RMSE in m (NEES per degree of freedom): with terms; without; standard without")
     for name, *where in (
         ("woods", "woods"),
         ("labyrinth", "labyrinth"),
         ("mrclam", "mrclam"),
         ("husky", "husky.bag", "/fix", True),
         ("husky_gps", "husky.bag", "/fix"),
+        ("first_labyrinth", "labyrinth"),
         *((name, name) for name in FIRST_FILES),
     ):
-        both = [
-            position_errors(model, *where)
-            for model in (model_for(name), model_for(name).standard())
-        ]
-        print(f"{name:10}", "; ".join(f"{errors.rmse:.3f} ({errors.nees:.1f})" for errors in both))
-    errors = position_errors(model_for("berlin").changed({"sensors.gnss.wander": 30.0}), "berlin")
-    print(f"berlin with wander: {errors.rmse:.1f} ({errors.nees:.1f})")
+        calibrating = model_for(name).changed({"filter.calibrate": True})
+        models = calibrating, calibrating.without_terms(), calibrating.without_terms().standard()
+        scores = [position_errors(model, *where) for model in models]
+        print(f"{name:16}", "; ".join(f"{one.rmse:.3f} ({one.nees:.2f})" for one in scores))
     print(f"jackal ends {jackal_miss():.2f} m off")
     errors = flight_errors()
     print(f"flight's orientation: {errors.rmse:.2f} rad ({errors.nees:.2f})")

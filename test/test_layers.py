@@ -110,13 +110,11 @@ def test_only_fusion_reaches_into_the_estimator():
 
 
 def test_no_code_compares_a_sensors_kind_with_a_name():
-    """But for the calibrator, which chooses its terms by kind."""
-
     def branches(source):
         tests = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.Compare))
         named = rf"\bkind\b.*'({'|'.join(KINDS)})'"
         return [text for text in map(ast.unparse, tests) if re.search(named, text)]
 
     assert branches("a = options['kind'] in ('fix', 'pose')")
-    files = [file for file in PACKAGE.rglob("*.py") if file.parent.name != "calibration"]
+    files = PACKAGE.rglob("*.py")
     assert [found for file in files for found in branches(file.read_text())] == []

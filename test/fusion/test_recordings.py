@@ -1,7 +1,5 @@
 """Accuracy on real robots."""
 
-import re
-
 import numpy as np
 import pytest
 from builders import estimator, feed, point
@@ -25,13 +23,35 @@ pytestmark = pytest.mark.usefixtures("data")
         ("woods", 0.030),
         ("labyrinth", 0.135),
         ("mrclam", 0.095),
-        ("euroc", 0.45),
-        ("plaza1", 4.5),
-        ("snapir", 4),
     ],
 )
 def test_position_rmse(name, limit):
     assert position_errors(model_for(name), name).rmse < limit
+
+
+@pytest.mark.parametrize(
+    ("name", "limit"),
+    [
+        ("plaza1", 0.45),
+        ("first_labyrinth", 0.08),
+        ("comma", 1.2),
+        ("berlin", 33),
+        ("euroc", 0.25),
+        ("snapir", 3.6),
+        ("woods", 0.022),
+        ("mrclam", 0.09),
+        ("victoria", 1.5),
+    ],
+)
+def test_calibration_makes_a_first_file_right_and_honest(name, limit):
+    model = model_for(name).changed({"filter.calibrate": True})
+    errors = position_errors(model, name.removeprefix("first_"))
+    assert errors.rmse < limit and errors.nees < 3
+
+
+@pytest.mark.parametrize("name", ["comma", "berlin", "plaza1"])
+def test_adaptation_stays_honest_beside_the_terms(name):
+    assert position_errors(model_for(name).changed({"filter.adaptive": True}), name).nees < 3
 
 
 def test_skidding_wheels_do_not_bend_the_jackals_path():
@@ -46,12 +66,6 @@ def test_the_husky_on_wheels_and_an_imu_is_honest_and_does_not_run_away(caplog):
 def test_a_drone_on_optical_flow_is_honest_about_its_heading():
     errors = flight_errors()
     assert errors.nees < 3 and errors.rmse < 0.3
-
-
-def test_in_a_city_the_advice_makes_the_covariance_honest(caplog):
-    position_errors(model := model_for("berlin"), "berlin")
-    (advice,) = set(re.findall(r"`(sensors.gnss.wander): (.*?)`", caplog.text))
-    assert position_errors(model.changed({advice[0]: float(advice[1])}), "berlin").nees < 3
 
 
 def test_the_mass_spring_example_runs_unchanged(data):
