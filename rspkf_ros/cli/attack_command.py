@@ -215,12 +215,12 @@ def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples
 
 
 def run(args: argparse.Namespace) -> int:
-    written = model_of(args)
-    model, bags = written.with_fixed_terms(), args.output.suffix.lower() != ".npz"
-    check_output(args.output, args.force, *model.files, *filter(None, [args.like]))
+    written, bags = model_of(args), args.output.suffix.lower() != ".npz"
+    check_output(args.output, args.force, *written.files, *filter(None, [args.like]))
     _check_options(args, bags)
     if args.tolerance is not None:
-        model = _with_tolerance(model, args.tolerance)
+        written = _with_tolerance(written, args.tolerance)
+    model = written.with_fixed_terms()
     packed, start, template = _messages(model, args, bags)
     origin, fault = template.origin if template else int(packed.stamps[0]), None
     if args.fault:
@@ -266,7 +266,7 @@ def run(args: argparse.Namespace) -> int:
     if bags and template:
         with progress_bar(args.samples, "bags", "writing") as bar:
             where = args.output, template, samples, settings, args.storage, args.force
-            write_bags(*where, progress=bar.update, legs=legs, page=page)
+            write_bags(*where, progress=bar.update, legs=legs, page=page, written=written)
         lines += [f"See the weak spots in {args.output / PAGE_FILE}."] * bool(page)
     else:
         write_arrays(args.output, model, samples, settings, args.force, legs)

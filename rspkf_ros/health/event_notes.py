@@ -45,7 +45,9 @@ def event_notes(
     if events & Event.RUNAWAY:
         variances = runtime.filter.covariance.diagonal()[: len(runtime.model.states)]
         variances = np.where(variances < limits.PLACED_VARIANCE, variances, 1e9)
-        state = runtime.model.states[int(np.argmax(variances / runtime.record.ceiling))]
+        state = runtime.model.states[
+            int(np.argmax(variances / runtime.record.ceiling[: len(variances)]))
+        ]
         cause = "no sensor holds it. Add one that measures it, or check those that should."
         if runtime.model.weights is not None:
             cause = (

@@ -227,6 +227,7 @@ def test_a_search_that_never_ends_leaves_the_place_smoothed_and_the_heading_open
         messages += [(k / 5, "odom", odometry(1000 + k / 5))]
         messages += [(k / 5 + 0.1, "position", {"point": xyz(*place)})]
     settings, bag = Rover(("odom", "position")).settings(), write_bag(Path("bag"), TYPES, messages)
+    settings |= {"filter": {"calibrate": False}}  # A slow error would not average out.
     model = load_model(settings)
     whole, yaw = list(smooth_bag(model, bag)), model.states.index("yaw")
     assert_allclose([e.mean[:2] for e in whole], [seen.mean(axis=0)] * len(whole), atol=0.015)

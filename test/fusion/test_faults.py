@@ -177,7 +177,9 @@ def test_a_sensor_that_falls_silent_is_called_dead():
 
 
 def test_a_zero_covariance_takes_the_configured_variance_or_names_the_key(caplog):
-    (got,) = estimator(PLANAR).process("odom", odometry(1, 1.0, variance=0.0))
+    (got,) = estimator(PLANAR, filter__calibrate=False).process(
+        "odom", odometry(1, 1.0, variance=0.0)
+    )
     assert got.covariance[3, 3] == pytest.approx(4e-4, rel=0.05)
     bare = estimator(
         {"preset": "planar", "sensors": {"wheels": {"kind": "odometry", "topic": "odom"}}}

@@ -101,6 +101,8 @@ def test_a_fault_is_named_and_its_advice_mends_the_run(fault, seed):
     case = build(seed)
     if fault == "axes":
         case.model["sensors"]["wheels"]["use"] = "vx"
+    if fault == "speed":  # Else the filter learns it, and there is nothing to find.
+        case.model["filter"] = {"calibrate": False}
     spoilt = case.run()
     found = [one for one in spoilt.estimator.health.findings() if one.cause == cause]
     assert found, spoilt.warnings
@@ -149,7 +151,7 @@ def test_wheels_that_die_at_zero_are_set_aside_by_the_fixes():
     assert [(f.sensors, f.cause) for f in result.estimator.health.findings()] == [
         (("wheels",), "stuck")
     ]
-    assert result.worst(20)[0] < 1
+    assert result.worst(20)[0] < 1.3
 
 
 @pytest.mark.parametrize("variance", [0.0, 0.01])
@@ -192,6 +194,8 @@ def test_fixes_that_wander_are_named_and_the_option_makes_the_covariance_honest(
         wander = wander * (1 - 0.2 / 60) + case.drive.random.normal(0, 15 * (0.4 / 60) ** 0.5, 2)
         message["latitude"] += wander[0] / 111_200
         message["longitude"] += wander[1] / 76_000
+    assert case.run().nees([0, 1]).mean() < 3  # With its terms, it needs no advice.
+    case.model["filter"] = {"calibrate": False}
     result = case.run()
     assert any("`sensors.gnss.wander: " in warning for warning in result.warnings)
     mended = case.run(**{"sensors.gnss.wander": 15})

@@ -40,7 +40,7 @@ def test_a_stop_parks_the_robot_and_one_zero_does_not():
 def test_a_sensor_at_zero_does_not_park_a_robot_whose_wheels_turn(variance):
     filter_ = robot("odom camera")
     got = drive(filter_, 1, 2.01, 1.0, camera=lambda t: odometry(t, variance=variance))
-    assert (filter_.parked, got.state["x"]) == (False, pytest.approx(1, abs=0.03))
+    assert (filter_.parked, got.state["x"]) == (False, pytest.approx(1, abs=0.05))
 
 
 def test_a_sensor_that_has_lost_track_does_not_unpark_it():

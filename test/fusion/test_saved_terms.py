@@ -38,15 +38,17 @@ def restored(path, settings=CASE.model, **changes):
 
 
 def figures(filter_):
-    """A slow error's deviation is left out, since that waits for a message."""
+    """A slow error's deviation waits for a message, and a gyro warms up anew at each start."""
     return {
         t.name: (t.white_factor, t.slow_factor) if "slow" in t.name else (t.mean, t.deviation)
         for t in filter_.terms()
+        if t.name != "imu.offset_warming"
     }
 
 
 def joint(filter_):
     terms = (t for t in filter_.model.space.terms if t.is_added and t.effect != "slow")
+    terms = (term for term in terms if term.name != "offset_warming")
     places = [*range(filter_.model.space.n), *(term.places[0] for term in terms)]
     return filter_.layout.joint_covariance(filter_.estimate.belief)[np.ix_(places, places)]
 

@@ -20,14 +20,16 @@ FIXES = {"preset": "planar", "datum": [47, 8, 400], "sensors.fix": {"kind": "fix
 
 def test_fixes_are_weighted_by_their_variance_from_the_first():
     messages = [("fix", fix(1, 0, 20, variance=400.0)), ("fix", fix(1, 3, 0, variance=100.0))]
-    first, second = feed(estimator(FIXES), messages)
+    first, second = feed(estimator(FIXES, filter__calibrate=False), messages)
     assert (first.values, first.covariance[1, 1]) == (2, pytest.approx(400))
     assert_allclose(second.mean[:2], [2.4, 4], atol=1e-3)
     assert second.covariance[0, 0] == pytest.approx(80)
 
 
 def test_the_start_allows_for_a_fixs_bias():
-    filter_ = estimator(FIXES, sensors__fix__bias="x y", sensors__fix__bias_variance=900)
+    filter_ = estimator(
+        FIXES, sensors__fix__bias="x y", sensors__fix__bias_variance=900, filter__calibrate=False
+    )
     (got,) = filter_.process("fix", fix(1, 5, 5, variance=16.0))
     assert got.covariance[0, 0] == pytest.approx(916)
 
@@ -101,7 +103,7 @@ def test_a_wild_first_range_does_not_place_the_robot():
     drive, model, records = ranged([(30, 0), (-20, 25), (0, -40)], (100, 100))
     next(message for _, topic, message in records if topic == "uwb")["range"] += 25
     result = run(drive, model, records)
-    assert result.worst(2)[0] < 0.5
+    assert result.worst(2)[0] < 1.2  # Three ranges hardly tell their own scale and offset.
     assert result.nees([0, 1], since=0).max() < 10
 
 
@@ -129,7 +131,10 @@ def test_two_circles_give_both_of_their_crossings():
 
 
 def test_roll_and_pitch_variances_are_about_the_fixed_axes():
-    filter_ = estimator({"preset": "kinematic", "sensors.pose": {"kind": "pose", "topic": "pose"}})
+    filter_ = estimator(
+        {"preset": "kinematic", "sensors.pose": {"kind": "pose", "topic": "pose"}},
+        filter__calibrate=False,
+    )
     message = {"header": stamp(1), "pose": pose(angles=(0, 0, np.pi / 2))}
     message["pose"]["covariance"][21], message["pose"]["covariance"][28] = 1e-4, 1e-2
     (got,) = filter_.process("pose", message)

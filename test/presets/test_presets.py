@@ -191,16 +191,19 @@ def test_with_the_wheels_still_the_gyro_bias_is_learnt():
 def test_position_noise_grows_with_speed():
     def variance(speed):
         messages = [("odom", odometry(1 + k / 10, speed, variance=1e-8)) for k in range(101)]
-        return feed(estimator(robot("planar", odom={}), motion__turn_noise=0), messages)[
-            -1
-        ].covariance[0, 0]
+        return feed(
+            estimator(robot("planar", odom={}), motion__turn_noise=0, filter__calibrate=False),
+            messages,
+        )[-1].covariance[0, 0]
 
     assert variance(2.0) - variance(0.5) == pytest.approx(2e-3 * 15, rel=0.02)
 
 
 def test_poses_used_differentially_have_the_variance_of_a_difference():
     settings = robot("planar", pose={"differential": True})
-    filter_ = estimator(settings, initial__variance__vx=1e9, filter__tolerance=0)
+    filter_ = estimator(
+        settings, initial__variance__vx=1e9, filter__calibrate=False, filter__tolerance=0
+    )
     for k in range(2):
         message = {
             "header": stamp(1 + k / 10),
@@ -392,6 +395,7 @@ def test_a_messages_cross_covariances_are_kept_and_turned_into_the_world():
     """Their frame is a quarter turn from the map, so x and y swap and the correlation flips."""
     filter_ = estimator(
         robot("planar", pose={"use": "x y"}),
+        filter__calibrate=False,
         filter__tolerance=0,
         initial={"mean": {"x": 0, "y": 0, "yaw": 0}, "variance": {"x": 1e8, "y": 1e8}},
     )
@@ -489,7 +493,7 @@ def test_a_velocity_along_the_worlds_axes_is_turned_by_the_heading():
     ids=["sea", "gauge", "standard atmosphere", "from the start"],
 )
 def test_pressure_gives_depth_and_height(options, pascals, height):
-    filter_ = estimator(robot("kinematic", pressure=options))
+    filter_ = estimator(robot("kinematic", pressure=options), filter__calibrate=False)
     for t, value in zip((1, 4), pascals, strict=True):
         message = {"header": stamp(t), "fluid_pressure": value, "variance": 1.0}
         (got,) = filter_.process("pressure", message)

@@ -127,6 +127,7 @@ def follow(filter_, records, unobserved):
         # An angle that may be anywhere is held at that variance, which is no learning.
         if widest_angle(f) < 0.9 * MAX_ANGLE_VARIANCE or not information:
             along = np.array([symmetry(name, filter_.estimate.state) for name in unobserved])
+            along = np.pad(along, [(0, 0), (0, f.n - f.own)])  # No term moves with the drive.
             information.append(
                 np.diag(along @ np.linalg.solve(f.covariance[: f.n, : f.n], along.T))
             )

@@ -72,8 +72,12 @@ def write_bags(
     progress: Callable[[int], object] | None = None,
     legs: Sequence[Leg] = (),
     page: Callable[[], str] | None = None,
+    written: Model | None = None,
 ) -> None:
-    """A bag for each sample, beside the model and a report of `settings` and the diagnostics."""
+    """A bag for each sample, beside the model and a report of `settings` and the diagnostics.
+
+    `written` is the model before its terms were fixed, which is the one to replay into.
+    """
     model, count = template.model, len(samples.states)
     check_writable(template)
     if settings.get("fault") not in REAL_FAULTS:
@@ -82,7 +86,7 @@ def write_bags(
             _log.warning("%s", warning)
     with atomic_output(path, force) as folder:
         folder.mkdir()
-        text = format_parameters(_copy_plugin(model, folder))
+        text = format_parameters(_copy_plugin(written or model, folder))
         (folder / MODEL_FILE).write_text(text, encoding="utf-8")
         (folder / REPORT_FILE).write_text(_report(samples, settings, legs) + "\n", encoding="utf-8")
         if page:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rspkf_ros.analysis.evaluation.budget import error_budget
+from rspkf_ros.analysis.evaluation.error_budget import error_budget
 from rspkf_ros.analysis.forecast import Residuals, replay
 from rspkf_ros.analysis.innovations import (
     Subjects,

@@ -16,6 +16,7 @@ from rspkf_ros.analysis.scores import Errors, score
 from rspkf_ros.analysis.truth import Truth
 from rspkf_ros.analysis.tuning.tunables import Tunable, turn
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
@@ -113,6 +114,11 @@ def _cost_against_truth(errors: Errors) -> float:
     return 0.5 * float(np.mean(np.log(squares + 1e-30))) + weight * _dishonesty(errors.nees + 1e-6)
 
 
+def _take_up(model: Model, pickled: bytes) -> None:
+    _local.estimator, _local.runtime = MonitoredEstimator(model), Runtime(model)
+    _local.pickled = pickled
+
+
 @dataclass(frozen=True)
 class Trial:
     """Grades noise figures for one model. It can be sent to a worker."""
@@ -132,7 +138,7 @@ class Trial:
         cls, model: Model, packed: PackedReadings, horizon: float, reference: Reference | None
     ) -> "Trial":
         """On all of the readings."""
-        _local.pickled, _local.estimator = pickle.dumps(model), MonitoredEstimator(model)
+        _take_up(model, pickle.dumps(model))
         scored = np.ones(len(packed.stamps), bool)
         return cls(_local.pickled, packed, Subjects(model, packed), scored, horizon, reference)
 
@@ -143,17 +149,23 @@ class Trial:
 
     @property
     def estimator(self) -> MonitoredEstimator:
-        """This thread's own."""
+        """This thread's own. It only reads beliefs."""
+        return self._own().estimator
+
+    @property
+    def _runtime(self) -> Runtime:
+        return self._own().runtime
+
+    def _own(self) -> Any:
         if getattr(_local, "pickled", None) != self.pickled:
-            _local.estimator = MonitoredEstimator(pickle.loads(self.pickled))
-            _local.pickled = self.pickled
-        return _local.estimator
+            _take_up(pickle.loads(self.pickled), self.pickled)
+        return _local
 
     def run(self, positions: Vector | None = None, marks: Integers | None = None) -> Replay:
         """Filter with the tunables at these positions, or as the model has them."""
         moves = [] if positions is None else zip(self.tunables, positions, strict=True)
-        turn(self.estimator.runtime, moves)
-        return replay(self.estimator.runtime, self.packed, marks)
+        turn(self._runtime, moves)
+        return replay(self._runtime, self.packed, marks)
 
     def terms(self) -> list[list[LearntTerm]]:
         """What the filter has learnt by the end, and what it had halfway."""
@@ -177,7 +189,7 @@ class Trial:
         errors = None
         if self.reference is not None:
             beliefs = played.beliefs[repeats]
-            beliefs = predicted(self.estimator.runtime, beliefs, stamps[marks][repeats], moments)
+            beliefs = predicted(self._runtime, beliefs, stamps[marks][repeats], moments)
             track = make_track(self.estimator, moments, beliefs)
             if len(track.stamps):
                 errors, *_ = score(self.estimator.model.space, track, *self.reference).values()

@@ -16,7 +16,7 @@ from rspkf_ros.fusion.engine.stacking import (
 from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
 from rspkf_ros.fusion.errors.noise_learning import learn_noise
 from rspkf_ros.fusion.errors.reckoning import learn_reckoning
-from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms
+from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms, blame_the_pose, has_leapt
 from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
 from rspkf_ros.fusion.hypotheses.bank import copy_belief
@@ -241,8 +241,14 @@ def _review(rt: RuntimeRecord, s: SensorRecord, status: int) -> None:
     if rt.reported and s.report.values[Quantity.RANGE] >= 0:
         surprising = status == Status.GATED or rt.nis > 9
         rt.events |= search_triggers.follow_range(rt.search, f, s.report, speed_of(rt), surprising)
-    if rt.events & Event.HEADING_SUSPECT and not (rt.searching or rt.events & Event.RELOCATED):
-        search_triggers.challenge(b, f)
+    if rt.searching or rt.events & Event.RELOCATED:
+        return
+    is_moving = f.scope[f.n] >= f.scope[rt.parking.until_at]
+    if rt.events & Event.HEADING_SUSPECT or (is_moving and status == Status.USED and has_leapt(s)):
+        count = bank.add(b, f, 0, 0.0)
+        blame_the_pose(f, s)
+        search_triggers.challenge(b, f, count)
+        rt.events |= Event.RESET
 
 
 @compiled

@@ -158,7 +158,7 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
     """Widen the prior if these rows keep missing by more than a right heading would explain."""
     f, drift = rt.f, 0.0
     for row in range(m):
-        score = f.scratch[row, 0] * math.sqrt(s.errors.leniency)
+        score = f.scratch[row, 0] * math.sqrt(slow_errors.stated_share(rt, s, first, row))
         drift += gate.note_drift(s, rt.row_channel[first + row], score)
     speed = speed_of(rt)
     reach = 0.0 if speed < _STANDING else 0.2 * speed * min(10 * f.scope[rt.interval_at], 2.0)
@@ -166,6 +166,7 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
         return False
     for row in range(m):
         s.drift[rt.row_channel[first + row]] = 0.0
+    slow_errors.give_back(rt, s, first, m)
     gate.widen_prior(f, first, m, 1.0)
     rt.events |= Event.RESET | (Event.HEADING_SUSPECT if reach > 0 else 0)
     return True
@@ -175,9 +176,8 @@ def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
 def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     """The gate's `Verdict` on a group's rows, which start at `first`."""
     f, m, again = rt.f, rt.rows - first, rt.restacking
-    # The gate judges by the file's figures, however far learning has lowered them.
     learnt_nis = innovate(f, first, m)
-    nis = rt.nis = learnt_nis * s.errors.leniency
+    nis = rt.nis = slow_errors.stated_nis(rt, s, first, m, learnt_nis)
     if not abs(nis) < LARGEST_VARIANCE:
         return Verdict.UNUSABLE
     streak, watched = streak_of(s.streaks, group), s.watched[rt.row_channel[first]] != 0
@@ -190,13 +190,15 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     if not fits and gate.is_open(streak):
         return Verdict.LET_IN
     if is_locked_out and not (fits or again):
+        slow_errors.give_back(rt, s, first, m)
         # Ten times the miss, so that the step lands in this state and not in its rate.
         gate.widen_prior(f, first, m, 10.0)
         rt.events |= Event.RECOVERED | Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
         return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
         return Verdict.REJECTED
-    if len(s.errors.sizes) and not again and slow_errors.give_back_drift(rt, s, first, m):
+    if len(s.errors.sizes) and not again and slow_errors.has_drifted(rt, s, first, m):
+        slow_errors.give_back(rt, s, first, m)
         gate.widen_prior(f, first, m, 10.0)
         rt.events |= Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
         return Verdict.PRIOR_WIDENED
@@ -285,7 +287,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
     for row in range(rt.rows):
         f.sees_world |= s.sees_world[rt.row_channel[row]]
     if judged != rt.rows:
-        rt.nis = innovate(f, 0, rt.rows) * s.errors.leniency
+        rt.nis = slow_errors.stated_nis(rt, s, 0, rt.rows, innovate(f, 0, rt.rows))
     if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):
         return Status.INVALID
     rt.nis = max(rt.nis, surprise)

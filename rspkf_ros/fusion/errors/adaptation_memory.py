@@ -188,14 +188,18 @@ class Adaptation:
         """Take up the scales of a saved state by name, once `check_saved` has passed it."""
         if not (self.on and "learnt" in saved):
             return
+        # Beside error terms nothing is lowered, but what an earlier release had lowered is kept.
+        clamps = self._model.space.size == self._model.space.n
         noise, variances = (saved["learnt"][key] for key in Learnt._fields)
         for name in self.learnt(self._belief).noise_scale.keys() & noise.keys():
             i = self._model.states.index(name)
-            self.process.states[i, OfState.SCALE] = max(noise[name], self.process.least[i])
+            self.process.states[i, OfState.SCALE] = max(noise[name], self.process.least[i] * clamps)
         for source, sensor in zip(self._model.sources, self.sensors, strict=True):
             for i in np.flatnonzero(sensor.measured).tolist():
                 scale = variances.get(source.name, {}).get(source.channels[i], 1.0)
-                sensor.channels[i, [OfChannel.SCALE, OfChannel.WHITE]] = max(scale, sensor.least)
+                sensor.channels[i, [OfChannel.SCALE, OfChannel.WHITE]] = max(
+                    scale, sensor.least * clamps
+                )
 
 
 def check_saved(saved: Mapping[str, Any]) -> None:

@@ -1,7 +1,7 @@
 """Lay the error terms' memory out in a belief, so that a rewind is exact, and read it."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -18,6 +18,7 @@ from rspkf_ros.fusion.errors.error_records import (
     Slot,
 )
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
+from rspkf_ros.fusion.errors.noise_learning import slow_factor
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -158,8 +159,9 @@ class ErrorMemory:
             slots = map(Slot.over, rows)
             for term, size in zip(_slow_terms(source), map(Size.over, sizes), strict=True):
                 own = [slot for slot in [next(slots) for _ in term.places] if slot.subject]
-                seen = [(slot.stated, slot.ratio * slot.stated, slot.factor) for slot in own]
-                stated, variance, slow = np.mean(seen or [(0, 0, 1)], axis=0).tolist()
+                seen = [(slot.stated, slot.ratio * slot.stated) for slot in own]
+                stated, variance = np.mean(seen or [(0, 0)], axis=0).tolist()
+                slow = cast(Any, slow_factor).py_func(size, term.slots == 1)
                 prior = term.settings["deviation"] or term.settings["ratio"] * math.sqrt(stated)
                 white = max(math.exp(size.logs[Cause.WHITE]), float(term.slots > 1))
                 found[term.places] = LearntTerm(term, 0.0, math.sqrt(variance), prior, white, slow)

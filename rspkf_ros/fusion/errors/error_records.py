@@ -22,6 +22,7 @@ class Size(Record):
 
     logs: Triple  # Logarithms of factors on the file's variances, by `Cause`.
     doubts: Annotated[NDArray[np.float64], 9]  # Their covariance. Zero until the first message.
+    usual: Triple  # A fading mean of `logs`.
     learnt_at: float  # The model's `t`.
 
 
@@ -33,6 +34,7 @@ class Slot(Record):
     stated: float  # The variance that its messages have lately stated.
     ratio: float  # The variance that its state was given, over that.
     factor: float  # The learnt one, that went into it.
+    last_miss: float  # Its last innovation, in the channel's unit.
     misses: float  # Fading sums of its innovations,
     squares: float  # and of their squares.
     mean_by_white: float  # How the predicted reading and its variance change with a `Size`,
@@ -63,7 +65,7 @@ class SensorErrors(Record):
     terms: Integers  # Those that its h reads.
     channels: Matrix  # A `ChannelErrors` in each row.
     white: Vector  # (m,) The factor on each stated variance, for the present message.
-    leniency: float  # The least of those, and 1. It takes a NIS back to the file's figures.
+    leniency: float  # The least factor on any variance in its innovation, and 1.
     scatter: Vector  # (m,) For a rate: the largest such factor that its readings allow.
     sizes: Matrix
     slots: Matrix

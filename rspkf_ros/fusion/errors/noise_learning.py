@@ -7,7 +7,7 @@ and by its likeness to earlier ones. The slopes for that come from a scalar filt
 
 import math
 
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.errors.error_records import (
     Cause,
     ChannelErrors,
@@ -17,7 +17,7 @@ from rspkf_ros.fusion.errors.error_records import (
     size_of,
     slot_of,
 )
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.vectors import at
 
 PRIOR_DOUBTS = (1.0, 4.0, 1.0)
@@ -38,11 +38,6 @@ _DRIFT_KEPT = 0.98  # From one innovation to the next, so that a drift is one of
 _Slopes = tuple[float, float, float]
 
 
-@inlined
-def _doubt(size: Size, cause: int) -> float:
-    return size.doubts[4 * cause]
-
-
 @compiled
 def white_factor(rt: RuntimeRecord, size: Size, c: ChannelErrors) -> float:
     """The factor on the stated variance.
@@ -54,13 +49,14 @@ def white_factor(rt: RuntimeRecord, size: Size, c: ChannelErrors) -> float:
 
 
 @compiled
-def slow_factor(size: Size, c: ChannelErrors) -> float:
+def slow_factor(size: Size, is_lone: bool) -> float:
     """The factor on the slow error's variance, which starts at 1.
 
     The slowest part of a lone sensor's never shows. So there it is the mean of the log-normal
     belief, which keeps a margin while that is wide, and not the median.
     """
-    margin = (_doubt(size, Cause.SLOW) - PRIOR_DOUBTS[1]) / 2 if c.count == 1 else 0.0
+    doubt = size.doubts[4 * Cause.SLOW]
+    margin = (doubt - PRIOR_DOUBTS[1]) / 2 if is_lone and doubt else 0.0
     return math.exp(size.logs[Cause.SLOW] + margin)
 
 
@@ -70,7 +66,7 @@ def hidden_share(size: Size, white: float) -> float:
 
     A smooth error is no small one. What a sensor admits to and never shows is taken to last.
     """
-    margin = math.exp(_SURE * math.sqrt(_doubt(size, Cause.WHITE)))
+    margin = math.exp(_SURE * math.sqrt(size.doubts[4 * Cause.WHITE]))
     return max(1 - white * margin, 0.0)
 
 
@@ -138,7 +134,12 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
             continue
         size, slot = size_of(s.errors.sizes, c.size), slot_of(s.errors.slots, c.slot + k)
         faded = (now - slot.seen_at) * rt.errors.fading[c.state + k]
-        if c.learns and faded > 0:
+        # A surprise that repeats the last one is a step, which is the gate's to follow.
+        change, noise = f.measured[row] - f.average[0, row] - slot.last_miss, s.errors.white[i]
+        repeats = change * change < 2 * _SURE**2 * noise * slot.stated
+        slot.last_miss += change
+        is_step = repeats and streak_of(s.streaks, s.group[i]).count > 1
+        if c.learns and faded > 0 and not is_step:
             kept, spread = math.exp(-faded), 0.0
             for j in range(row + 1):
                 spread += at(f.innovation_root, j, row) ** 2
@@ -148,6 +149,8 @@ def learn_noise(rt: RuntimeRecord, s: SensorRecord) -> None:
             slow = math.log(slot.factor) + (PRIOR_DOUBTS[1] / 2 if c.count == 1 else 0.0)
             used = math.log(s.errors.white[i]), slow, math.log(rt.errors.reckoning[0])
             _learn(size, used, slot, kept, added, miss, spread)
+            for cause in range(3):
+                size.usual[cause] += (1 - _DRIFT_KEPT) * (size.logs[cause] - size.usual[cause])
         slot.seen_at, score = now, min(max(at(f.scratch, row, 0), -OUTLIER), OUTLIER)
         slot.misses = _DRIFT_KEPT * slot.misses + score
         slot.squares = _DRIFT_KEPT**2 * slot.squares + score * score

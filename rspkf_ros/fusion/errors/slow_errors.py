@@ -10,6 +10,7 @@ from rspkf_ros.core.manifold import detach
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.errors.error_records import (
+    Cause,
     ChannelErrors,
     ProcessErrors,
     channel_of,
@@ -26,6 +27,8 @@ OTHER_SOLUTION = 25.0
 is won or lost. Its error is a new one."""
 STEADY = 16.0
 """A squared sum of innovations over their summed squares. White ones reach it once in 15,000."""
+LEAP = 10.0
+"""A factor on a slow error's variance within fifty messages, after which the heading is tested."""
 
 
 @compiled
@@ -63,7 +66,9 @@ def _free_slot(s: SensorRecord, c: ChannelErrors, now: float) -> int:
 
 @compiled
 def _moving_ratio(s: SensorRecord, c: ChannelErrors, stated: float) -> float:
-    return (c.ratio + c.variance / stated) * slow_factor(size_of(s.errors.sizes, c.size), c)
+    return (c.ratio + c.variance / stated) * slow_factor(
+        size_of(s.errors.sizes, c.size), c.count == 1
+    )
 
 
 @compiled
@@ -114,26 +119,76 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     else:
         _enlarge(f, state, c.direct, (ratio / slot.ratio - 1) * f.covariance[state, state])
     rt.events |= Event.RENEWED if is_new or has_grown else 0
-    slot.ratio, slot.factor = ratio, slow_factor(size, c)
+    slot.ratio, slot.factor = ratio, slow_factor(size, c.count == 1)
     rt.errors.settled_variance[state], rt.errors.fading[state] = variance, moving / (ratio * c.time)
 
 
 @compiled
-def give_back_drift(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
-    """Clear the slow errors of these rows, if one has grown steadily past the stated deviation.
+def has_drifted(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
+    """Whether a slow error of these rows has grown steadily past the stated deviation.
 
     A slow error wanders. What keeps its direction is a fault of dead reckoning, which a lone
     sensor's slow error would follow for good.
     """
-    f, drifts = rt.f, False
+    drifts = False
     for row in range(first, first + m):
         c = channel_of(s.errors.channels, rt.row_channel[row])
         if c.count == 1:
             slot = slot_of(s.errors.slots, c.slot)
-            drifts |= slot.misses**2 > STEADY * slot.squares and f.scope[c.state] ** 2 > slot.stated
-    for row in range(first, first + m if drifts else 0):
+            is_steady = slot.misses**2 > STEADY * slot.squares
+            drifts |= is_steady and rt.f.scope[c.state] ** 2 > slot.stated
+    return drifts
+
+
+@compiled
+def give_back(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> None:
+    """The estimate was at fault. Clear these rows' slow errors, so that they miss by all of it."""
+    for row in range(first, first + m if len(s.errors.sizes) else 0):
         c = channel_of(s.errors.channels, rt.row_channel[row])
         if c.count == 1:
-            f.measured[row] += f.scope[c.state]
-            f.scope[c.state] = 0.0
-    return drifts
+            rt.f.measured[row] += rt.f.scope[c.state]
+            rt.f.scope[c.state] = 0.0
+
+
+@compiled
+def has_leapt(s: SensorRecord) -> bool:
+    """Whether a lone sensor's slow error has lately grown, as a wrong heading would make it."""
+    leapt = False
+    for i in range(len(s.errors.channels)):
+        c = channel_of(s.errors.channels, i)
+        if c.count == 1 and c.places and s.watched[i]:
+            size = size_of(s.errors.sizes, c.size)
+            leapt |= size.logs[Cause.SLOW] - size.usual[Cause.SLOW] > math.log(LEAP)
+    return leapt
+
+
+@compiled
+def blame_the_pose(f: SigmaPointFilter, s: SensorRecord) -> None:
+    """For the rivals of a doubted heading: the sensor was right, and no noisier than usual."""
+    for i in range(len(s.errors.channels)):
+        c = channel_of(s.errors.channels, i)
+        if c.count == 1 and c.places and c.direct >= 0:
+            f.scope[c.direct] += f.scope[c.state]
+            f.scope[c.state], size = 0.0, size_of(s.errors.sizes, c.size)
+            for cause in range(Cause.MOTION):
+                size.logs[cause] = min(size.logs[cause], size.usual[cause])
+
+
+@compiled
+def stated_share(rt: RuntimeRecord, s: SensorRecord, first: int, row: int) -> float:
+    """After `innovate`: the row's variance, over what it would be by the file's figures."""
+    i = rt.row_channel[first + row]
+    if channel_of(s.errors.channels, i).count == 0:
+        return s.errors.leniency
+    return 1 / (1 + max(1 / s.errors.white[i] - 1, 0.0) * rt.f.innovation_pivots[row] ** 2)
+
+
+@compiled
+def stated_nis(rt: RuntimeRecord, s: SensorRecord, first: int, m: int, nis: float) -> float:
+    """The NIS by the file's figures, however far learning has lowered them."""
+    if s.errors.leniency == 1 or not math.isfinite(nis):
+        return nis
+    squares = 0.0
+    for row in range(m):
+        squares += rt.f.scratch[row, 0] ** 2 * stated_share(rt, s, first, row)
+    return squares

@@ -66,9 +66,8 @@ def is_too_coarse(s: Search, f: SigmaPointFilter) -> bool:
 
 
 @compiled
-def challenge(b: Bank, f: SigmaPointFilter) -> None:
-    """Run rivals at every heading beside the present filter, which stays unless one beats it."""
-    count = bank.add(b, f, 0, 0.0)
+def challenge(b: Bank, f: SigmaPointFilter, count: int) -> None:
+    """Run rivals at every heading beside the filter that was just added, until one beats it."""
     for i in range(f.n):
         # A wrong heading also spoils the velocities and biases that were learnt under it.
         if i != b.x and i != b.y and b.prior[i] < UNKNOWN_VARIANCE:
@@ -126,7 +125,7 @@ def follow_range(
             return 0
         heard.surprise = 0.0
         _move_to(b, f, best)
-        challenge(b, f)
+        challenge(b, f, bank.add(b, f, 0, 0.0))
         return Event.RELOCATED | Event.RESET
     waited = now - heard.since >= _PATIENCE and heard.count > 2 * anchors
     # About one anchor, every place fits as well as any other until the heading is known.

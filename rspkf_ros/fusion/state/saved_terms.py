@@ -105,8 +105,10 @@ def set_belief(estimator: Estimator, saved: Mapping[str, Any]) -> None:
         elif learnt.name in sizes and "logs" in entry:
             size = Size.over(sizes[learnt.name])
             size.learnt_at = f.scope[model.space.size]
+            size.usual[:] = np.ravel(entry["logs"])
             size.logs[:], size.doubts[:] = np.ravel(entry["logs"]), np.ravel(entry["doubts"])
-        elif term.effect != SLOW:
+        elif term.effect != SLOW and not model.space.states_pushed_by(term):
+            # Not how a gyro warms up, which counts from the start.
             ours[learnt.name] = place
             if learnt.prior_deviation < entry.get("prior_deviation", 0):
                 narrowed[place] = f.scope[place], learnt.prior_deviation**2
