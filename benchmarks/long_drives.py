@@ -46,6 +46,7 @@ def long_case(
     records += drive.wheels("wheels", random.choice([5, 10, 20]), between(0.02, 0.1))
     wheels = {"kind": "twist", "topic": "wheels", "use": "vx vy vz"}
     model = {"preset": preset, "sensors": {"imu": imu, "wheels": wheels}}
+    model["filter"] = {"calibrate": False}  # Its sensors have no lasting errors but those biases.
     model["motion"] = {"gyro_noise": gyro, "accel_noise": push}
     if preset == "planar":
         model["motion"] = {"turn_noise": noise["turn_noise"], "slip": 0.0, "turn_slip": 0.0}

@@ -93,7 +93,7 @@ def test_the_heading_is_honest_while_nothing_observes_it(kind):
     for seed in range(100, 112):
         result = run(*long_drives.long_case("inertial", kind, seed, share=0.05))
         rows.append(long_drives.score(result, kind))
-    assert np.all((np.mean(rows, axis=0) > 0.25) & (np.mean(rows, axis=0) < 2.5))
+    assert np.all((np.mean(rows, axis=0) > 0.4) & (np.mean(rows, axis=0) < 2.5))
 
 
 def test_smoothing_through_an_outage_is_honest_and_better():
