@@ -248,7 +248,7 @@ def _report(title: str, scores: dict[int, Score]) -> None:
             print("  seed {}: NEES {:.1f} and {:.1f}; {}".format(seed, *one[:2], text))
 
 
-def main(count: int = 450) -> None:
+def main(count: int = 150) -> None:
     score(PRESETS[0], count)
     gc.freeze()  # The collector would otherwise walk all of Numba for each batch of messages.
     print("NEES per degree of freedom, as mean, median and worst of the drives' means")

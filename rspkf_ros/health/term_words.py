@@ -43,8 +43,8 @@ def unit_of(model: Model, term: Term) -> tuple[float, str]:
         channels = model.settings["sensors"].get(term.source, {}).get("channels", {})
         is_angle = all(channels.get(name, {}).get("angle") for name in term.of)
         return _ANGLE if is_angle and term.settings["per"] is None else _PLAIN
-    if term.name == "offset_curvature":
-        return _DEGREES, "°/m"
+    if term.name in ("offset_curvature", "offset_warming"):
+        return _DEGREES, "°/m" if term.name == "offset_curvature" else "°/s"
     is_per_unknown = term.settings["per"] is not None and not term.settings["label"]
     return _PLAIN if is_per_unknown else _UNITS.get(term.of[0], _PLAIN)
 
@@ -86,6 +86,9 @@ def sentence(model: Model, learnt: LearntTerm) -> str:
         return f"it sits {amount} {_SIDES[end][is_negative]} its given mount{still}"
     if term.effect == MOUNT:
         return f"it is turned by {'-' * is_negative}{amount} in {end} from its given mount{still}"
+    if known and term.name == "offset_warming":
+        way = "falls" if is_negative else "rises"
+        return f"its yaw rate's bias {way} by {amount} as it warms up{still}"
     ways = ("long", "short") if known and term.of == ("range",) else ("high", "low")
     per = f" per unit of {term.settings['per']}" * (term.settings["per"] is not None)
     return f"{subject} read {amount} {ways[is_negative]}{per * (unit is _PLAIN)}{still}"

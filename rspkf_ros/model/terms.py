@@ -43,7 +43,7 @@ class Term(NamedTuple):
 
 def lay_out_terms(settings: Tree, states: list[str], problems: Problems) -> list[Term]:
     """Check every source's `terms`, and give places to those that are to be learnt."""
-    terms, size = [], len(states)
+    terms, size = list[Term](), len(states)
     for section in ("inputs", "sensors") if settings["filter"]["calibrate"] else ():
         for source, entry in settings[section].items():
             for name in entry["terms"] if entry["calibrate"] else ():

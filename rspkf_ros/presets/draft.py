@@ -13,19 +13,18 @@ from rspkf_ros.expressions.algebra import (
     Own,
     Scalar,
     Vec,
-    as_text,
     project,
     vector,
     where,
 )
 from rspkf_ros.expressions.parser import ExpressionError
-from rspkf_ros.parameters import term_priors
-from rspkf_ros.parameters.document import Tree, merge
+from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.model_keys import SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
+from rspkf_ros.presets.kind_terms import KindTerms
 from rspkf_ros.presets.robot import Robot
-from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, MAGNETIC, POSITION
+from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, MAGNETIC
 
 _BIAS_PRIORS = {
     **dict.fromkeys(ANGULAR, (2.5e-3, 1e-9)),
@@ -46,8 +45,6 @@ class Draft:
     def __init__(self, robot: Robot, name: str, options: Tree) -> None:
         self.robot, self.name, self.options = robot, name, options
         self.key, self.section = f"sensors.{name}", "sensors"
-        self.is_mounted = options["mount"] is not None
-        """Whether the file gives its mount."""
         self.use: list[str] = []
         self.observes: set[str] = set()
         """The rates in use, and the components of the pose that it ties to the world."""
@@ -55,7 +52,7 @@ class Draft:
         """Whether it places the robot, so that the estimate may jump."""
         self.parts: Tree = {key: {} for key in ("read", "define", "channels", "keep", "start")}
         self.reports: Tree = {"values": {}}
-        self.terms: Tree = {}
+        self.terms = KindTerms(robot, name, options)
         self.bias_priors = dict(_BIAS_PRIORS)
         self._conditions: list[Scalar] = []
         self._rows: dict[str, tuple[Vec, Vec]] = {}
@@ -189,59 +186,12 @@ class Draft:
         name = f"scale_{component}"
         return self._term_as_state(name, name, 1.0, self.options["scale_variance"], 1e-9)
 
-    @property
-    def calibrates(self) -> bool:
-        """Whether it gets its error terms."""
-        return self.robot.calibrates and self.options["calibrate"]
-
-    def term(self, name: str, deviation: float | None = None, **keys: Any) -> None:
-        """Say that it has this error term, with its prior. `keys` are the term's others."""
-        keys = {"deviation": deviation} | keys
-        self.terms[name] = {k: v for k, v in keys.items() if v is not None} | self.terms.get(
-            name, {}
-        )
-
-    def scale_term(
-        self, name: str, components: Sequence[str], deviation: float, **keys: Any
-    ) -> None:
-        """One scale for all of these rates that the user has not given a state of their own."""
-        for component in components:
-            own = component in self.options["scale"]
-            rates = self.robot.rates_behind(component)
-            term = self.terms.setdefault(f"scale_{component if own else name}", {})
-            term["passes_for"] = list(dict.fromkeys([*term.get("passes_for", ()), *rates]))
-            if not own:
-                term |= {"deviation": deviation, "of": [*term.get("of", ()), component], **keys}
-            term["learn"] = term.get("learn", False) or self.robot.checks(self.name, component)
-
-    def placement_terms(self, channels: Sequence[str], lever: float | None) -> None:
-        """A delay, and a mount in the plane. Only differences show, so a lone sensor has none."""
-        if self.robot.sources > 1:
-            # Where an odometer tells each change of speed, that is what shows a delay.
-            is_told = "vx" in self.robot.measured and not self.robot.driver
-            hidden = [n for n in channels if n in POSITION and n in self.robot.tree["states"]]
-            hidden = ["x", "y"] if "range" in channels and self.robot.preset else hidden
-            keys: Tree = {"of": list(channels), "passes_for": None if is_told else hidden or None}
-            keys["drift"] = term_priors.DELAY_DRIFT
-            self.term("delay", term_priors.DELAY, **keys)
-        for axis in "xy" if lever and self.robot.sources > 1 and self.robot.preset else ():
-            self.term(
-                f"mount_{axis}",
-                term_priors.MEASURED_LEVER if self.is_mounted else lever,
-                of=list(channels),
-            )
-
     def _term_as_state(
         self, term: str, name: str, neutral: float, variance: float, noise: float
     ) -> Scalar:
-        """A term that is published among the states, and so has sigma points."""
-        given = self.options["terms"].get(term) or {}
-        if "deviation" in given:
-            variance, noise = float(given["deviation"]) ** 2, noise * bool(given["deviation"])
-        mean = neutral + float(given.get("mean", 0))
-        state = self.state(name, mean, variance, float(given.get("drift", noise)))
-        self.terms.setdefault(term, {})["state"] = state
-        return state
+        return self.state(
+            name, *self.terms.as_state(term, self.held(name), neutral, variance, noise)
+        )
 
     def state(self, name: str, mean: float, variance: float, noise: float) -> Scalar:
         """Add a state of this sensor's own to the model."""
@@ -298,13 +248,7 @@ class Draft:
         source |= {key: part for key, part in self.parts.items() if part != {}}
         if self.reports["values"]:
             source["reports"] = self.reports
-        if self.calibrates:
-            source |= {
-                "terms": merge(as_text(self.terms), self.options["terms"]),
-                "infer_terms": False,
-            }
-        elif self.options["terms"]:
-            source["terms"] = self.options["terms"]
+        source |= self.terms.written_out()
         if self._conditions:
             source["valid"] = functools.reduce(operator.and_, self._conditions)
         channels = self.parts["channels"]

@@ -76,6 +76,7 @@ def test_the_released_keys_set_the_same_terms():
     ("model", "expected"),
     [
         ("x + cos(yaw)", "slow_c0 delay mount_x"),
+        ("47 + y/1e5 - x*x/1e13", "slow_c0 delay mount_x mount_y"),
         ("hypot(x - mark[id][0], y)", "slow_c0 scale_c0 offset_c0 delay mount_x mount_y"),
     ],
 )

@@ -142,7 +142,7 @@ def add_gyro(draft: Draft, imu: Imu) -> None:
     if "vyaw" in biases and draft.options["bias_noise"] is None:
         # The other axes need none, since gravity shows their biases all the time.
         pace = exp(-t / priors.WARMING_TIME) / priors.WARMING_TIME
-        draft.term("offset_warming", priors.WARMING, of=[biases["vyaw"]], per=pace)
+        draft.terms.add("offset_warming", priors.WARMING, of=[biases["vyaw"]], per=pace)
     if draft.robot.preset and "vyaw" in draft.use:
         lapse = t + clip(3 * interval, 0.1, 6 * SILENCE)
         draft.share(gyro_until, where(imu.has_gyro, lapse, gyro_until))

@@ -114,13 +114,13 @@ def _add_terms(draft: Draft, seen: Seen) -> None:
     places = [name for _, name in draft.used(POSITION if seen.position is not None else ())]
     angles = [name for _, name in draft.used(ATTITUDE if seen.orientation is not None else ())]
     if places and not draft.options.get("wander"):
-        draft.term("slow_position", of=places, time=seen.slow_time)
+        draft.terms.add("slow_position", of=places, time=seen.slow_time)
     if "yaw" in angles:
-        draft.term("slow_yaw", time=priors.SIGHTING_TIME)
+        draft.terms.add("slow_yaw", time=priors.SIGHTING_TIME)
     for name in angles if seen.position is None and draft.is_absolute else ():
-        draft.term(f"offset_{name}", priors.ANGLE if name == "yaw" else priors.TILT)
+        draft.terms.add(f"offset_{name}", priors.ANGLE if name == "yaw" else priors.TILT)
     if places:
-        draft.placement_terms(
+        draft.terms.placement(
             places + angles, seen.lever_prior if {"x", "y"} & set(places) else None
         )
 
@@ -200,7 +200,7 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
         variance, model = draft.variance(name, seen.covariance, row), predicted[axis]
         if options.get("wander"):
             error = draft.slow_error(f"wander_{name}", options["wander"], options["wander_time"])
-            draft.term(f"slow_{name}", state=error)
+            draft.terms.add(f"slow_{name}", state=error)
             model += error
         when = seen.has_height if name == "z" and seen.has_height is not None else seen.when
         draft.channel(name, place[axis], model, variance, when=when, group="position", watch=places)
@@ -240,4 +240,4 @@ def _add_differences(draft: Draft, seen: Seen) -> None:
         if seen.orientation is not None:
             draft.report((LINEAR + ANGULAR)[index], rate, noise, when)
         rates = draft.robot.rates_behind((LINEAR + ANGULAR)[index])
-        draft.term(f"scale_{name}", priors.ODOMETER_SCALE, passes_for=rates)
+        draft.terms.add(f"scale_{name}", priors.ODOMETER_SCALE, passes_for=rates)

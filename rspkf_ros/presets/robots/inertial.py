@@ -128,7 +128,7 @@ def _drive(draft: Draft, imu: Imu) -> None:
         for part, name in zip("xyz", components, strict=True):
             # Against a measured speed, vibration would bias an accelerometer's.
             learns = robot.searches and (name in ANGULAR or "vx" not in robot.measured)
-            draft.term(
+            draft.terms.add(
                 f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{part}")], learn=learns
             )
     if draft.options["gravity"]:
@@ -148,7 +148,7 @@ def _drive(draft: Draft, imu: Imu) -> None:
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
             draft.channel(name, 0, velocity[axis], variance, when=~parked, group="slip")
         for angle in ("yaw", "pitch"):
-            draft.term(f"mount_{angle}", priors.ANGLE, of=["side_speed", "up_speed"])
+            draft.terms.add(f"mount_{angle}", priors.ANGLE, of=["side_speed", "up_speed"])
     if motion["at_rest"] or "vx" in robot.measured:
         speeds = unrotate(attitude, imu_velocity)  # Along the world's axes, they would see a turn.
         for axis, name in enumerate(LINEAR):

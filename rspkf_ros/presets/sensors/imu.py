@@ -95,7 +95,7 @@ def _measure_rates(draft: Draft, imu: Imu, covariance: Vec) -> None:
         if draft.robot.preset and name in draft.options["bias"]:
             model = where(parked, 0, model)
         draft.channel(name, imu.rate[axis], model, variance, when=imu.has_gyro, group="gyro")
-        draft.scale_term(name, [name], priors.IMU_SCALE)
+        draft.terms.scale(name, [name], priors.IMU_SCALE)
         draft.report(name, imu.rate[axis], variance, imu.has_gyro)
 
 
@@ -114,7 +114,7 @@ def _measure_acceleration(draft: Draft, imu: Imu, covariance: Vec) -> None:
             name, imu.force[axis], felt[axis], variance, when=present, group="accelerometer"
         )
         draft.report(name, imu.force[axis], variance, present)
-        draft.scale_term(name, [name], priors.IMU_SCALE)
+        draft.terms.scale(name, [name], priors.IMU_SCALE)
 
 
 KIND = Kind(

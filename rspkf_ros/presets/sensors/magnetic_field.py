@@ -59,8 +59,8 @@ def _write(draft: Draft) -> None:
     if adjust := preset_named(draft.robot.preset).adjust_compass:
         adjust(draft, compass)
     elif "yaw" in draft.use:
-        draft.term("offset_yaw", priors.ANGLE)
-        draft.term("slow_yaw", time=priors.SIGHTING_TIME)
+        draft.terms.add("offset_yaw", priors.ANGLE)
+        draft.terms.add("slow_yaw", time=priors.SIGHTING_TIME)
 
 
 KIND = Kind(

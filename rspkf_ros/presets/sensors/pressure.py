@@ -40,12 +40,12 @@ def _write(draft: Draft) -> None:
         draft.robot.leave_unknown(z, UNKNOWN_VARIANCE)
     variance = draft.variance("z", draft.read_vector("reported", ["variance"]), vector(slope))
     draft.channel("z", draft.calibrated("z", height), SENSOR_POSITION[2], variance)
-    draft.term(
+    draft.terms.add(
         "scale_z",
         priors.AIR_SCALE if in_air else priors.HEIGHT_SCALE,
         learn=draft.robot.checks(draft.name, "z"),
     )
-    draft.term("offset_z", priors.HEIGHT_OFFSET)
+    draft.terms.add("offset_z", priors.HEIGHT_OFFSET)
 
 
 _FIELDS = {"pressure": ["fluid_pressure"], "pressure_variance": ["variance"]}

@@ -51,8 +51,8 @@ def _to_ground(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     height = draft.define("height", place[2] - draft.options["ground"])
     steep = beam[2] < -0.3
     draft.channel("range", distance, -height / minimum(beam[2], -0.1), variance, when=steep)
-    draft.term("scale_range", priors.HEIGHT_SCALE, learn=draft.robot.checks(draft.name, "z"))
-    draft.term("offset_range", priors.HEIGHT_OFFSET)
+    draft.terms.add("scale_range", priors.HEIGHT_SCALE, learn=draft.robot.checks(draft.name, "z"))
+    draft.terms.add("offset_range", priors.HEIGHT_OFFSET)
     draft.start("z", {z: z - height - distance * beam[2]}, {z: 100 * variance}, steep)
 
 
@@ -76,7 +76,7 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     model = hypot(target[0] - place[0], target[1] - place[1], height)
     draft.channel("range", distance, model, variance)
     _add_terms(draft)
-    if draft.calibrates:  # The first place comes from readings whose terms are not yet known.
+    if draft.terms.are_on:  # The first place comes from readings whose terms are not yet known.
         variance += (priors.RANGE_SCALE * distance) ** 2 + priors.RANGE_OFFSET**2
     draft.report("range", distance, variance + dot(lever, lever) / 2)
     draft.reports["anchor"] = vector(target[0], target[1], height)
@@ -86,18 +86,18 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
 
 def _add_terms(draft: Draft) -> None:
     table = draft.options["anchors"]
-    draft.term("scale_range", priors.RANGE_SCALE)
-    draft.term("offset_range", priors.RANGE_OFFSET)
-    draft.term("slow_range", time=priors.SIGHTING_TIME, table=table)
-    draft.placement_terms(["range"], priors.USUAL_LEVER)
-    names = list(draft.robot.tables[table]) if table and draft.calibrates else []
+    draft.terms.add("scale_range", priors.RANGE_SCALE)
+    draft.terms.add("offset_range", priors.RANGE_OFFSET)
+    draft.terms.add("slow_range", time=priors.SIGHTING_TIME, table=table)
+    draft.terms.placement(["range"], priors.USUAL_LEVER)
+    names = list(draft.robot.tables[table]) if table and draft.terms.are_on else []
     if 1 < len(names) <= _FEW_ANCHORS:
         numbers = f"{draft.name}_number"
         draft.robot.add({"tables": {numbers: {name: float(k) for k, name in enumerate(names)}}})
         for k, name in enumerate(names):
             is_this = look_up(numbers, anchor_id, Scalar).equals(k)
             keys = {"of": ["range"], "per": is_this, "label": f"ranges to {name}"}
-            draft.term(f"offset_anchor_{k}", priors.ANCHOR_OFFSET, **keys)
+            draft.terms.add(f"offset_anchor_{k}", priors.ANCHOR_OFFSET, **keys)
 
 
 def _anchor_bias(draft: Draft) -> Number:

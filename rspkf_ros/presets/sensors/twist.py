@@ -71,7 +71,7 @@ def write_twist(draft: Draft) -> None:
         draft.channel(name, turning[axis], spin[axis], variances[name], group="angular", when=when)
     draft.reports["device"] = "odometer"
     if in_world:
-        draft.placement_terms(list(variances), None)
+        draft.terms.placement(list(variances), None)
         return
     _add_terms(draft)
     for names, values in ((LINEAR, travel), (ANGULAR, turning)):
@@ -81,20 +81,20 @@ def write_twist(draft: Draft) -> None:
 
 def _add_terms(draft: Draft) -> None:
     speeds, turns = ([name for _, name in draft.used(names)] for names in (LINEAR, ANGULAR))
-    draft.scale_term("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
-    draft.scale_term("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
+    draft.terms.scale("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
+    draft.terms.scale("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
     robot = draft.robot
     if "vyaw" in turns and robot.has_gyro:
-        draft.term("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
+        draft.terms.add("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
     elif "vyaw" in turns:
         # Where no gyro soon tells, that prior would be far too wide for a long, fast vehicle.
         keys = {"of": ["vyaw"], "per": clip(velocity[0], -1, 1), "label": "turn rates"}
-        draft.term("offset_turn", priors.TURN_OFFSET, learn=robot.checks_gyro, **keys)
+        draft.terms.add("offset_turn", priors.TURN_OFFSET, learn=robot.checks_gyro, **keys)
     # Only an IMU that drives the model can show these. Otherwise the odometer is the reference.
     if robot.driver and speeds:
         for angle, across in (("yaw", "vy"), ("pitch", "vz")):
             if across in speeds:
-                draft.term(f"mount_{angle}", priors.ANGLE, of=speeds)
+                draft.terms.add(f"mount_{angle}", priors.ANGLE, of=speeds)
 
 
 def _swing(draft: Draft, axis: int, variance: Scalar) -> Number:
