@@ -44,7 +44,7 @@ def rewrite(
                 moved[offset] = moved.get(offset, offset) + term_value(term) * shift
         (model,) = substitute([model], moved)
         for term in (term for term in own if term.effect == SCALE):
-            model *= 1 + term_value(term)
+            model = _scaled(space, term, model)
         for term in (term for term in own if term.effect == OFFSET):
             per = term.settings["per"]
             per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
@@ -61,6 +61,16 @@ def rewrite(
             if place in shifts[term.name]:
                 unseen[place, term.places[0]] = -at_mean([shifts[term.name][place]])[0]
     return Rewritten(rewritten, unseen, _subject(space, terms, key, list(models.values())))
+
+
+def _scaled(space: StateSpace, term: Term, model: Node) -> Node:
+    """A rate's scale is learnt from that rate alone, and not from a noisy turn of a lever arm."""
+    rates = [node("scope", value=place) for place in _passed_for(space, term)]
+    if not (rates and term.places):
+        return model * (1 + term_value(term))
+    (centre,) = at_mean([model])
+    (rest,) = substitute([centre], dict.fromkeys(rates, constant(0)))
+    return model * _factor(term) + node("offset", value=term.places[0]) * (centre - rest)
 
 
 def crabbed(

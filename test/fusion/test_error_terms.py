@@ -46,6 +46,17 @@ def test_a_lone_odometer_learns_nothing_and_is_honest(preset, as_state):
     assert result.nees(PLANE).mean() < 2
 
 
+def test_wheels_on_a_lever_arm_learn_no_scale_from_a_noisy_gyro():
+    case = Case("imu", "inertial", seconds=40, turn_noise=1e-3)
+    arm = [0.5, -0.5, 0.3]
+    case.records += case.drive.wheels("wheels", 20, 0.01, arm)
+    case.change("imu", "angular_velocity.z", lambda w: w + case.drive.random.normal(0, 0.05))
+    wheels = {"kind": "twist", "topic": "wheels", "mount": [*arm, 0, 0, 0], "use": "vx vy vz"}
+    case.model["sensors"]["wheels"] = wheels | {"terms": {"scale_speed": {"learn": True}}}
+    scale = learnt(case.run(**{"motion.gyro_noise": 5e-5}))["wheels.scale_speed"]
+    assert abs(scale.mean) < 0.01 and scale.deviation > 0.049
+
+
 @pytest.mark.parametrize("seed", range(3))
 def test_urban_fixes_come_out_honest(seed):
     urban = Errors(slow=8.0, lasts=30.0)

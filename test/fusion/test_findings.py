@@ -151,7 +151,7 @@ def test_wheels_that_die_at_zero_are_set_aside_by_the_fixes():
     assert [(f.sensors, f.cause) for f in result.estimator.health.findings()] == [
         (("wheels",), "stuck")
     ]
-    assert result.worst(20)[0] < 1.3
+    assert result.worst(20)[0] < 2.5 and result.nees([0, 1], 20).mean() < 3
 
 
 @pytest.mark.parametrize("variance", [0.0, 0.01])

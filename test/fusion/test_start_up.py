@@ -103,7 +103,7 @@ def test_a_wild_first_range_does_not_place_the_robot():
     drive, model, records = ranged([(30, 0), (-20, 25), (0, -40)], (100, 100))
     next(message for _, topic, message in records if topic == "uwb")["range"] += 25
     result = run(drive, model, records)
-    assert result.worst(2)[0] < 1.2  # Three ranges hardly tell their own scale and offset.
+    assert result.worst(2)[0] < 0.5
     assert result.nees([0, 1], since=0).max() < 10
 
 

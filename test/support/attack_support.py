@@ -9,7 +9,7 @@ from builders import EPOCH, POINT
 from numpy.testing import assert_allclose, assert_array_equal
 from rosbags.highlevel import AnyReader
 
-from rspkf_ros import run_bag
+from rspkf_ros import load_model, run_bag
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
@@ -82,7 +82,7 @@ def assert_bag_gives_the_attacked_estimates(line, atol):
     truth = messages["/ground_truth"]
     assert stamps(truth) == arrays["stamps"][-len(truth) :].tolist()
     assert_array_equal([m.position for m in truth], arrays["states"][0, -len(truth) :])
-    estimates = list(run_bag("out/model.yaml", "out/sample_000"))
+    estimates = list(run_bag(load_model("out/model.yaml").with_fixed_terms(), "out/sample_000"))
     assert "used" in {e.status for e in estimates} <= {"used", "skipped"}
     row = arrays["stamps"].tolist().index(estimates[-1].stamp)
     assert row > 0.9 * len(arrays["stamps"]) - 2
