@@ -99,10 +99,12 @@ def test_ranges_alone_find_a_start_far_from_the_origin(anchors):
     assert result.nees([0, 1], since=0).mean() < 3
 
 
-def test_a_wild_first_range_does_not_place_the_robot():
+@pytest.mark.parametrize(("calibrate", "wild"), [(False, 25), (True, 100)])
+def test_a_wild_first_range_does_not_place_the_robot(calibrate, wild):
+    """At 150 m, a miss of 25 m could be the ranges' scale."""
     drive, model, records = ranged([(30, 0), (-20, 25), (0, -40)], (100, 100))
-    next(message for _, topic, message in records if topic == "uwb")["range"] += 25
-    result = run(drive, model, records)
+    next(message for _, topic, message in records if topic == "uwb")["range"] += wild
+    result = run(drive, model | {"filter.calibrate": calibrate}, records)
     assert result.worst(2)[0] < 0.5
     assert result.nees([0, 1], since=0).max() < 10
 

@@ -12,7 +12,6 @@ from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Record
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
-from rspkf_ros.parameters.term_priors import RANGE_OFFSET, RANGE_SCALE
 
 MAX_ANGLE = 0.3
 """For sigma points in the bank. Further out, they would read a heading into mere curvature."""
@@ -78,19 +77,19 @@ def challenge(b: Bank, f: SigmaPointFilter, count: int) -> None:
 
 
 @compiled
-def _move_to(b: Bank, f: SigmaPointFilter, place: Place, slack: float) -> None:
+def _move_to(b: Bank, f: SigmaPointFilter, place: Place) -> None:
     f.scope[b.x], f.scope[b.y] = place.x, place.y
-    detach(f, b.x, place.x_variance + slack)
-    detach(f, b.y, place.y_variance + slack)
+    detach(f, b.x, place.x_variance)
+    detach(f, b.y, place.y_variance)
 
 
 @compiled
-def _approach(b: Bank, f: SigmaPointFilter, report: Report, slack: float) -> None:
+def _approach(b: Bank, f: SigmaPointFilter, report: Report) -> None:
     """Until it is placed, keep the robot on the last range's circle, if the prior lies off it."""
     east, north = f.scope[b.x] - report.anchor[0], f.scope[b.y] - report.anchor[1]
     radius = math.sqrt(max(report.values[Quantity.RANGE] ** 2 - report.anchor[2] ** 2, 0.0))
     apart = math.hypot(east, north)
-    if apart > 0 and (radius - apart) ** 2 > 9 * (report.variances[Quantity.RANGE] + slack):
+    if apart > 0 and (radius - apart) ** 2 > 9 * report.variances[Quantity.RANGE]:
         count = bank.running(b, f)
         for k in range(count + 1):
             mean = b.filters[k] if k < count else f.scope
@@ -115,10 +114,8 @@ def follow_range(
     placed, spread = bank.is_placed(b, f), f.covariance[b.heading, b.heading]
     if placed and not (surprising and heard.surprise > 0.5):
         return 0
-    # A place comes from raw ranges, and all of them may be off by one scale and offset.
-    slack = (RANGE_SCALE * distance) ** 2 + RANGE_OFFSET**2 if f.n > f.own else 0.0
     if not placed and f.n > f.own:
-        _approach(b, f, report, slack)
+        _approach(b, f, report)
     anchors = multilateration.weigh(r, now, speed)
     places, best = multilateration.fit(r, anchors), place_of(r.places, 0)
     certain = anchors > 2 and places == 1 and best.misfit < 8 + 2 * anchors
@@ -127,7 +124,7 @@ def follow_range(
         if not (certain and apart > 9 * (best.x_variance + best.y_variance)):
             return 0
         heard.surprise = 0.0
-        _move_to(b, f, best, slack)
+        _move_to(b, f, best)
         challenge(b, f, bank.add(b, f, 0, 0.0))
         return Event.RELOCATED | Event.RESET
     waited = now - heard.since >= _PATIENCE and heard.count > 2 * anchors
@@ -136,7 +133,7 @@ def follow_range(
         return 0
     count = 0
     for k in range(places):
-        _move_to(b, f, place_of(r.places, k), slack)
+        _move_to(b, f, place_of(r.places, k))
         if spread > _LOST:
             count = bank.add_headings(b, f, count, 0.0, spread)
         else:

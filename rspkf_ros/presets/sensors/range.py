@@ -76,6 +76,8 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     model = hypot(target[0] - place[0], target[1] - place[1], height)
     draft.channel("range", distance, model, variance)
     _add_terms(draft)
+    if draft.terms.are_on:  # The first place comes from readings whose terms are not yet known.
+        variance += (priors.RANGE_SCALE * distance) ** 2 + priors.RANGE_OFFSET**2
     draft.report("range", distance, variance + dot(lever, lever) / 2)
     draft.reports["anchor"] = vector(target[0], target[1], height)
     for state in (x, y):
