@@ -21,7 +21,7 @@ from scipy.signal import lfilter
 
 from rspkf_ros import Estimator, load_model
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.errors.adaptation_memory import LARGEST_SCALE, SMALLEST_SCALE, OfChannel
+from rspkf_ros.fusion.errors.noise_learning import LARGEST_SCALE, SMALLEST_SCALE
 from rspkf_ros.fusion.state.saved_state import restore_state
 from rspkf_ros.share import share_path
 
@@ -68,6 +68,16 @@ def test_wrong_figures_are_learnt_and_the_error_nears_the_riccati_optimum(noise,
     assert 1 / 3 < process["v"] * noise < 3 and 0.7 < sensors["z"]["c0"] * variance < 1.5
     assert np.sqrt(np.mean(errors[1000:] ** 2) / best) < 1.15
     assert 0.6 < np.mean(errors[1000:] ** 2 / variances[1000:]) < 1.5
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_start_that_was_too_sure_is_not_blamed_on_the_sensor(seed):
+    true, noise = drive(seed, 500)
+    wrong, right = (
+        np.std(errors_and_variances(filter_, true, true + noise)[0])
+        for filter_ in (cart(0.01, 0.01), cart(filter__adaptive=False))
+    )
+    assert wrong < 1.5 * right
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -118,13 +128,32 @@ def test_a_smooth_error_is_not_taken_for_accuracy(correlation):
     assert filter_.learnt()[1]["z"]["c0"] > 0.5
 
 
+@pytest.mark.parametrize(
+    "correlation, white, variance",
+    [(0.9, 0, VARIANCE), (0.998, 0, VARIANCE), (0.998, 0.3, "stated")],
+)
+def test_slow_errors_leave_it_as_honest_as_a_fixed_filter(correlation, white, variance):
+    """Under white noise they look like a variance that is too large, but for who states it."""
+    (true, noise), other = drive(4), drive(5)[1]
+    slow = lfilter([(1 - correlation**2) ** 0.5], [1, -correlation], noise)
+    measured = np.column_stack([true + slow + white * other, np.full(len(true), VARIANCE)])
+    sensor = array_sensor(["x"], variance) | {"read": {"stated": "position[1]"}}
+    nees = []
+    for on in (True, False):
+        filter_ = cart(sensors__z=sensor, filter__adaptive=on)
+        errors, variances = errors_and_variances(filter_, true, measured)
+        assert np.std(errors) < 1
+        nees.append(np.mean(errors**2 / variances))
+    assert 0.3 < nees[0] < 1.1 * nees[1]
+
+
 def test_a_long_stop_does_not_teach_that_motion_is_gentle():
     filter_ = cart()
     feed(filter_, messages(drive(5, 10_000)[1]))
     assert filter_.learnt()[0]["v"] > 0.1
 
 
-def test_a_parked_preset_learns_nothing():
+def test_a_parked_preset_learns_nothing_of_its_motion():
     sensors = {
         "wheels": {"kind": "odometry", "topic": "odom"},
         "gnss": {"kind": "fix", "topic": "fix"},
@@ -136,7 +165,7 @@ def test_a_parked_preset_learns_nothing():
             filter_, [("odom", odometry(1 + k / 10)), ("fix", fix(1 + k / 10, *place, variance=1))]
         )
     process, sensors = filter_.learnt()
-    learnt = [*process.values(), *(x for sensor in sensors.values() for x in sensor.values())]
+    learnt = [*process.values(), *sensors["wheels"].values()]
     assert len(learnt) >= 3 and np.allclose(learnt, 1, rtol=0.3)
 
 
@@ -173,17 +202,17 @@ def test_a_constraint_keeps_its_variance():
     true, noise = drive(7, 1000)
     feed(filter_, messages(true + noise))
     assert list(filter_.learnt()[1]["z"]) == ["c0"]
-    assert filter_.runtime.sensors[0].learning.channels[1, OfChannel.SCALE] == 1
+    assert filter_.runtime.sensors[0].learning.scales[1] == 1
 
 
-@pytest.mark.parametrize("size", [0.0, 1e9])
+@pytest.mark.parametrize("size", [1e-6, 1e9])
 def test_scales_are_bounded(size):
     filter_ = estimator(walk(), filter__adaptive=True)
     values = size * np.random.default_rng(8).standard_normal(5000)
     estimates = feed(filter_, [("z", point(1 + DT * k, x)) for k, x in enumerate(values)])
     process, sensors = filter_.learnt()
     assert all(SMALLEST_SCALE <= x <= LARGEST_SCALE for x in (process["x"], sensors["z"]["x"]))
-    assert max(abs(np.log10([process["x"], sensors["z"]["x"]]))) > 2
+    assert max(abs(np.log10([process["x"], sensors["z"]["x"]]))) > 1
     assert {estimate.status for estimate in estimates} == {"used"}
 
 

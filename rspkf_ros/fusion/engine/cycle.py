@@ -13,9 +13,9 @@ from rspkf_ros.fusion.engine.stacking import (
     speed_of,
     stack,
 )
-from rspkf_ros.fusion.errors.adaptation import adapt, scale_noise
-from rspkf_ros.fusion.errors.noise_learning import learn_noise
+from rspkf_ros.fusion.errors.motion_noise import adapt, scale_noise
 from rspkf_ros.fusion.errors.reckoning import learn_reckoning
+from rspkf_ros.fusion.errors.sensor_noise import learn_sensor_noise
 from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms, blame_the_pose, has_leapt
 from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
 from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
@@ -62,7 +62,7 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
     if f.n > f.own:
         begin_step_of_terms(f, rt.errors, noise, dt)
-    scale_noise(rt.learning, noise, dt)
+    scale_noise(rt.learning, noise)
 
 
 @compiled
@@ -216,7 +216,7 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
             if len(rt.learning.states):
                 adapt(rt, s)
             if f.n > f.own:
-                learn_noise(rt, s)
+                learn_sensor_noise(rt, s)
                 learn_reckoning(rt, s)
                 note_hiding_errors(f, s.errors)
             update(rt)

@@ -1,7 +1,7 @@
 """The fields of a model's run, as the compiled cycle sees them."""
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.errors.adaptation_memory import ProcessLearning, SensorLearning
+from rspkf_ros.fusion.errors.adaptation_records import ProcessLearning, SensorLearning
 from rspkf_ros.fusion.errors.error_records import ProcessErrors, SensorErrors
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
 from rspkf_ros.fusion.hypotheses.search_triggers import Search

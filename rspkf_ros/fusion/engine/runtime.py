@@ -50,7 +50,7 @@ class Runtime:
         errors_at, own["errors"] = sum(own.values()), self.errors.size
         shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
         shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
-        self.adaptation = Adaptation(model)
+        self.adaptation = Adaptation(model, self.errors)
         sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.
         self.belief = matrix(1, sum(sizes.values()))[0]
         parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))

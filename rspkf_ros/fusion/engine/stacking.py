@@ -9,10 +9,9 @@ from rspkf_ros.fusion.engine import gate
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, streak_of
 from rspkf_ros.fusion.engine.gate import Verdict
 from rspkf_ros.fusion.errors import slow_errors
-from rspkf_ros.fusion.errors.adaptation_memory import OfChannel
 from rspkf_ros.fusion.errors.error_records import channel_of, size_of
-from rspkf_ros.fusion.errors.noise_learning import white_factor
 from rspkf_ros.fusion.errors.reckoning import rate_factors
+from rspkf_ros.fusion.errors.sensor_noise import white_factor
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
@@ -24,7 +23,7 @@ _STANDING = 0.05  # m/s
 
 @inlined
 def _noise_scale(s: SensorRecord, i: int) -> float:
-    return s.variance_scale[i] * s.learning.channels[i, OfChannel.SCALE] * s.errors.white[i]
+    return s.variance_scale[i] * s.learning.scales[i] * s.errors.white[i]
 
 
 @compiled
@@ -72,7 +71,9 @@ def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     for i in range(len(s.angular)):
         c, white, least = channel_of(s.errors.channels, i), 1.0, 1.0
         if c.count:
-            white = least = white_factor(rt, size_of(s.errors.sizes, c.size), c)
+            # It does not fall in a search either, which a wobble of millimetres would then decide.
+            may_fall = c.count == 1 and not rt.searching
+            white = least = white_factor(size_of(s.errors.sizes, c.size), may_fall)
         elif c.reckons:
             white, least = rate_factors(rt, s, i)
         s.errors.white[i], s.errors.leniency = white, min(s.errors.leniency, least)

@@ -10,7 +10,6 @@ from rspkf_ros.expressions.graph import Node, at_mean, constant, node, substitut
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.expressions.sample_values import evaluate
 from rspkf_ros.fusion.errors.error_records import (
-    Cause,
     ChannelErrors,
     ProcessErrors,
     SensorErrors,
@@ -18,7 +17,7 @@ from rspkf_ros.fusion.errors.error_records import (
     Slot,
 )
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
-from rspkf_ros.fusion.errors.noise_learning import slow_factor
+from rspkf_ros.fusion.errors.sensor_noise import slow_factor, white_factor
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -136,6 +135,14 @@ class ErrorMemory:
             for term, row in zip(_slow_terms(source), self._parts_of(belief, index)[0], strict=True)
         }
 
+    def white_factors(self, belief: Vector, source: int) -> Vector:
+        """For each channel: the factor on its white variance that came with its slow error's."""
+        sizes, factor = self._parts_of(belief, source).sizes, cast(Any, white_factor).py_func
+        channels = map(ChannelErrors.over, self.sensors[source].channels)
+        return np.array(
+            [factor(Size.over(sizes[c.size]), c.count == 1) if c.count else 1.0 for c in channels]
+        )
+
     def terms(self, belief: Vector) -> list[LearntTerm]:
         """All that are not fixed."""
         variances, found = self._layout.joint_covariance(belief).diagonal(), []
@@ -163,6 +170,6 @@ class ErrorMemory:
                 stated, variance = np.mean(seen or [(0, 0)], axis=0).tolist()
                 slow = cast(Any, slow_factor).py_func(size, term.slots == 1)
                 prior = term.settings["deviation"] or term.settings["ratio"] * math.sqrt(stated)
-                white = max(math.exp(size.logs[Cause.WHITE]), float(term.slots > 1))
+                white = cast(Any, white_factor).py_func(size, term.slots == 1)
                 found[term.places] = LearntTerm(term, 0.0, math.sqrt(variance), prior, white, slow)
         return found

@@ -18,7 +18,7 @@ class Cause(Code):
 
 
 class Size(Record):
-    """What the channels of one slow error have taught. It lies in the belief."""
+    """What some channels have taught, or a state's corrections. It lies in the belief."""
 
     logs: Triple  # Logarithms of factors on the file's variances, by `Cause`.
     doubts: Annotated[NDArray[np.float64], 9]  # Their covariance. Zero until the first message.

@@ -8,7 +8,8 @@ import math
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.errors.error_records import Cause, channel_of, size_of
-from rspkf_ros.fusion.errors.noise_learning import OUTLIER, SMALLEST
+from rspkf_ros.fusion.errors.noise_learning import OUTLIER
+from rspkf_ros.fusion.errors.sensor_noise import SMALLEST
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.vectors import at
 
@@ -28,7 +29,7 @@ def rate_factors(rt: RuntimeRecord, s: SensorRecord, channel: int) -> tuple[floa
 
 @compiled
 def learn_reckoning(rt: RuntimeRecord, s: SensorRecord) -> None:
-    """After `learn_noise`. The sensor that has found dead reckoning best decides."""
+    """After `learn_sensor_noise`. The sensor that has found dead reckoning best decides."""
     f, errors = rt.f, s.errors
     for row in range(rt.rows):
         i = rt.row_channel[row]

@@ -17,7 +17,8 @@ from rspkf_ros.fusion.errors.error_records import (
     size_of,
     slot_of,
 )
-from rspkf_ros.fusion.errors.noise_learning import forget, hidden_share, slow_factor
+from rspkf_ros.fusion.errors.noise_learning import forget
+from rspkf_ros.fusion.errors.sensor_noise import CHANGE, PRIOR_DOUBTS, hidden_share, slow_factor
 from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
@@ -93,7 +94,7 @@ def take_slot(rt: RuntimeRecord, s: SensorRecord, channel: int, stated: float) -
     """Before the points are drawn: fit the prepared element's state to what is now known."""
     f, c = rt.f, channel_of(s.errors.channels, channel)
     now, size, k = f.scope[f.n], size_of(s.errors.sizes, c.size), find_slot(s, c)
-    forget(size, now)
+    forget(size, now, PRIOR_DOUBTS, CHANGE, 0.0)
     is_new = k < 0
     k = _free_slot(s, c, now) if is_new else k
     if k < 0:

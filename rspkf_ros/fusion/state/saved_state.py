@@ -127,8 +127,8 @@ def restore_state(estimator: Estimator, path: Path, owner: str) -> SavedState:
         raise RspkfError(f"{message} Move it away, or change state_file.")
     moved = _under_new_datum(estimator, path, saved["held"], dict(zip(names, mean, strict=True)))
     estimator.runtime.reset()
-    estimator.runtime.adaptation.restore(saved)
     set_belief(estimator, saved)
+    estimator.runtime.adaptation.restore(saved)
     f = estimator.runtime.filter
     for name, at in lasting_values(model).items():
         f.scope[at] = saved["held"].get(name, 0)

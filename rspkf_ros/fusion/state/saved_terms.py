@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.fusion.errors.error_records import Cause, Size
-from rspkf_ros.fusion.errors.noise_learning import LARGEST, SMALLEST
+from rspkf_ros.fusion.errors.noise_learning import LARGEST_SCALE, SMALLEST_SCALE
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
@@ -22,6 +22,7 @@ _IDLE_KEYS = {*SUBSCRIPTION, "terms", "bias_variance", "bias_noise", "scale_vari
 _IDLE_KEYS -= {"delay", "mount", "stamp", *_NOISE_KEYS}
 """A sensor's keys that leave its readings as they are. Any other may correct what was learnt."""
 _TERM_KEYS = ("mean", "per", "label", "learn")
+_WIDEST_LOG = math.log(LARGEST_SCALE / SMALLEST_SCALE)
 
 
 def _without(tree: Any, keys: set[str]) -> Any:
@@ -85,7 +86,7 @@ def check_terms(saved: Mapping[str, Any]) -> None:
         if "logs" in entry:
             logs = np.array(entry["logs"], float).reshape(len(Cause))
             doubts = np.array(entry["doubts"], float).reshape(len(Cause), len(Cause))
-            if not ((abs(logs) < math.log(LARGEST / SMALLEST)).all() and np.isfinite(doubts).all()):
+            if not ((abs(logs) < _WIDEST_LOG).all() and np.isfinite(doubts).all()):
                 raise ValueError(f"the size of {name} is out of range")
             check_covariance((doubts + doubts.T) / 2, name, definite=False)
 
