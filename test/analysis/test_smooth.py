@@ -12,12 +12,14 @@ from scipy.spatial.transform import Rotation
 
 from benchmarks.recordings import model_for
 from benchmarks.rover import TYPES, Rover, write_bag
+from benchmarks.simulator import DATUM, STEP, Drive
 from benchmarks.smoothing import mid_outage_errors, track_errors
-from rspkf_ros import load_model, run_bag, smooth_bag
+from rspkf_ros import Estimator, load_model, run_bag, smooth_bag
 from rspkf_ros.analysis.smoothing import reading_log, smoother
 from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.writer import BagWriter
 from rspkf_ros.cli.main import main
+from rspkf_ros.fusion.inputs.packed_readings import pack_readings
 from rspkf_ros.messages.encoder import encode
 from rspkf_ros.parameters.parameter_file import format_parameters
 
@@ -217,6 +219,25 @@ def test_the_start_gains_the_place_and_heading_that_are_found_later(sensor, monk
     whole = [e.mean for e in smooth_bag(model, bag)]
     monkeypatch.setattr(smoother, "_MOST_READINGS", 25)
     assert_allclose([e.mean for e in smooth_bag(model, bag)], whole, atol=1e-6)
+
+
+@pytest.mark.parametrize("calibrate", [False, True])
+@pytest.mark.parametrize("preset", ["planar", "kinematic"])
+def test_a_moving_robot_with_only_fixes_is_smoothed(preset, calibrate):
+    """Its heading is never found, and the search begins anew every few fixes."""
+    sensors, ratios = {"gnss": {"kind": "fix", "topic": "gnss"}}, []
+    settings = {"preset": preset, "datum": DATUM, "filter": {"calibrate": calibrate}}
+    model = load_model(settings | {"sensors": sensors})
+    for seed in range(3):
+        drive, filter_, readings = Drive(seed, heading=2 * seed), Estimator(model), []
+        filter_.on_reading = readings.append
+        fixes = drive.fixes("gnss", 5, 0.25 * np.eye(3))
+        filtered = [filter_.process(topic, message)[0] for _, topic, message in fixes]
+        smoothed = smoother.Smoother(model).of_packed(pack_readings(readings))
+        true = drive.position[[round(time / STEP) for time, *_ in fixes], :2]
+        errors = [np.array([e.mean[:2] for e in run]) - true for run in (smoothed, filtered)]
+        ratios.append(np.linalg.norm(errors[0]) / np.linalg.norm(errors[1]))
+    assert np.mean(ratios) < 0.97
 
 
 def test_a_search_that_never_ends_leaves_the_place_smoothed_and_the_heading_open(

@@ -150,6 +150,25 @@ def _cut_renewed_terms(f: SigmaPointFilter, prior: Matrix, cross: Matrix) -> Non
 
 
 @compiled
+def _link_by_place(
+    rt: RuntimeRecord, earlier: Vector, predicted: Vector, prior: Matrix, cross: Matrix
+) -> None:
+    """Of a mixture over headings, only the place and the terms are Gaussian enough to carry back.
+
+    The step may have gone any way, so it counts as noise.
+    """
+    f, b = rt.f, rt.search.bank
+    travel = (predicted[b.x] - earlier[b.x]) ** 2 + (predicted[b.y] - earlier[b.y]) ** 2
+    for i in range(f.own):
+        if i == b.x or i == b.y:
+            prior[i, i] += travel
+            predicted[i] = earlier[i]
+            continue
+        for j in range(f.n):
+            prior[i, j] = prior[j, i] = cross[i, j] = cross[j, i] = 0.0
+
+
+@compiled
 def _take_off_noise(f: SigmaPointFilter, inflated: Matrix, prior: Matrix, rows: int) -> None:
     """The inflation is `seen`ᵀ `seen`. Variances are summed as shares of the prior's."""
     given = taken = 0.0
@@ -206,6 +225,7 @@ def forward_pass(
         prior, cross, posterior = forward.priors[k], forward.crosses[k], forward.posteriors[k]
         predicted, kept = forward.predicted[k], forward.beliefs[k]
         before, undecided, unplaced = rt.clock.stamp, _is_undecided(rt), _is_unplaced(rt)
+        restarts = undecided and search_triggers.is_too_coarse(rt.search, f)
         for i in range(n if unplaced else 0):
             if f.covariance[i, i] > PLACED_VARIANCE:
                 detach(f, i, 0.0)  # So that the prior holds the variance of its step alone.
@@ -225,22 +245,26 @@ def forward_pass(
                 for j in range(n):
                     prior[i, j] = cross[i, j] = kept[len(f.scope) + i * prior.shape[1] + j]
                 prior[i, i] *= not unplaced
-        mixed = _is_undecided(rt)
-        linked = not (undecided or unplaced or mixed)
+        mixed, restarts = undecided or _is_undecided(rt), restarts and sensor.locates != 0
+        # A mixture is linked by its moments, unless its filters were set from outside.
+        linked = not (unplaced or (mixed and events & (Event.RESET | Event.RELOCATED)))
         copy(posterior, f.covariance, n, n)
-        if linked and theta > 0:
+        is_inflated = linked and not mixed and theta > 0
+        if is_inflated:
             _take_off_noise(f, posterior, prior, len(f.weighting) or values)
         if linked and events & Event.RESET:
             _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
-        if linked and events & Event.RENEWED and values:
+        if linked and not mixed and events & Event.RENEWED and values:
             _cut_renewed_terms(f, prior, cross)
+        if linked and mixed:
+            _link_by_place(rt, kept, predicted, prior, cross)
         for i in range(0 if linked else n):
             for j in range(n):
                 cross[i, j] = 0.0
         copy_belief(forward.beliefs[k + 1], rt.belief)
         forward.stamps[k], result = stamp, result_of(forward.results, k)
         result.status, result.nis, result.theta, result.values = status, nis, theta, values
-        result.is_inflated = linked and theta > 0
-        if mixed and (not undecided or events & Event.RELOCATED):
+        result.is_inflated = is_inflated
+        if _is_undecided(rt) and (restarts or not undecided or events & Event.RELOCATED):
             return k
     return -1

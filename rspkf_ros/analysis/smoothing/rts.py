@@ -31,8 +31,8 @@ def _split_off_shift(f: SigmaPointFilter, prior: Matrix, step: Vector, shift: Ve
         explained = prior[t.x, t.heading] ** 2 + prior[t.y, t.heading] ** 2
         even = _ON_AN_ARC * (prior[t.x, t.x] + prior[t.y, t.y]) * prior[t.heading, t.heading]
         for i in (t.x, t.y, t.z):
-            if t.is_point and i >= 0 and even > 0:
-                shift[i] = step[i] * even / (even + explained)
+            if t.is_point and i >= 0:
+                shift[i] = step[i] * even / (even + explained) if explained > 0 else step[i]
                 step[i] -= shift[i]
 
 
@@ -76,6 +76,8 @@ def _step_back(
     solve_lower(cross, prior, f.scratch_pivots, n, n)
     solve_upper(cross, prior, f.scratch_pivots, n, n)  # Now the gain, Gᵀ.
     product(f.average, miss, cross, 2, n, n)
+    for i in range(f.own, n):
+        f.average[0, i] *= not f.considered[i]  # As the filter, it leaves these at their prior.
     product(spread, gained, cross, n, n, n)
     copy(f.covariance, earlier, n, n)
     add_product(f.covariance, cross.T, spread, n, n, n, 1.0)

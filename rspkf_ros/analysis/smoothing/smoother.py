@@ -5,7 +5,6 @@ Only the beliefs at the ends of blocks are kept. A block is filtered again whene
 
 import logging
 import math
-import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -39,7 +38,6 @@ OPEN_SEARCH = (
 )
 
 _FEWEST_READINGS, _MOST_READINGS = 64, 20_000
-_NEVER = (sys.maxsize, 0)
 _Checkpoint = tuple[Vector, "Vector | None"]
 _log = logging.getLogger("rspkf")
 
@@ -57,8 +55,8 @@ class Smoother:
         self.block_size = min(max(size, _FEWEST_READINGS), _MOST_READINGS)
         self._forward = make_forward_record(self._runtime, self.block_size)
         self._blocks: Sequence[Block] | Stretch = []
-        self._winners: dict[tuple[int, int], int] = {}
-        self._open_since = _NEVER  # The block and reading at which an endless search begins.
+        self._winners: dict[tuple[int, int], int | None] = {}
+        self._is_open = False  # Whether a search outlasts the readings.
         self._layout = self._runtime.layout
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
@@ -74,8 +72,8 @@ class Smoother:
     def of_blocks(self, blocks: Sequence[Block] | Stretch) -> Iterator[Estimate]:
         """An estimate for each reading. No block may be longer than `block_size`."""
         self._runtime.reset()
-        self._blocks, self._winners, self._open_since = blocks, {}, _NEVER
-        starts, whole = [self._checkpoint()], None
+        self._blocks, self._winners, self._is_open = blocks, {}, False
+        starts = [self._checkpoint()]
         for index in range(len(blocks) - 1):
             self._filter(index, starts[-1])
             starts.append(self._checkpoint())
@@ -86,10 +84,8 @@ class Smoother:
         spoilt = 0
         for index in range(len(blocks)):
             spoilt += self._smooth(index, starts[index], ends[index])
-            if self._open_since != _NEVER:
-                whole = self._cover_rivals(index, starts[index], whole or starts[index])
             yield from self._estimates(blocks[index])
-        if whole:
+        if self._is_open:
             _log.warning(OPEN_SEARCH)
         if spoilt:
             _log.warning(
@@ -124,34 +120,33 @@ class Smoother:
     def _checkpoint(self) -> _Checkpoint:
         return self._runtime.belief.copy(), self._runtime.copy_bank()
 
-    def _filter(self, index: int, start: _Checkpoint, guesses: bool = True) -> int:
+    def _filter(self, index: int, start: _Checkpoint) -> int:
         """Returns the number of readings. A search is won at once, by the filter that will win.
 
-        One that never ends goes to its last leader, or without `guesses` keeps all its filters.
+        One that has no winner keeps all its filters.
         """
         runtime, packed, at = self._runtime, self._blocks[index].packed, -1
         make_room(runtime, packed)
         runtime.load(*start)
         while (at := forward_pass(runtime.record, packed, self._forward, at + 1)) >= 0:
-            if not guesses and (index, at) >= self._open_since:
-                continue
             if (index, at) not in self._winners:
                 now = self._checkpoint()
                 self._winners[index, at] = self._look_ahead(index, at)
                 runtime.load(*now)
-            keep_winner(runtime.record, self._winners[index, at])
+            if (winner := self._winners[index, at]) is not None:
+                keep_winner(runtime.record, winner)
         return len(packed.stamps)
 
-    def _look_ahead(self, block: int, at: int) -> int:
+    def _look_ahead(self, block: int, at: int) -> int | None:
+        """The search's winner, unless it has to begin anew or the readings end."""
         runtime, search = self._runtime, self._runtime.record.search
         bank = search.bank
         for index in range(block, len(self._blocks)):
             make_room(runtime, packed := self._blocks[index].packed)
             for k in range((at + 1) * (index == block), len(packed.stamps)):
                 sensor, leader = runtime.sensors[packed.sources[k]], int(bank.header.leader)
-                # An endless search begins anew again and again. To its end each time is quadratic.
-                if (block, at) > self._open_since and is_too_coarse(search, runtime.filter):
-                    return leader
+                if sensor.locates and is_too_coarse(search, runtime.filter):
+                    return None
                 values = packed.values[packed.starts[k] : packed.starts[k + 1]]
                 sensor.values[: len(values)] = values
                 events = process(runtime.record, sensor, packed.stamps[k], packed.elements[k])[1]
@@ -159,26 +154,8 @@ class Smoother:
                     return leader
                 if not runtime.belief[bank.count_at]:
                     return int(bank.header.leader)
-        self._open_since = min(self._open_since, (block, at))
-        return int(bank.header.leader)
-
-    def _cover_rivals(self, index: int, start: _Checkpoint, whole: _Checkpoint) -> _Checkpoint:
-        """Give a smoothed block the variance that was lost with the other filters of the bank.
-
-        `whole` is the start of the block with all of them, and the result is its end.
-        """
-        beliefs, diagonal = self._forward.beliefs, np.diag(self._layout.covariance_indices())
-        smoothed = beliefs.copy()
-        self._filter(index, start)
-        alone = beliefs[:, diagonal]
-        self._filter(index, whole, guesses=False)
-        smoothed[:, diagonal] += np.maximum(beliefs[:, diagonal] - alone, 0)
-        # Before the first fix no filter is dropped yet, but the heading is reckoned back.
-        bank = self._runtime.record.search.bank
-        rows, heading = beliefs[:, bank.count_at] > 0, diagonal[bank.heading]
-        smoothed[rows, heading] = np.maximum(smoothed[rows, heading], beliefs[rows, heading])
-        beliefs[:] = smoothed
-        return self._checkpoint()
+        self._is_open = True
+        return None
 
     def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
         count = self._filter(index, start)

@@ -77,7 +77,7 @@ class ErrorMemory:
         """Work in this belief, from `start` on."""
         model, space, self._start, self._layout = self._model, self._model.space, start, layout
         f.process_terms = np.array(model.process.move.states_from(space.n), np.int64)
-        for term in (term for term in space.terms if term.effect != SLOW):
+        for term in space.terms:
             f.considered[list(term.places)] = not term.settings["learn"]
         terms = {place for term in space.terms for place in term.places}
         self.process = ProcessErrors(

@@ -114,7 +114,9 @@ def _add_terms(draft: Draft, seen: Seen) -> None:
     places = [name for _, name in draft.used(POSITION if seen.position is not None else ())]
     angles = [name for _, name in draft.used(ATTITUDE if seen.orientation is not None else ())]
     if places and not draft.options.get("wander"):
-        draft.terms.add("slow_position", of=places, time=seen.slow_time)
+        # With nothing to reckon by, a preset's free motion explains whatever a slow error would.
+        learn = False if draft.robot.preset and draft.robot.sources == 1 else None
+        draft.terms.add("slow_position", of=places, time=seen.slow_time, learn=learn)
     if "yaw" in angles:
         draft.terms.add("slow_yaw", time=priors.SIGHTING_TIME)
     for name in angles if seen.position is None and draft.is_absolute else ():
