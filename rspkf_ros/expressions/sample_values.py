@@ -1,14 +1,23 @@
 """Work a graph out at arbitrary values, to learn what its form does not show."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 
-from rspkf_ros.expressions.graph import OPERATIONS, Node, reachable
+from rspkf_ros.expressions.graph import (
+    OPERATIONS,
+    Node,
+    at_mean,
+    constant,
+    node,
+    reachable,
+    substitute,
+)
 
 _RANGE = (0.3, 0.7)  # Four of these are near enough to a unit quaternion to be read as one.
+_STEP, _TRIALS = 1e-3, 8
 
 
 def evaluate(outputs: Sequence[Node], trials: int) -> list[Any]:
@@ -33,6 +42,14 @@ def evaluate(outputs: Sequence[Node], trials: int) -> list[Any]:
             value = random.uniform(*_RANGE, trials)
         values[current] = value
     return [values[output] for output in outputs]
+
+
+def slopes(output: Node, states: Iterable[int]) -> Any:
+    """Its slope in each of these states, as a row with a column for each of some trials."""
+    step = constant(_STEP)
+    moved = [substitute([output], {node("offset", value=state): step})[0] for state in states]
+    centre, *others = evaluate(at_mean([output, *moved]), _TRIALS)
+    return np.subtract(others, centre) / _STEP
 
 
 def _call(plugin: Any, trial: int, args: list[Any]) -> Any:

@@ -46,7 +46,8 @@ def unit_of(model: Model, term: Term) -> tuple[float, str]:
     if term.name in ("offset_curvature", "offset_warming"):
         return _DEGREES, "°/m" if term.name == "offset_curvature" else "°/s"
     is_per_unknown = term.settings["per"] is not None and not term.settings["label"]
-    return _PLAIN if is_per_unknown else _UNITS.get(term.of[0], _PLAIN)
+    unit = _UNITS.get(term.of[0]) or _UNITS.get(term.name.partition("_")[2], _PLAIN)
+    return _PLAIN if is_per_unknown else unit
 
 
 def _amount(value: float, unit: tuple[float, str], deviation: float | None = None) -> str:

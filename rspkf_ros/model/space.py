@@ -46,6 +46,11 @@ class Pose(NamedTuple):
     turn: str | None
     """The rotation, or the angle about z."""
 
+    @property
+    def plane(self) -> list[int]:
+        """The places of x and y, as far as it has them."""
+        return [place for axis, place in self.position.items() if axis < 2]
+
 
 class StateSpace:
     """A rotation `q` takes three places in the mean, named `q_x`, `q_y` and `q_z`.

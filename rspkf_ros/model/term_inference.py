@@ -6,21 +6,19 @@ import numpy as np
 
 from rspkf_ros.expressions.graph import (
     Node,
-    at_mean,
     constant,
     is_affine,
     node,
     reachable,
     substitute,
 )
-from rspkf_ros.expressions.sample_values import evaluate
+from rspkf_ros.expressions.sample_values import slopes
 from rspkf_ros.model.process import Process
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.document import Tree
 
-_STEP, _TRIALS = 1e-3, 8
 _EXACT_USES = ("==", "!=", "row", "floor", "ceil", "trunc", "rint", "fmod")
 """What meets one of these is a code or a count, which no scale may touch."""
 
@@ -31,11 +29,7 @@ def _states_in(outputs: Iterable[Node]) -> set[int]:
 
 def _is_distance(model: Node, places: set[int]) -> bool:
     """Whether it changes by about a metre a metre. A latitude does not, and has no scale."""
-    step = constant(_STEP)
-    moved = [substitute([model], {node("offset", value=place): step})[0] for place in places]
-    centre, *others = evaluate(at_mean([model, *moved]), _TRIALS)
-    slopes = np.linalg.norm(np.subtract(others, centre), axis=0) / _STEP
-    return bool((abs(slopes - 1) < 0.9).any())
+    return bool((abs(np.linalg.norm(slopes(model, places), axis=0) - 1) < 0.9).any())
 
 
 class Inference:
@@ -47,7 +41,7 @@ class Inference:
         self._turn_rates = [rate for i, rate in self._rates.items() if i in self._angular]
         causes = {j for i, rate in self._rates.items() for j in _states_in([rate]) - {i}}
         self._speeds = causes - self._angular - set(space.pose.position.values())
-        self._plane = {place for axis, place in space.pose.position.items() if axis < 2}
+        self._plane = set(space.pose.plane)
         observed = _states_in(model for source in sources for model in source.observe.outputs)
         self._has_odometer = bool(observed & self._speeds)
         sights = [_states_in([model]) for source in sources for model in source.observe.outputs]

@@ -78,7 +78,7 @@ def crabbed(
 ) -> dict[str, Any]:
     """The process's `derivative` or `next`, with the travel turned by the inputs' crab angles."""
     for term in (term for term in space.terms if term.name == CRAB and not term.of):
-        names = [space.names[at] for axis, at in space.pose.position.items() if axis < 2]
+        names = [space.names[at] for at in space.pose.plane]
         if len(law.keys() & names) < 2:
             message = "needs x and y to move. Name their states under 'outputs.odometry.values'."
             raise ExpressionError(message, f"inputs.{term.source}.terms.{CRAB}")

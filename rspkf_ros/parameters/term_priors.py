@@ -10,6 +10,11 @@ TURN_OFFSET = 0.01
 """In rad/s, or radians of steering: half a degree."""
 IMU_SCALE = 0.01
 """What data sheets give for a MEMS gyro or accelerometer."""
+SWAYING_GYRO_SCALE = 0.003
+"""Under `attitude`, where only the sway can tell a gyro's scale. The sway's errors last and would
+mislead a wider prior, so `turn_error` covers the rest."""
+FORCE_OFFSET = 0.1
+"""In m/s²: an accelerometer's bias of 10 mg, which nothing tells from a tilt under `attitude`."""
 WARMING, WARMING_TIME = 0.005, 300.0
 """In rad/s: how far a gyro's bias moves as it warms up. And in seconds, how long it takes."""
 

@@ -30,6 +30,18 @@ def test_the_error_is_small_and_within_the_covariance(motion, rate, whole, tilt)
     assert np.mean(missed**2 / variances) < 2
 
 
+def test_a_gyros_scale_is_learnt_and_an_accelerometers_bias_is_allowed_for():
+    trial, scales = simulate("tumble", seed=3), np.array([0.008, -0.008, 0.005])
+    trial = trial._replace(gyro=trial.gyro * (1 + scales))
+    filter_, plain = (estimator(settings(), filter__calibrate=on) for on in (True, False))
+    assert degrees_rms(errors(trial, filter_)[0]) < 0.7 * degrees_rms(errors(trial, plain)[0])
+    learnt = [term.mean for term in filter_.terms() if "scale" in term.name]
+    assert learnt == pytest.approx(scales, abs=0.003)
+    still = simulate("still", seconds=20)
+    missed, variances = errors(still._replace(force=still.force + [0.1, -0.1, 0]))
+    assert 0.5 < np.mean((missed**2 / variances)[:, :2]) < 2
+
+
 def test_a_car_tilts_it_far_less_than_its_accelerometer():
     missed, _ = errors(simulate("car", seed=1, rate=50))
     assert np.abs(missed[:, :2]).max() < 0.4 * np.arctan(3 / 9.81)

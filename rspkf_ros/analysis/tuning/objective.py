@@ -37,7 +37,7 @@ _local = threading.local()
 
 def placing_sources(model: Model) -> list[int]:
     """The sensors that measure x or y. In a model with neither, all of them."""
-    level = {place for axis, place in model.space.pose.position.items() if axis < 2}
+    level = set(model.space.pose.plane)
     sensors = {i: s for i, s in enumerate(model.sources) if s.channels and not s.is_input}
     return [i for i, s in sensors.items() if not level or level & set(s.observe.states_from(0))]
 

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.expressions.graph import Node, at_mean, constant, node, substitute
+from rspkf_ros.expressions.graph import Node
 from rspkf_ros.expressions.program import Program
-from rspkf_ros.expressions.sample_values import evaluate
+from rspkf_ros.expressions.sample_values import slopes
 from rspkf_ros.fusion.errors.error_records import (
     ChannelErrors,
     ProcessErrors,
@@ -24,8 +24,6 @@ from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.space import StateSpace
 from rspkf_ros.model.terms import SCALE, SLOW, Term
-
-_TRIALS = 4
 
 
 class _Parts(NamedTuple):
@@ -48,11 +46,9 @@ def _lengths(source: Source) -> list[int]:
 
 def _read_directly(space: StateSpace, model: Node) -> int:
     """The state of the pose in which h has a slope of one everywhere, or -1."""
-    pose, step = space.pose, 1e-3
+    pose = space.pose
     for place in [*pose.position.values(), *space.places.get(pose.turn or "", ())]:
-        (moved,) = substitute([model], {node("offset", value=place): constant(step)})
-        after, before = evaluate(at_mean([moved, model]), _TRIALS)
-        if np.allclose(after - before, step, rtol=0.01, atol=0):
+        if np.allclose(slopes(model, [place]), 1, rtol=0.01, atol=0):
             return place
     return -1
 
@@ -104,7 +100,7 @@ class ErrorMemory:
     def _channels(self, source: Source) -> Matrix:
         rows, slots = np.zeros((len(source.channels), ChannelErrors.SIZE)), 0
         channels = dict(zip(source.channels, map(ChannelErrors.over, rows), strict=True))
-        plane = {place for axis, place in self._model.space.pose.position.items() if axis < 2}
+        plane = set(self._model.space.pose.plane)
         for size, term in enumerate(_slow_terms(source)):
             for name, state in zip(term.of, term.places[:: term.slots], strict=True):
                 c, given = channels[name], term.settings

@@ -19,6 +19,7 @@ from rspkf_ros.expressions.algebra import (
     vector,
     where,
 )
+from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import Setting
 from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.model_keys import POSITIVE
@@ -134,6 +135,13 @@ def _turned_sway(draft: Draft) -> Vec:
     return draft.define("turned_sway", turned / hypot(cos, sin))
 
 
+def _add_terms(draft: Draft) -> None:
+    for part, rate, force in zip("xyz", ANGULAR, ACCELERATION, strict=True):
+        draft.terms.add(f"scale_{rate}", priors.SWAYING_GYRO_SCALE, of=[draft.held(f"rate_{part}")])
+        keys = {"of": [draft.held(f"force_{part}")], "learn": force in draft.options["bias"]}
+        draft.terms.add(f"offset_{force}", priors.FORCE_OFFSET, **keys)
+
+
 def _take_imu(draft: Draft, imu: Imu) -> None:
     robot, options = draft.robot, draft.options
     if draft.name != robot.driver:
@@ -157,6 +165,7 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
         falling: clip(fall - _GRAVITY_ERROR, 0, 1),
     }
     robot.add({"define": definitions})
+    _add_terms(draft)
     start_upright(draft, imu, feels_gravity(imu), at_zero=_SWAY)
     has_compass = not robot.measured.isdisjoint(("yaw", *MAGNETIC))
     seen = sway if has_compass else _turned_sway(draft)
