@@ -202,6 +202,19 @@ def test_real_robots(data, name, limit):
     assert track_errors(model_for(name), name, smooth_bag).rmse < limit
 
 
+@pytest.mark.parametrize("name", ["berlin", "comma", "plaza1", "snapir"])
+def test_a_first_file_with_its_terms_gains_and_stays_honest(data, name):
+    filtered, smoothed = (track_errors(model_for(name), name, run) for run in (run_bag, smooth_bag))
+    assert smoothed.rmse < filtered.rmse and smoothed.nees < 3
+
+
+def test_a_scale_that_is_not_learnt_still_widens_dead_reckoning():
+    messages = [(k / 10, "odom", odometry(1000 + k / 10, 2.0)) for k in range(301)]
+    model, bag = load_model(Rover(("odom",)).settings()), write_bag(Path("bag"), TYPES, messages)
+    along = np.array([[e.mean[0], e.covariance[0, 0] ** 0.5] for e in smooth_bag(model, bag)])
+    assert_allclose(along[[150, 300]], [[30, 0.05 * 30], [60, 0.05 * 60]], rtol=0.03)
+
+
 def test_the_middle_of_an_outage_gains_from_its_end(data):
     filtered, smoothed = (mid_outage_errors(model_for("car"), run) for run in (run_bag, smooth_bag))
     assert np.median(smoothed) < np.median(filtered) / 2

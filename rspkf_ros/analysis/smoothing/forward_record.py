@@ -150,22 +150,25 @@ def _cut_renewed_terms(f: SigmaPointFilter, prior: Matrix, cross: Matrix) -> Non
 
 
 @compiled
-def _link_by_place(
-    rt: RuntimeRecord, earlier: Vector, predicted: Vector, prior: Matrix, cross: Matrix
-) -> None:
+def _link_by_place(rt: RuntimeRecord, forward: ForwardRecord, k: int, from_mixture: bool) -> None:
     """Of a mixture over headings, only the place and the terms are Gaussian enough to carry back.
 
-    The step may have gone any way, so it counts as noise.
+    A step from one may have gone any way, so it counts as noise.
     """
-    f, b = rt.f, rt.search.bank
+    f, b, prior, cross = rt.f, rt.search.bank, forward.priors[k], forward.crosses[k]
+    earlier, predicted = forward.beliefs[k], forward.predicted[k]
     travel = (predicted[b.x] - earlier[b.x]) ** 2 + (predicted[b.y] - earlier[b.y]) ** 2
     for i in range(f.own):
         if i == b.x or i == b.y:
             prior[i, i] += travel
-            predicted[i] = earlier[i]
+            predicted[i] = earlier[i] if from_mixture else predicted[i]
             continue
         for j in range(f.n):
-            prior[i, j] = prior[j, i] = cross[i, j] = cross[j, i] = 0.0
+            prior[i, j] = prior[j, i] = cross[i, j] = 0.0
+            cross[j, i] = 0.0 if from_mixture else cross[j, i]
+    for i in range(f.n):  # So rough a step says nothing of the terms, which pass back as they are.
+        for j in range(f.own, f.n):
+            cross[i, j] = prior[i, j]
 
 
 @compiled
@@ -257,7 +260,7 @@ def forward_pass(
         if linked and not mixed and events & Event.RENEWED and values:
             _cut_renewed_terms(f, prior, cross)
         if linked and mixed:
-            _link_by_place(rt, kept, predicted, prior, cross)
+            _link_by_place(rt, forward, k, undecided)
         for i in range(0 if linked else n):
             for j in range(n):
                 cross[i, j] = 0.0

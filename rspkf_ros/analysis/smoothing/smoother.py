@@ -5,6 +5,7 @@ Only the beliefs at the ends of blocks are kept. A block is filtered again whene
 
 import logging
 import math
+import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -30,6 +31,7 @@ from rspkf_ros.fusion.statuses import STATUSES, Event
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
+from rspkf_ros.model.terms import SLOW
 
 BLOCK_NUMBERS = 8_000_000
 OPEN_SEARCH = (
@@ -38,8 +40,15 @@ OPEN_SEARCH = (
 )
 
 _FEWEST_READINGS, _MOST_READINGS = 64, 20_000
+_MUTED = 1e-6  # Of a term's variance: too little to sway a gain, and far above rounding.
+_NEVER = (sys.maxsize, 0)
 _Checkpoint = tuple[Vector, "Vector | None"]
 _log = logging.getLogger("rspkf")
+
+
+def _unlearnt_constants(model: Model) -> list[int]:
+    terms = [term for term in model.space.terms if term.is_added and term.effect != SLOW]
+    return [place for term in terms if not term.settings["learn"] for place in term.places]
 
 
 class Smoother:
@@ -47,16 +56,20 @@ class Smoother:
 
     def __init__(self, model: Model) -> None:
         self.model, self._runtime = model, Runtime(model)
+        self._muted = list[int]()
         for source, sensor in zip(model.sources, self._runtime.sensors, strict=True):
             # Sparing keeps odom from jumping. A smoother needs each update to move every state.
-            if source.settings["spare"]["when"] is True:
-                sensor.spared = np.zeros(0, np.int64)
+            if source.settings["spare"]["when"] is True and len(sensor.spared):
+                sensor.spared, self._muted = np.zeros(0, np.int64), _unlearnt_constants(model)
+        # An update would now move the position by what it makes of a term that must not be learnt.
+        self._runtime.record.search.bank.prior[self._muted] *= _MUTED
+        self._runtime.record.noise_scale[self._muted] *= _MUTED
         size = BLOCK_NUMBERS // numbers_per_reading(self._runtime)
         self.block_size = min(max(size, _FEWEST_READINGS), _MOST_READINGS)
         self._forward = make_forward_record(self._runtime, self.block_size)
         self._blocks: Sequence[Block] | Stretch = []
         self._winners: dict[tuple[int, int], int | None] = {}
-        self._is_open = False  # Whether a search outlasts the readings.
+        self._open_since = _NEVER  # The block and reading at which an endless search begins.
         self._layout = self._runtime.layout
 
     def of_packed(self, packed: PackedReadings) -> Iterator[Estimate]:
@@ -72,8 +85,8 @@ class Smoother:
     def of_blocks(self, blocks: Sequence[Block] | Stretch) -> Iterator[Estimate]:
         """An estimate for each reading. No block may be longer than `block_size`."""
         self._runtime.reset()
-        self._blocks, self._winners, self._is_open = blocks, {}, False
-        starts = [self._checkpoint()]
+        self._blocks, self._winners, self._open_since = blocks, {}, _NEVER
+        starts, whole = [self._checkpoint()], None
         for index in range(len(blocks) - 1):
             self._filter(index, starts[-1])
             starts.append(self._checkpoint())
@@ -84,8 +97,11 @@ class Smoother:
         spoilt = 0
         for index in range(len(blocks)):
             spoilt += self._smooth(index, starts[index], ends[index])
+            self._restore_muted()
+            if self._open_since != _NEVER:
+                whole = self._cover_rivals(index, starts[index], whole or starts[index])
             yield from self._estimates(blocks[index])
-        if self._is_open:
+        if whole:
             _log.warning(OPEN_SEARCH)
         if spoilt:
             _log.warning(
@@ -120,15 +136,18 @@ class Smoother:
     def _checkpoint(self) -> _Checkpoint:
         return self._runtime.belief.copy(), self._runtime.copy_bank()
 
-    def _filter(self, index: int, start: _Checkpoint) -> int:
+    def _filter(self, index: int, start: _Checkpoint, guesses: bool = True) -> int:
         """Returns the number of readings. A search is won at once, by the filter that will win.
 
-        One that has no winner keeps all its filters.
+        One that never ends goes to its last leader, or without `guesses` keeps all its filters.
+        So does one that has to begin anew.
         """
         runtime, packed, at = self._runtime, self._blocks[index].packed, -1
         make_room(runtime, packed)
         runtime.load(*start)
         while (at := forward_pass(runtime.record, packed, self._forward, at + 1)) >= 0:
+            if not guesses and (index, at) >= self._open_since:
+                continue
             if (index, at) not in self._winners:
                 now = self._checkpoint()
                 self._winners[index, at] = self._look_ahead(index, at)
@@ -138,7 +157,6 @@ class Smoother:
         return len(packed.stamps)
 
     def _look_ahead(self, block: int, at: int) -> int | None:
-        """The search's winner, unless it has to begin anew or the readings end."""
         runtime, search = self._runtime, self._runtime.record.search
         bank = search.bank
         for index in range(block, len(self._blocks)):
@@ -154,8 +172,35 @@ class Smoother:
                     return leader
                 if not runtime.belief[bank.count_at]:
                     return int(bank.header.leader)
-        self._is_open = True
-        return None
+        self._open_since = min(self._open_since, (block, at))
+        return int(bank.header.leader)
+
+    def _restore_muted(self) -> None:
+        """Give a smoothed block the variance that the muted terms cause at their full size."""
+        beliefs = self._forward.beliefs
+        joint = self._layout.joint_covariance(np.arange(beliefs.shape[1]))
+        for place in self._muted:
+            shared, variance = beliefs[:, joint[place]], beliefs[:, joint[place, place], None]
+            more = shared * (1 / _MUTED - 1) / np.where(variance > 0, variance, np.inf)
+            beliefs[:, joint] += more[:, :, None] * shared[:, None, :]
+
+    def _cover_rivals(self, index: int, start: _Checkpoint, whole: _Checkpoint) -> _Checkpoint:
+        """Give a smoothed block the variance that was lost with the other filters of the bank.
+
+        `whole` is the start of the block with all of them, and the result is its end.
+        """
+        beliefs, diagonal = self._forward.beliefs, np.diag(self._layout.covariance_indices())
+        smoothed = beliefs.copy()
+        self._filter(index, start)
+        alone = beliefs[:, diagonal]
+        self._filter(index, whole, guesses=False)
+        smoothed[:, diagonal] += np.maximum(beliefs[:, diagonal] - alone, 0)
+        # Before the first fix no filter is dropped yet, but the heading is reckoned back.
+        bank = self._runtime.record.search.bank
+        rows, heading = beliefs[:, bank.count_at] > 0, diagonal[bank.heading]
+        smoothed[rows, heading] = np.maximum(smoothed[rows, heading], beliefs[rows, heading])
+        beliefs[:] = smoothed
+        return self._checkpoint()
 
     def _smooth(self, index: int, start: _Checkpoint, end: Vector | None) -> int:
         count = self._filter(index, start)
