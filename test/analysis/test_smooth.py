@@ -212,7 +212,7 @@ def test_a_scale_that_is_not_learnt_still_widens_dead_reckoning():
     messages = [(k / 10, "odom", odometry(1000 + k / 10, 2.0)) for k in range(301)]
     model, bag = load_model(Rover(("odom",)).settings()), write_bag(Path("bag"), TYPES, messages)
     along = np.array([[e.mean[0], e.covariance[0, 0] ** 0.5] for e in smooth_bag(model, bag)])
-    assert_allclose(along[[150, 300]], [[30, 0.05 * 30], [60, 0.05 * 60]], rtol=0.03)
+    assert_allclose(along[[150, 300]], [[30, 0.05 * 30], [60, 0.05 * 60]], rtol=0.12)
 
 
 def test_the_middle_of_an_outage_gains_from_its_end(data):

@@ -16,9 +16,6 @@ CHANGE = 1e-3
 SMALLEST = 1e-2
 """The least factor on a figure that nobody doubted."""
 
-_TAIL = 4
-"""The power of the doubt with which a mean's excess over the median falls. It is 1 for a log-normal
-belief, but readings rule out a large slow error long before they rule out a small one."""
 _SURE = 2.0  # Deviations, or odds of 40 to 1.
 
 
@@ -35,11 +32,11 @@ def white_factor(size: Size, may_fall: bool) -> float:
 def slow_factor(size: Size, is_lone: bool) -> float:
     """The factor on the slow error's variance, which starts at 1.
 
-    The slowest part of a lone sensor's never shows. So there it starts at the mean of the
-    log-normal prior, which is well above its median, and nears the median as the doubt falls.
+    The slowest part of a lone sensor's never shows. So there it is the mean of the log-normal
+    belief, which keeps a margin while that is wide, and not the median.
     """
-    doubt = size.doubts[4 * Cause.SLOW] / PRIOR_DOUBTS[1]
-    margin = (doubt**_TAIL - 1) * PRIOR_DOUBTS[1] / 2 if is_lone and doubt else 0.0
+    doubt = size.doubts[4 * Cause.SLOW]
+    margin = (doubt - PRIOR_DOUBTS[1]) / 2 if is_lone and doubt else 0.0
     return math.exp(size.logs[Cause.SLOW] + margin)
 
 
