@@ -149,7 +149,7 @@ class Adaptation:
             state, size = StateNoise.over(self.process.states[i]), Size.over(self.process.sizes[i])
             state.factor = noise.get(self._model.states[i], 1.0)
             state.floor = min(state.floor, math.log(state.factor))
-            size.logs[Cause.SLOW] = size.usual[Cause.SLOW] = math.log(state.factor)
+            size.logs[Cause.SLOW] = size.usual[Cause.SLOW] = state.felt = math.log(state.factor)
         for index, source in enumerate(self._model.sources):
             # A slow error's term may have brought some of a factor back already.
             sensor, restored = self.sensors[index], self._variance_scales(self._belief, index)

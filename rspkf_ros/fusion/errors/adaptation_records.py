@@ -7,7 +7,8 @@ class StateNoise(Record):
     """One state's process noise."""
 
     factor: float  # On the file's.
-    least: float  # The smallest that its logarithm may ever be,
+    felt: float  # The logarithm of that, as far as the estimate has yet felt it.
+    least: float  # The smallest that the logarithm may ever be,
     floor: float  # and the smallest until the robot moves again.
     anchor: float  # The state's mean when the robot last moved.
     added: float  # The variance that it has gained since its last correction.

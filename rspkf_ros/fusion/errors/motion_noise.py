@@ -115,7 +115,9 @@ def _learn_state(f: SigmaPointFilter, learning: ProcessLearning, i: int) -> floa
     # Whatever the other two causes call for, their own learners do.
     size.logs[Cause.WHITE] = size.logs[Cause.MOTION] = 0.0
     miss, step = correction * variance / removed, (1.0, added / white, spread / white)
-    learn(size, (0.0, before, 0.0), slot, step, miss / math.sqrt(white), math.log(SMALLEST_SCALE))
+    state.felt = before + (1 - removed / variance) ** 2 * (state.felt - before)
+    used = 0.0, state.felt, 0.0
+    learn(size, used, slot, step, miss / math.sqrt(white), math.log(SMALLEST_SCALE))
     return max(size.logs[Cause.SLOW], state.floor) - before
 
 

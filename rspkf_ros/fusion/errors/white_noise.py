@@ -13,7 +13,6 @@ from rspkf_ros.fusion.errors.noise_learning import (
     DOUBTED,
     DOUBTED_CHANGE,
     LARGEST_SCALE,
-    MEMORY,
     SMALLEST_SCALE,
     clipped,
     forget,
@@ -35,6 +34,7 @@ be mended by the sensor, before that is blamed for its misses."""
 _SMOOTH, _WHITE = 0.4, 0.6
 """A lone sensor's variance may not fall while white noise is under the first share of its
 innovations, and falls freely above the second."""
+_SMOOTH_MEMORY = 0.995  # 200 messages, which tell that share to 0.1.
 
 
 @inlined
@@ -56,8 +56,8 @@ def _smoothness(misses: Misses, score: float, share: float) -> float:
     each change undoes half of the last.
     """
     change = score - misses.last
-    misses.total = MEMORY * misses.total - 2 * share * change * misses.last_change
-    misses.variance = MEMORY * misses.variance + change * change
+    misses.total = _SMOOTH_MEMORY * misses.total - 2 * share * change * misses.last_change
+    misses.variance = _SMOOTH_MEMORY * misses.variance + change * change
     misses.last, misses.last_change = score, change
     white = misses.total / misses.variance if misses.variance else 0.0
     return min(max((_WHITE - white) / (_WHITE - _SMOOTH), 0.0), 1.0)
