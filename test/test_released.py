@@ -14,10 +14,13 @@ from numpy.testing import assert_allclose
 import rspkf_ros
 from rspkf_ros.analysis.replay.replay_keys import REPLAY
 from rspkf_ros.analysis.truth import load_truth
+from rspkf_ros.bags.definitions import standard_schema
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.main import build_parser, main
+from rspkf_ros.fusion.state.leg_start import START_TYPE, encode_start, set_start
 from rspkf_ros.fusion.state.saved_state import restore_state
 from rspkf_ros.fusion.statuses import STATUSES
+from rspkf_ros.messages.encoder import encode
 from rspkf_ros.nodes.filter.state_keeper import StateKeeper
 from rspkf_ros.parameters.declare import each_setting
 from rspkf_ros.parameters.foreign_keys import NODE_SETTINGS
@@ -216,6 +219,17 @@ def test_a_presets_legs_start_where_they_were_drawn():
         [states[at][name] for at in truth.stamps] - truth.states[name] for name in ("x", "y", "yaw")
     )
     assert_allclose([x, y, np.angle(np.exp(1j * yaw))], 0, atol=0.4)
+
+
+@pytest.mark.parametrize("name", ["adaptive", "adaptive_cart"])
+def test_an_adaptive_leg_keeps_what_was_learnt(name):
+    leg = json.loads((RELEASED / SECOND / "adaptive_legs.json").read_text())[name]
+    filter_, again = (estimator(RELEASED / SECOND / f"{name}.yaml") for _ in range(2))
+    text = {"data": json.dumps(leg["start"])}
+    set_start(filter_, encode(standard_schema(), START_TYPE, text))
+    assert filter_.learnt()._asdict() == leg["learnt"] != again.learnt()._asdict()
+    set_start(again, encode_start(filter_.runtime))
+    assert again.learnt() == filter_.learnt()
 
 
 def test_a_tuned_file_keeps_its_variances():

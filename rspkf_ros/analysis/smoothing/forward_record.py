@@ -249,7 +249,7 @@ def forward_pass(
                     prior[i, j] = cross[i, j] = kept[len(f.scope) + i * prior.shape[1] + j]
                 prior[i, i] *= not unplaced
         mixed, restarts = undecided or _is_undecided(rt), restarts and sensor.locates != 0
-        # A mixture is linked by its moments, unless its filters were set from outside.
+        # Filters that were set from outside say nothing of the past.
         linked = not (unplaced or (mixed and events & (Event.RESET | Event.RELOCATED)))
         copy(posterior, f.covariance, n, n)
         is_inflated = linked and not mixed and theta > 0

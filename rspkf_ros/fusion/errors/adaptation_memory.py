@@ -106,10 +106,10 @@ class Adaptation:
         for sensor in self.sensors:
             sensor.scales[:] = 1.0
 
-    def _variance_scales(self, belief: Vector, source: int) -> Vector:
+    def _variance_scales(self, belief: Vector, source: int) -> list[float]:
         scales = self._part(belief, self.sensors[source], "scales")
         whole = scales * self._errors.white_factors(belief, source)
-        return np.clip(whole, SMALLEST_SCALE, LARGEST_SCALE)
+        return np.clip(whole, SMALLEST_SCALE, LARGEST_SCALE).tolist()
 
     def learnt(self, belief: Vector) -> Learnt:
         """The factors in a belief, but for those that nothing can change."""
@@ -119,9 +119,7 @@ class Adaptation:
             found.noise_scale[model.states[i]] = max(StateNoise.over(row).factor, SMALLEST_SCALE)
         for index, source in enumerate(model.sources):
             if self.on and any(source.are_measured):
-                named = zip(
-                    source.channels, self._variance_scales(belief, index).tolist(), strict=True
-                )
+                named = zip(source.channels, self._variance_scales(belief, index), strict=True)
                 found.variance_scale[source.name] = dict(compress(named, source.are_measured))
         return found
 
@@ -141,7 +139,7 @@ class Adaptation:
         return {"learnt": self.learnt(self._belief)._asdict()} if self.on else {}
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        """Take up the factors of a saved state by name, after its terms."""
+        """Take up the factors of a saved state by name, once `check_saved` has passed it."""
         if not (self.on and "learnt" in saved):
             return
         noise, variances = (saved["learnt"][key] for key in Learnt._fields)
@@ -150,13 +148,12 @@ class Adaptation:
             state.factor = noise.get(self._model.states[i], 1.0)
             state.floor = min(state.floor, math.log(state.factor))
             size.logs[Cause.SLOW] = size.usual[Cause.SLOW] = state.felt = math.log(state.factor)
-        for index, source in enumerate(self._model.sources):
-            # A slow error's term may have brought some of a factor back already.
-            sensor, restored = self.sensors[index], self._variance_scales(self._belief, index)
+        for source, sensor in zip(self._model.sources, self.sensors, strict=True):
             for i, name in enumerate(source.channels):
-                factor = variances.get(source.name, {}).get(name, restored[i])
-                sensor.scales[i] *= factor / restored[i]
-                Size.over(sensor.sizes[i]).logs[Cause.WHITE] = math.log(sensor.scales[i])
+                # The noise beside a slow error comes back with that term, if it still holds.
+                if sensor.are_white[i] or "terms" not in saved:
+                    sensor.scales[i] = variances.get(source.name, {}).get(name, 1.0)
+                    Size.over(sensor.sizes[i]).logs[Cause.WHITE] = math.log(sensor.scales[i])
 
 
 def check_saved(saved: Mapping[str, Any]) -> None:

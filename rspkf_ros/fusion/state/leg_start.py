@@ -7,8 +7,10 @@ import numpy as np
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.vectors import LANES
 from rspkf_ros.messages.decoder import Decoder
 from rspkf_ros.messages.encoder import encode
 from rspkf_ros.messages.schema import Field
@@ -23,6 +25,9 @@ LEGS_REFUSED = (
 
 _FORMAT, _VERSION = "rspkf_ros leg start", 1
 _SCHEMA = {START_TYPE: (Field("data", "string"),)}
+_STATE_COLUMNS, _CHANNEL_COLUMNS = 14, 11
+"""A start with no `learnt` has an adaptive filter's factors at the end of its memory: first in each
+row of the states' table, then of each source's. A channel has two more columns a landmark."""
 
 
 def _memory(runtime: Runtime) -> Vector:
@@ -50,6 +55,7 @@ def encode_start(runtime: Runtime) -> bytes:
         "held": {name: f.scope[at] for name, at in space.held.items()},
         "layout": _layout(runtime),
         "memory": _memory(runtime).tobytes().hex(),
+        **runtime.adaptation.saved(),
     }
     return encode(_SCHEMA, START_TYPE, {"data": json.dumps(start)})
 
@@ -93,5 +99,33 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
         raise ValueError("a number is not finite")
     check_covariance(covariance, "its covariance", definite=False)
     runtime.clock.numbers.view(np.int64)[:] = start["clock"]
-    if start["layout"] == _layout(runtime):
-        _memory(runtime)[:] = np.frombuffer(bytes.fromhex(start["memory"]))
+    memory = np.frombuffer(bytes.fromhex(start["memory"]))
+    if runtime.adaptation.on and "learnt" not in start:
+        if start["layout"][:-1] == _layout(runtime)[:-1]:
+            _load_unnamed_factors(runtime, memory)
+    elif start["layout"] == _layout(runtime):
+        _memory(runtime)[:] = memory
+    else:
+        check_saved(start)
+        runtime.adaptation.restore(start)
+
+
+def _load_unnamed_factors(runtime: Runtime, memory: Vector) -> None:
+    model, adaptation = runtime.model, runtime.adaptation
+    names = [model.states, *(source.channels for source in model.sources)]
+    widths = [_STATE_COLUMNS, *(_CHANNEL_COLUMNS + 2 * s.subjects for s in adaptation.sensors)]
+    rest = len(_memory(runtime)) - adaptation.size - runtime.errors.size
+    ends = np.cumsum([0, *(len(own) * width for own, width in zip(names, widths, strict=True))])
+    ends += len(memory) - ends[-1]
+    if abs(ends[0] - rest) >= LANES:  # More than padding: it was drawn for another model.
+        return
+    noise, *variances = (
+        dict(zip(own, memory[start:end:width].tolist(), strict=True))
+        for own, width, start, end in zip(names, widths, ends, ends[1:], strict=False)
+    )
+    by_source = {source.name: own for source, own in zip(model.sources, variances, strict=True)}
+    check_saved(saved := {"learnt": {"noise_scale": noise, "variance_scale": by_source}})
+    if not runtime.errors.size:
+        rest = min(rest, ends[0])
+        _memory(runtime)[:rest] = memory[:rest]
+    adaptation.restore(saved)
