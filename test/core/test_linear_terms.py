@@ -7,6 +7,8 @@ from builders import ARRAY, array, array_sensor, estimator
 from numpy.testing import assert_allclose
 from scipy.linalg import block_diag
 
+from rspkf_ros.fusion.errors.error_records import ChannelErrors
+
 DT, LASTS, DRIFT = 0.1, 2.0, 0.003
 NOISE = np.array([[0.5, 0.2], [0.2, 0.3]])
 
@@ -23,7 +25,7 @@ def linear_model(seed, n, learn=True):
     terms = {
         "offset_c0": {"deviation": 0.7, "mean": 0.2, "drift": DRIFT},
         "offset_both": {"deviation": 0.4, "of": "c0 c1", "per": 3, "learn": learn},
-        "slow_c1": {"deviation": 0.6, "time": LASTS, "learn": False},
+        "slow_c1": {"deviation": 0.6, "time": LASTS, "learn": learn},
     }
     drive = {"topic": "u", "type": ARRAY, "read": {"u": "position[0]"}, "infer_terms": False}
     sensor = array_sensor(map(row, sees), covariance=NOISE.ravel().tolist(), infer_terms=False)
@@ -55,6 +57,8 @@ def linear_model(seed, n, learn=True):
 
 def compare(filter_, matrices, update):
     step, push, noise, _, mean, covariance = matrices
+    for row in filter_.runtime.sensors[1].errors.channels:
+        ChannelErrors.over(row).learns = 0  # The oracle's slow error has a fixed size.
     filter_.process("u", array(1, [1.5]))
     for k, measured in enumerate(np.random.default_rng(0).normal(size=(12, 2))):
         if k:
@@ -86,7 +90,7 @@ def test_a_term_that_is_not_learnt_is_schmidts_consider_state():
 
     def update(mean, covariance, measured):
         gain = covariance @ sees.T @ np.linalg.inv(sees @ covariance @ sees.T + NOISE)
-        gain[-2] = 0
+        gain[-2:] = 0
         left = np.eye(len(mean)) - gain @ sees
         after = left @ covariance @ left.T + gain @ NOISE @ gain.T
         return mean + gain @ (measured - sees @ mean), after
