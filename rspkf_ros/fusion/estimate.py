@@ -14,9 +14,9 @@ class Layout(NamedTuple):
     size: int
     """The states, and the error terms that follow them."""
 
-    def covariance_indices(self) -> list[list[int]]:
+    def covariance_indices(self, with_terms: bool = False) -> list[list[int]]:
         """The place of each entry of the covariance."""
-        n, side = len(self.states), padded(self.size)
+        n, side = self.size if with_terms else len(self.states), padded(self.size)
         return [[self.covariance_at + i * side + j for j in range(n)] for i in range(n)]
 
     def joint_covariance(self, belief: Vector) -> Matrix:

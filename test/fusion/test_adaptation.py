@@ -205,14 +205,14 @@ def test_a_constraint_keeps_its_variance():
     assert filter_.runtime.sensors[0].learning.scales[1] == 1
 
 
-@pytest.mark.parametrize("size", [1e-6, 1e9])
-def test_scales_are_bounded(size):
+@pytest.mark.parametrize("size, decades", [(1e-6, 1), (1e9, 2)])
+def test_scales_are_bounded(size, decades):
     filter_ = estimator(walk(), filter__adaptive=True)
     values = size * np.random.default_rng(8).standard_normal(5000)
     estimates = feed(filter_, [("z", point(1 + DT * k, x)) for k, x in enumerate(values)])
     process, sensors = filter_.learnt()
     assert all(SMALLEST_SCALE <= x <= LARGEST_SCALE for x in (process["x"], sensors["z"]["x"]))
-    assert max(abs(np.log10([process["x"], sensors["z"]["x"]]))) > 1
+    assert max(abs(np.log10([process["x"], sensors["z"]["x"]]))) > decades
     assert {estimate.status for estimate in estimates} == {"used"}
 
 

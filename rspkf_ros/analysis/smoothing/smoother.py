@@ -178,7 +178,7 @@ class Smoother:
     def _restore_muted(self) -> None:
         """Give a smoothed block the variance that the muted terms cause at their full size."""
         beliefs = self._forward.beliefs
-        joint = self._layout.joint_covariance(np.arange(float(beliefs.shape[1]))).astype(int)
+        joint = np.array(self._layout.covariance_indices(with_terms=True))
         for place in self._muted:
             shared, variance = beliefs[:, joint[place]], beliefs[:, joint[place, place], None]
             more = shared * (1 / _MUTED - 1) / np.where(variance > 0, variance, np.inf)

@@ -15,14 +15,13 @@ from rspkf_ros.fusion.errors.adaptation_records import (
     SensorLearning,
     StateNoise,
 )
-from rspkf_ros.fusion.errors.error_memory import ErrorMemory
+from rspkf_ros.fusion.errors.error_memory import ErrorMemory, slow_terms
 from rspkf_ros.fusion.errors.error_records import Cause, Size, Slot
 from rspkf_ros.fusion.errors.motion_noise import MOST_FALL
 from rspkf_ros.fusion.errors.noise_learning import LARGEST_SCALE, SMALLEST_SCALE
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
-from rspkf_ros.model.terms import SLOW
 
 _MOST_SUBJECTS = 32
 
@@ -75,8 +74,8 @@ class Adaptation:
             rows = {"sizes": (m, Size.SIZE), "slots": (m, Slot.SIZE)}
             rows["misses"] = m * sensor.subjects, Misses.SIZE
             self._reserve(sensor, scales=(m,), added_tolerance=(1,), **rows)
-            slow = [t for t in source.terms if t.effect == SLOW and t.is_added and t.places]
-            has_state = [any(name in term.of for term in slow) for name in source.channels]
+            slow = {name for term in slow_terms(source) for name in term.of}
+            has_state = [name in slow for name in source.channels]
             sensor.measured = np.array(source.are_measured, float)
             sensor.are_white = np.where(has_state, 0.0, sensor.measured)
             sights = compress(_dependencies(source.observe.outputs, n), source.are_measured)

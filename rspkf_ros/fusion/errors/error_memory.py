@@ -34,12 +34,13 @@ class _Parts(NamedTuple):
     scatter: Vector
 
 
-def _slow_terms(source: Source) -> list[Term]:
+def slow_terms(source: Source) -> list[Term]:
+    """Those whose size is learnt here, and not a state of the model's own."""
     return [term for term in source.terms if term.effect == SLOW and term.is_added]
 
 
 def _lengths(source: Source) -> list[int]:
-    slow = _slow_terms(source)
+    slow = slow_terms(source)
     slots = sum(len(term.places) for term in slow)
     return [Size.SIZE * len(slow), Slot.SIZE * slots, len(source.channels)]
 
@@ -101,7 +102,7 @@ class ErrorMemory:
         rows, slots = np.zeros((len(source.channels), ChannelErrors.SIZE)), 0
         channels = dict(zip(source.channels, map(ChannelErrors.over, rows), strict=True))
         plane = set(self._model.space.pose.plane)
-        for size, term in enumerate(_slow_terms(source)):
+        for size, term in enumerate(slow_terms(source)):
             for name, state in zip(term.of, term.places[:: term.slots], strict=True):
                 c, given = channels[name], term.settings
                 model = source.observe.outputs[source.channels.index(name)]
@@ -128,7 +129,7 @@ class ErrorMemory:
         return {
             f"{term.source}.{term.name}": row
             for index, source in enumerate(self._model.sources)
-            for term, row in zip(_slow_terms(source), self._parts_of(belief, index)[0], strict=True)
+            for term, row in zip(slow_terms(source), self._parts_of(belief, index)[0], strict=True)
         }
 
     def white_factors(self, belief: Vector, source: int) -> Vector:
@@ -160,7 +161,7 @@ class ErrorMemory:
         for index, source in enumerate(self._model.sources):
             sizes, rows, _ = self._parts_of(belief, index)
             slots = map(Slot.over, rows)
-            for term, size in zip(_slow_terms(source), map(Size.over, sizes), strict=True):
+            for term, size in zip(slow_terms(source), map(Size.over, sizes), strict=True):
                 own = [slot for slot in [next(slots) for _ in term.places] if slot.subject]
                 seen = [(slot.stated, slot.ratio * slot.stated) for slot in own]
                 stated, variance = np.mean(seen or [(0, 0)], axis=0).tolist()

@@ -87,6 +87,12 @@ def _find_corrections(rt: RuntimeRecord, s: SensorRecord, margin: float) -> None
 
 
 @inlined
+def _is_corrected(f: SigmaPointFilter, i: int) -> bool:
+    """After `_find_corrections`."""
+    return at(f.seen, 1, i) > _UNTOUCHED * at(f.covariance, i, i)
+
+
+@inlined
 def _change_unit(slot: Slot, white: float, room: float) -> None:
     """Count the slopes in another white variance, and let those of the variance fit `room`."""
     change, slot.stated = slot.stated / white, white
@@ -127,7 +133,7 @@ def _learn_process(f: SigmaPointFilter, learning: ProcessLearning, s: SensorReco
     total = count = 0.0
     for i in s.learning.corrects:
         has_noise = noise_of(learning.states, i).added > 0 or slot_of(learning.slots, i).stated > 0
-        if has_noise and at(f.seen, 1, i) > _UNTOUCHED * at(f.covariance, i, i):
+        if has_noise and _is_corrected(f, i):
             total, count = total + _learn_state(f, learning, i), count + 1
     for i in s.learning.corrects:
         state, size = noise_of(learning.states, i), size_of(learning.sizes, i)
@@ -142,7 +148,7 @@ def _surprise(f: SigmaPointFilter, learning: ProcessLearning, s: SensorRecord) -
     """The largest square of a state's last few corrections, over its variance."""
     largest = 0.0
     for i in s.learning.corrects:
-        if at(f.seen, 1, i) > _UNTOUCHED * at(f.covariance, i, i):
+        if _is_corrected(f, i):
             state = noise_of(learning.states, i)
             state.recent = _RECENT * state.recent + at(f.seen, 0, i)
             state.recent_variance = _RECENT**2 * state.recent_variance + at(f.seen, 1, i)

@@ -13,6 +13,7 @@ from rspkf_ros.jit.compiler import compiled
 
 Causes = tuple[float, float, float]
 """A number for each `Cause`."""
+_Step = tuple[float, float, float]
 
 DOUBTED = 10.0
 """The prior variance of the logarithm of a figure that `filter.adaptive` doubts: a factor of 25."""
@@ -79,7 +80,7 @@ def measure_size(
 
 
 @compiled
-def learn(size: Size, used: Causes, slot: Slot, step: Causes, miss: float, least: float) -> None:
+def learn(size: Size, used: Causes, slot: Slot, step: _Step, miss: float, least: float) -> None:
     """Learn from an innovation of a quantity that wanders, in units of the white noise.
 
     `step` holds the share that the quantity kept since the last reading, the variance that it
