@@ -7,7 +7,7 @@ import numpy as np
 from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.hypotheses.bank import copy_belief
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading, make_room
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled

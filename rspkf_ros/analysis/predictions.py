@@ -5,7 +5,7 @@ import numpy as np
 from rspkf_ros.analysis.scores import nearest, usual_interval
 from rspkf_ros.fusion.engine.cycle import advance
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.hypotheses.search_triggers import MAX_ANGLE
+from rspkf_ros.fusion.hypotheses.headings import MAX_ANGLE
 from rspkf_ros.jit.records import Integers, Matrix
 
 _OUTAGE = 1.5  # Usual intervals with no estimate, so one at least is missing.
@@ -35,7 +35,7 @@ def predicted(runtime: Runtime, beliefs: Matrix, stamps: Integers, moments: Inte
     for row in np.flatnonzero(moments > stamps):
         if stamps[row] != last:  # Else go on from the last moment, so that time stays linear.
             runtime.belief[:], last = beliefs[row], stamps[row]
-            limit = MAX_ANGLE if runtime.belief[runtime.record.search.bank.count_at] else np.inf
+            limit = MAX_ANGLE if runtime.belief[runtime.record.bank.searching_at] else np.inf
             runtime.filter.max_angle = min(runtime.record.max_angle, limit)
         advance(runtime.record, moments[row])
         beliefs[row] = runtime.belief

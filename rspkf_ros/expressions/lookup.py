@@ -40,7 +40,8 @@ class Table:
         by_code = {words.add(key): row for key, row in rows.items()}
         if len(by_code) < len(rows):
             raise RspkfError("two keys mean the same, as '7' and '07' do. Keep one.")
-        self._names = list(rows)
+        self.names = sorted(rows, key=words.add)
+        """The keys as written, in the order of the rows."""
         self.keys = np.array(sorted(by_code))
         self.rows = np.array([*(by_code[key] for key in self.keys), [np.nan] * widths.pop()])
 
@@ -52,5 +53,5 @@ class Table:
         elif key.number in self.keys:
             cells = [constant(cell) for cell in self.rows[np.searchsorted(self.keys, key.number)]]
         else:
-            raise RspkfError(f"the table has no such key. {suggest('', self._names)}")
+            raise RspkfError(f"the table has no such key. {suggest('', self.names)}")
         return cells[0] if len(cells) == 1 else tuple(cells)

@@ -8,12 +8,12 @@ from collections.abc import Callable
 from typing import Any
 
 from rspkf_ros.errors import RspkfError, suggest
-from rspkf_ros.fusion.checks.findings import Findings
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.errors.adaptation_memory import Learnt
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.fusion.estimate import Estimate
+from rspkf_ros.fusion.hypotheses.bank_memory import Faults
 from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.listener import Listener
@@ -32,9 +32,7 @@ from rspkf_ros.parameters.declare import number
 _LONG_AGO = -(2**62)
 
 # Plain integers, since looking up a member would slow every message.
-_INVALID, _REPORTED = int(Status.INVALID), int(Event.REPORTED)
-_HEADING_SUSPECT = int(Event.HEADING_SUSPECT)
-_BANK_CHANGED = Event.SEARCHING | Event.RESET
+_INVALID, _RIVALS = int(Status.INVALID), int(Event.RIVALS)
 
 
 class Estimator:
@@ -48,10 +46,6 @@ class Estimator:
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self.layout = runtime.layout
-        reports = [sensor.report for sensor in runtime.sensors]
-        terms = functools.partial(runtime.errors.terms, runtime.belief)
-        self.findings = Findings(model, reports, runtime.filter.scope, self.layout, terms)
-        self._checked = self.findings.histories if gated else {}
         self.readers: dict[str, list[MessageReader]] = {}
         """The readers of each topic, as the model file writes it."""
         for index, source in enumerate(model.sources):
@@ -137,7 +131,7 @@ class Estimator:
         They are predicted ahead to a later `stamp`, and the filter is left as it is. None if the
         model has no such outputs, or they are not finite.
         """
-        return self._outputs_under(self.findings.widened(self._belief), stamp)
+        return self._outputs_under(self._belief, stamp)
 
     def outputs_of(self, estimate: Estimate) -> Vector | None:
         """Like `outputs`, for an estimate that need not be the newest."""
@@ -162,6 +156,14 @@ class Estimator:
     def terms(self, belief: Vector | None = None) -> list[LearntTerm]:
         """What `filter.calibrate` has learnt of each error term: now, or in an earlier belief."""
         return self.runtime.errors.terms(self._belief if belief is None else belief)
+
+    def faults(self, belief: Vector | None = None) -> Faults:
+        """How likely each sensor is to be wrong: now, or in an earlier belief."""
+        return self.runtime.bank.faults(self._belief if belief is None else belief)
+
+    def rivals(self, belief: Vector) -> int:
+        """How many filters a belief is the mixture of, or 0 if it is the only one."""
+        return self.runtime.bank.header(belief).count
 
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
         """Change c for one sensor, or else for all that have none of their own."""
@@ -190,8 +192,6 @@ class Estimator:
 
     def forget(self) -> None:
         """After the state was changed from outside, keep a rewind from undoing that."""
-        self.findings.restart()
-        self._retracted: tuple[Any, ...] = ()
         self.listener.restarted()
         self.runtime.load(self.runtime.belief)
         self._belief = self.runtime.belief.copy()
@@ -265,44 +265,27 @@ class Estimator:
             if history.is_full:
                 self.listener.history_fell_short(index)
             return self._refuse(index, Status.TOO_LATE)
-        is_checked = index in self._checked
-        if is_checked and not self.findings.admits(index, stamp, numbers):
-            self._retract(reading)
-            return self._refuse(index, Status.STUCK)
         later = []
         if stamp < self._stamp:
             later = self._rewind(stamp)
             self.listener.rewound(index)
         status, events, nis, theta, values = self._step(reading)
-        if is_checked and events & _REPORTED:
-            self.findings.hear(index, nis / (values or 1), events & _HEADING_SUSPECT != 0)
         self.listener.filtered(index, status, events, nis, theta, values)
         for again in later:
             self._step(again)
         history.trim(self._timeline.horizon)
         if self.on_reading is not None:
             self.on_reading(reading)
-        name, belief = self._names[index], self.findings.widened(self._belief)
+        name, belief = self._names[index], self._belief
         fields = self._stamp, name, STATUSES[status], nis, theta, values, belief, self.layout
         return tuple.__new__(Estimate, fields)  # Half the cost of its own constructor.
 
     def _rewind(self, stamp: int) -> list[Reading]:
         """Go back to the belief at a stamp. Returns the readings since."""
         (self._belief, bank), later = self._history.rewind(stamp)
-        self.runtime.load(self._belief, bank)
+        self.runtime.rewind(self._belief, bank)
         self._stamp = self.runtime.clock.stamp
         return later
-
-    def _retract(self, stuck: Reading) -> None:
-        """Filter the history again without the repeats of a sensor that has just been set aside."""
-        # Not while the newest is one of them, or the estimate's stamp would go back.
-        newest = self._history.newest
-        if stuck[1:] != self._retracted and newest and newest.source != stuck.source:
-            self._retracted = stuck[1:]
-            repeats = [old.stamp for old in self._history.readings if old[1:] == stuck[1:]]
-            for reading in self._rewind(repeats[0] - 1) if repeats else []:
-                if reading[1:] != stuck[1:]:
-                    self._step(reading)
 
     def _step(self, reading: Reading) -> tuple[int, int, float, float, int]:
         stamp, index, numbers, elements = reading
@@ -314,7 +297,7 @@ class Estimator:
         )
         if status < _INVALID or self._stamp == stamp:
             self._belief = runtime.belief.copy()
-            bank = runtime.copy_bank() if events & _BANK_CHANGED else None
+            bank = runtime.copy_bank() if events & _RIVALS else None
             self._history.add(reading, self._belief, bank)
         return status, events, nis, theta, values
 
@@ -330,7 +313,7 @@ class Estimator:
         return self._unchanged(self._names[index], status)
 
     def _unchanged(self, name: str, status: int) -> Estimate:
-        word, belief = STATUSES[status], self.findings.widened(self._belief)
+        word, belief = STATUSES[status], self._belief
         return Estimate(self._stamp, name, word, math.nan, math.nan, 0, belief, self.layout)
 
     def _assume_mount(self, index: int, missing: str) -> bool:

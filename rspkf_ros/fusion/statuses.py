@@ -14,16 +14,17 @@ class Status(Code):
     SKIPPED = 1
     UNKNOWN_KEY = 2
     GATED = 3
-    INVALID = 4
-    NO_VARIANCE = 5
-    NUMERICAL = 6
-    TOO_LARGE = 7
-    TOO_LATE = 8
-    STRAY_STAMP = 9
-    ZERO_STAMP = 10
-    NO_TRANSFORM = 11
-    UNDECODABLE = 12
-    STUCK = 13
+    SUSPECT = 4
+    STUCK = 5
+    INVALID = 6
+    NO_VARIANCE = 7
+    NUMERICAL = 8
+    TOO_LARGE = 9
+    TOO_LATE = 10
+    STRAY_STAMP = 11
+    ZERO_STAMP = 12
+    NO_TRANSFORM = 13
+    UNDECODABLE = 14
 
 
 STATUSES = tuple(status.name.lower() for status in Status)
@@ -44,14 +45,15 @@ class Event(Code):
     """The soft gate weighed a part of the message down."""
     RESET = 1 << 6
     """Some states were set or widened other than by an update."""
-    HEADING_SUSPECT = 1 << 7
+    MOVED = 1 << 7
+    """A story has taken the lead in which a sensor's step was the robot's."""
     TURNED = 1 << 8
     """The heading was wrong, and has been replaced."""
     RELOCATED = 1 << 9
     """Ranges have placed the robot anew."""
-    SEARCHING = 1 << 10
-    """A bank of filters is running, and the belief is its leader's."""
-    REPORTED = 1 << 11
-    """The sensor's `report` is of this message."""
+    RIVALS = 1 << 10
+    """Several filters run, and the belief is their mixture."""
+    REVIEWED = 1 << 11
+    """The bank was looked over, as it is a few times a second."""
     RENEWED = 1 << 12
     """A slow error's state was started anew."""

@@ -4,39 +4,27 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from rspkf_ros.fusion.engine.cycle_records import Streak
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.statuses import Event
-from rspkf_ros.health.levels import ERROR, OK, WARN
+from rspkf_ros.health.levels import ERROR, WARN
 from rspkf_ros.parameters import limits
 
-NOTEWORTHY = ~(Event.SEARCHING | Event.RESET | Event.HEADING_SUSPECT | Event.REPORTED)
-_LONG_RUN = 5  # Messages.
+NOTEWORTHY = ~(Event.RIVALS | Event.RESET | Event.RENEWED)
 
 
-def event_notes(
-    runtime: Runtime, events: int, index: int, fault_is_known: bool
-) -> Iterator[tuple[str, int, str]]:
+def event_notes(runtime: Runtime, events: int, index: int) -> Iterator[tuple[str, int, str]]:
     """A name, a level and words for each event of the message that was just filtered."""
-    source = runtime.model.sources[index]
-    # While a fault is known, a sensor's surprises would only name its victim.
-    name, level = source.name, OK if fault_is_known else WARN
-    if events & Event.DOWNWEIGHTED and "x" in source.reported:
-        counts = runtime.sensors[index].streaks[:, Streak.span("count")]
-        if counts.max() == _LONG_RUN:
-            message = (
-                f"{name}: several positions in a row were far from the estimate, and were weighed "
-                "down. If the sensor stepped, velocity and heading may be off for a while."
-            )
-            yield "surprising_runs", level, message
+    name = runtime.model.sources[index].name
+    if events & Event.MOVED:
+        yield "moves", WARN, "A step in the readings has lasted, so the estimate has followed it."
     if events & Event.TURNED:
         message = "The heading did not fit the way the robot moved, and was replaced."
         yield "new_headings", WARN, message
     if events & Event.RELOCATED:
-        yield "relocations", WARN, f"{name}: the ranges placed the robot elsewhere."
+        yield "relocations", WARN, "The ranges placed the robot elsewhere."
     if events & Event.RECOVERED:
         message = f"{name}: recovered from a lock-out by the gate, and stepped to the sensor."
-        yield "recoveries", level, message
+        yield "recoveries", WARN, message
     if events & Event.REPAIRED:
         yield "repairs", WARN, "A covariance was not positive, and was repaired."
     if events & Event.PREDICTION_FAILED:

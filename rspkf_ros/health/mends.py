@@ -6,6 +6,7 @@ ADVICE: dict[int, str] = {
     Status.UNKNOWN_KEY: "its key is not in the table. Add a row, if it should be used",
     Status.GATED: "it was too far from the estimate. If this is common, raise its variance or the "
     "process noise",
+    Status.SUSPECT: "the likeliest story has this sensor wrong, so it is set aside. Check it",
     Status.INVALID: "it holds NaN, a huge value, a negative variance or no rotation, a fix at "
     "0°, 0°, or its driver marked it invalid. Check the driver",
     Status.NO_VARIANCE: "its covariance is zero, which means unknown. Set {variance}",

@@ -3,11 +3,11 @@
 import logging
 from collections import Counter
 
-from rspkf_ros.fusion.checks.sensor_history import Finding
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.listener import Listener
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.health.event_notes import NOTEWORTHY, event_notes
+from rspkf_ros.health.findings import Finding, Findings
 from rspkf_ros.health.levels import ERROR, OK, WARN, Report
 from rspkf_ros.health.source_health import SourceHealth
 from rspkf_ros.health.term_words import diagnostic_values
@@ -21,8 +21,9 @@ class Health(Listener):
     """The health of every source, and of the filter itself."""
 
     def __init__(self, estimator: Estimator) -> None:
-        self._estimator, self._findings, model = estimator, estimator.findings, estimator.model
+        self._estimator, model = estimator, estimator.model
         self.sources = [SourceHealth(model, index) for index in range(len(model.sources))]
+        self._findings = Findings(estimator, estimator.runtime, self.sources)
         self.events: Counter[str] = Counter()
         """How often each thing happened to the filter as a whole."""
         self.errors: dict[str, str] = {}
@@ -53,7 +54,9 @@ class Health(Listener):
         whole = Report("filter", level, message, dict(self.events) | learnt(None))
         reports = [source.report(now, since, began, parked) for source in self.sources]
         model, terms = self._estimator.model, self._estimator.terms()
+        chances = self._estimator.faults().sensors if model.settings["filter"]["faults"] else {}
         for report in reports:
+            report.values.update({"fault_chance": chances[report.name]} if chances else {})
             report.values.update(learnt(report.name))
             for own in (own for own in terms if own.term.source == report.name):
                 report.values.update(diagnostic_values(model, own))
@@ -61,7 +64,7 @@ class Health(Listener):
 
     def _with_findings(self, report: Report) -> Report:
         """A finding gives the cause, where the counts show only symptoms."""
-        active = self._findings.active.values()
+        active = self._findings.active
         texts = dict.fromkeys(found.text for found in active if report.name in found.sensors)
         if not texts or report.message.startswith("dead"):
             return report
@@ -76,6 +79,7 @@ class Health(Listener):
         self, source: int, status: int, events: int, nis: float, theta: float, values: int
     ) -> None:
         own = self.sources[source]
+        own.status = status
         if status == _USED:
             own.counts[status] += 1
         else:
@@ -92,9 +96,11 @@ class Health(Listener):
         if events & Event.DROPPED:
             for status, count in enumerate(runtime.sensors[source].dropped.tolist()):
                 own.dropped[status] += count
+        if events & Event.REVIEWED:
+            self._findings.look(runtime.clock.stamp)
         own.downweighted += bool(events & Event.DOWNWEIGHTED)
         own.recoveries += bool(events & Event.RECOVERED)
-        for note in event_notes(runtime, events, source, bool(self._findings.active)):
+        for note in event_notes(runtime, events, source):
             self.note(*note)
 
     def refused(self, source: int, status: int, detail: str = "") -> None:

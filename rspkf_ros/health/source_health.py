@@ -9,8 +9,9 @@ from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.model.model import Model
 from rspkf_ros.presets.sensors import KINDS
 
-_ROUTINE = (Status.SKIPPED, Status.UNKNOWN_KEY, Status.GATED)
+_ROUTINE = (Status.SKIPPED, Status.UNKNOWN_KEY, Status.GATED, Status.SUSPECT)
 """These are a fault only when little else happens."""
+_SILENT = (Status.SKIPPED, Status.SUSPECT, Status.STUCK)  # The findings tell of the last two.
 _FROZEN_AFTER = 10
 _log = logging.getLogger("rspkf")
 
@@ -31,12 +32,18 @@ class SourceHealth:
 
     def __init__(self, model: Model, index: int) -> None:
         self.source, self._model = model.sources[index], model
+        section, _, name = model.written_key(self.source.key).partition(".")
+        kind = self._kind = KINDS.get(model.document.tree[section][name].get("kind"))
+        self.has_pose_too = kind and "differential" in kind.options and "vx" in self.source.channels
+        """Whether its messages hold a pose beside the twist that is used."""
         self.counts = [0] * len(STATUSES)
         """Messages, by status."""
         self.dropped = [0] * len(STATUSES)
         """Elements and groups of channels that were left out, by status."""
         self.downweighted = 0
         """Messages that the soft gate weighed down."""
+        self.status: int = Status.USED
+        """Of the last message that reached the filter."""
         self.offset = 0
         """Nanoseconds that are added to its stamps."""
         self.recoveries = self.rewinds = self.freedom = self.stamp = self.arrival = 0
@@ -50,13 +57,11 @@ class SourceHealth:
 
     def explain(self, status: int) -> str:
         """Why messages get this status, and the mend."""
-        key = self._model.written_key(self.source.key)
-        section, _, name = key.partition(".")
-        kind = KINDS.get(self._model.document.tree[section][name].get("kind"))
+        key, kind = self._model.written_key(self.source.key), self._kind
         variance = f"{key}.default_variance" if kind else f"{key}.channels.NAME.variance"
         if not kind and len(self.source.channels) == 1:
             variance = variance.replace("NAME", self.source.channels[0])
-        if kind and "differential" in kind.options and "vx" in self.source.channels:
+        if self.has_pose_too:
             variance += f"; or, if its driver fills only the pose, set {key}.differential: true"
         detail = self._details.get(status, "")
         advice = ADVICE[status].format(
@@ -68,7 +73,7 @@ class SourceHealth:
         """Count a refused message, and log the first of each kind."""
         self.counts[status] += 1
         self._details[status] = detail
-        if self.counts[status] == 1 and status not in (Status.SKIPPED, Status.STUCK):
+        if self.counts[status] == 1 and status not in _SILENT:
             level = logging.INFO if status in _ROUTINE else logging.WARNING
             _log.log(level, "%s: refused a message as %s", self.source.name, self.explain(status))
 

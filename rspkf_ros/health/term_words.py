@@ -2,16 +2,20 @@
 
 import math
 from itertools import groupby
+from statistics import NormalDist
 
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.terms import DELAY, MOUNT, SCALE, SLOW, Term
+from rspkf_ros.parameters.fault_priors import MISTAKEN
+from rspkf_ros.parameters.term_priors import ODOMETER_SCALE
 from rspkf_ros.presets.symbols import ACCELERATION, ANGULAR, LINEAR
 
 _UNLEARNT = 0.9
 """A term that keeps this share of its prior's deviation, and moved by less than half of that, has
 learnt nothing worth telling."""
 
+_RARE = NormalDist().inv_cdf(1 - MISTAKEN / 2)  # Deviations.
 _DEGREES = 180 / math.pi
 _PLAIN, _METRES, _ANGLE = (1.0, ""), (1.0, " m"), (_DEGREES, "°")
 _UNITS = {
@@ -66,6 +70,13 @@ def is_at_prior(learnt: LearntTerm) -> bool:
         return learnt.white_factor == learnt.slow_factor == 1
     moved = abs(learnt.mean - learnt.term.settings["mean"])
     return learnt.deviation >= _UNLEARNT * learnt.prior_deviation >= 2 * moved
+
+
+def is_far_out(learnt: LearntTerm) -> bool:
+    """Whether a term that the filter added is surely one that its prior all but rules out."""
+    moved, usual = abs(learnt.mean - learnt.term.settings["mean"]), learnt.prior_deviation
+    usual = min(usual, ODOMETER_SCALE) if learnt.term.effect == SCALE else usual  # Not a skid's.
+    return learnt.term.is_added and moved > _RARE * max(usual, learnt.deviation)
 
 
 def sentence(model: Model, learnt: LearntTerm) -> str:

@@ -23,6 +23,7 @@ from rspkf_ros.model.process import build_process
 from rspkf_ros.model.source import Source
 from rspkf_ros.model.source_builder import build_source, tolerance_node
 from rspkf_ros.model.space import StateSpace
+from rspkf_ros.model.suspects import weighs_faults
 from rspkf_ros.model.term_inference import Inference
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import validate
@@ -52,6 +53,7 @@ class Model:
             self.expanded = merge(self.expanded, inferred)
             self.settings = settings = validate(self.expanded, MODEL, problems)
         add_direct_starts(settings)
+        settings["filter"]["faults"] = weighs_faults(settings)
         self.space = space = StateSpace(settings, problems)
         for key, scope in (("constants", space.constants), ("define", space.at_points)):
             for name in settings[key]:

@@ -30,7 +30,7 @@ class Preparation(NamedTuple):
     spares: Node
     applies: Node
     subject: Node
-    """Which landmark's slow error it has."""
+    """Which landmark it is of."""
     active: list[Node]
     """Each channel's `when`."""
     measured: list[Node]
@@ -76,6 +76,8 @@ class Source:
     spared: tuple[int, ...]
     sees_world: tuple[bool, ...]
     """For each channel, whether it would see the whole robot turn. False if no states turn."""
+    reads_rate: tuple[bool, ...]
+    """For each channel: see `StateSpace.is_free_rate`."""
     turning_axes: tuple[Axes, ...]
     """For each point or vector that turns. Along the world's, `observe` takes a plain error."""
     correlated: bool
@@ -87,7 +89,7 @@ class Source:
     observe: Program
     """h for each channel, at the sigma points."""
     reports: Program
-    """The value of each of `QUANTITIES`, NaN if absent; their variances; the anchor (3)."""
+    """The value of each of `QUANTITIES`, NaN if absent; their variances; the anchor; the misfit."""
     gyro_biases: tuple[int, ...]
     """The place of each axis's bias state, or -1."""
     keep: Program

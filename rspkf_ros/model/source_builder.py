@@ -160,7 +160,7 @@ class _Builder:
             outputs[len(QUANTITIES) + at] = variance
         if given["anchor"] is not None:
             outputs[-3:] = self.at_mean.evaluate(given["anchor"], f"{key}.anchor", "vector of 3")
-        return outputs
+        return [*outputs, self.at_mean.number(given["misfit"], f"{key}.misfit")]
 
     def gyro_biases(self) -> tuple[int, ...]:
         given, names = self.settings["reports"]["biases"] or {}, self.space.names
@@ -223,6 +223,7 @@ def build_source(
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
     sees_world = tuple(map(space.turns.is_seen_by, models, (c["angle"] for c in channels.values())))
     turning_axes = space.turns.axes_of(models, sees_world)
+    reads_rate = tuple(space.is_free_rate(model, rates) for model in models)
     by_channel = dict(zip(channels, models, strict=True))
     models, unseen, subject = rewrite(space, rates, key, by_channel, builder.at_points)
     models = space.turns.bent(models, turning_axes)
@@ -256,6 +257,7 @@ def build_source(
         channels=tuple(channels),
         spared=tuple(dict.fromkeys(i for state in spared for i in space.place(state))),
         sees_world=sees_world,
+        reads_rate=reads_rate,
         turning_axes=turning_axes,
         variance_scale=builder.scales(),
         correlated=settings["covariance"] is not None,

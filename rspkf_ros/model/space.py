@@ -12,16 +12,17 @@ from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.functions import expect
 from rspkf_ros.expressions.geometry import Rotation
-from rspkf_ros.expressions.graph import Node, apply, constant, node
+from rspkf_ros.expressions.graph import Node, apply, constant, node, reachable
 from rspkf_ros.expressions.lookup import Table, Words
 from rspkf_ros.expressions.parser import ExpressionError, Scope
+from rspkf_ros.model.suspects import lay_out_suspects
 from rspkf_ros.model.terms import OFFSET, SCALE, Term, lay_out_terms
 from rspkf_ros.model.turning import Turns
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.declare import check_name
 from rspkf_ros.parameters.document import Document, Problems, Tree
 
-BUILT_IN = ("interval", "heard_at", "parked_until", "searching")
+BUILT_IN = ("interval", "heard_at", "parked_until", "searching", "stands")
 """Held values that the filter itself sets. A model may take these names for its own use."""
 
 
@@ -85,7 +86,12 @@ class StateSpace:
         self._settings = settings
         self.time, self.step = node("scope", value=size), node("scope", value=size + 1)
         self.held = {name: size + 2 + i for i, name in enumerate(self._claim(settings, problems))}
-        self.built_in = {name: size + 2 + len(self.held) + i for i, name in enumerate(BUILT_IN)}
+        self.parts, self.mistakes = lay_out_suspects(settings, problems)
+        built_in = [*BUILT_IN, *(m.flag for m in self.mistakes), *(p.flag for p in self.parts)]
+        for name in {name for name in built_in if built_in.count(name) > 1}:
+            problems.add("sensors", f"two parts would both be called '{name}'. Rename one.")
+        self.built_in = {name: size + 2 + len(self.held) + i for i, name in enumerate(built_in)}
+        """They end with the flags of a story: `stands`, the mistakes, and then the parts."""
         taken = {*self.names, *self.declared, *self.held}
         taken |= {name for key in ("constants", "tables", "define") for name in settings[key]}
         self.held |= {f"({n})" if n in taken else n: at for n, at in self.built_in.items()}
@@ -106,7 +112,7 @@ class StateSpace:
     def of_names(cls, states: list[str], angles: list[str], rotations: list[str]) -> "StateSpace":
         """The space of a model of which only the states are known."""
         named: Tree = {"states": states, "angles": angles, "rotations": rotations, "turns_with": {}}
-        named["filter"] = {"calibrate": False}
+        named["filter"] = {"calibrate": False, "faults": False}
         rest: Tree = {key: {} for key in ("tables", "constants", "define", "inputs", "sensors")}
         return cls(named | rest, Problems(Document({})))
 
@@ -121,6 +127,20 @@ class StateSpace:
             {axis: self.names.index(n) for axis, n in enumerate(position) if n in self.names},
             turn if turn in [*self._settings["angles"], *self._settings["rotations"]] else None,
         )
+
+    def is_free_rate(self, model: Node, rates: Mapping[int, Node]) -> bool:
+        """Whether h reads a rate that only sensors tell, and neither a place nor a driven state."""
+
+        def places(op: str, *outputs: Node) -> set[int]:
+            return {leaf.value for leaf in reachable(outputs) if leaf.op == op}
+
+        inputs = self._settings["inputs"].values()
+        held = {self.held[name] for entry in inputs for name in held_names(entry, True)}
+        driven = {i for i, rate in rates.items() if places("scope", rate) & held}
+        causes = {j for i, rate in rates.items() for j in places("offset", rate) - {i}}
+        read, pose = places("offset", model), self.pose
+        causes -= set(self.places.get(pose.turn or "", ()))
+        return bool(read & causes) and read.isdisjoint(driven | set(pose.position.values()))
 
     def states_pushed_by(self, term: Term) -> list[str]:
         """Those to whose rate it adds. A channel of the same name goes first."""

@@ -20,7 +20,7 @@ class Rewritten(NamedTuple):
     unseen: dict[tuple[int, int], Node]
     """For a state and a term: the state's error that would hide one unit of the term's."""
     subject: Node
-    """Which landmark's slow error an element has."""
+    """Which landmark an element is of, for its slow error and its faults."""
 
 
 def rewrite(
@@ -161,12 +161,15 @@ def in_read_units(space: StateSpace, law: dict[str, Any]) -> dict[str, Any]:
 
 
 def _subject(space: StateSpace, terms: list[Term], key: str, models: list[Node]) -> Node:
-    for term in (term for term in terms if term.effect == SLOW):
-        if (table := term.settings["table"]) is None:
+    parts = [part for part in space.parts if part.source == key.partition(".")[2] and part.table]
+    tables = {f"parts.{part.name}": part.table for part in parts}
+    tables |= {f"terms.{t.name}": t.settings["table"] for t in terms if t.effect == SLOW}
+    for name, table in tables.items():
+        if table is None:
             return node("read", value="index")
         for row in reachable(models):
             if row.op == "row" and row.value is space.tables[table] and not row.varying:
                 return row
         message = f"no channel looks a row of '{table}' up by the message. Remove this."
-        raise ExpressionError(message, f"{key}.terms.{term.name}.table")
+        raise ExpressionError(message, f"{key}.{name}.table")
     return constant(0)

@@ -20,11 +20,12 @@ from rspkf_ros.parameters.declare import (
     number,
     pattern,
 )
+from rspkf_ros.parameters.fault_priors import USUAL_MTBF
 from rspkf_ros.parameters.output_keys import OUTPUTS, TWIST_VALUES
 
 SOFT = "soft"
 QUANTITIES = (*TWIST_VALUES, "ax", "ay", "az", "x", "y", "z", "yaw", "range")
-"""What a sensor can report of the robot, for comparison with the others."""
+"""What a sensor can report of the robot, beside what it gives the update."""
 
 POSITIVE = number(0, strict=True)
 _BY_STATE = keyed(EXPRESSION, "state")
@@ -77,7 +78,7 @@ CHANNEL: Section = {
     "angle": Setting(BOOLEAN, False, "The value lies on a circle."),
     "when": Setting(EXPRESSION, True, "The channel is left out while this is false."),
     "group": Setting(TEXT, "", "Channels of one group pass or fail the gate together."),
-    "watch": Setting(BOOLEAN, False, "If its group keeps missing to one side, the filter yields."),
+    "watch": Setting(BOOLEAN, False, "Makes `filter.faults` true, unless that is given."),
     "index": Setting(integer(0, 1000), None, "Row in a `covariance` field larger than the sensor."),
 }
 
@@ -113,6 +114,18 @@ TERM: Section = {
     ),
 }
 
+PART: Section = {
+    "groups": Setting(NAMES, "", "Those that it has. Else the one of its name."),
+    "table": Setting(TEXT, None, "A table of landmarks, each of which may be wrong by itself."),
+    "mtbf": Setting(number(0), None, "Its own, in place of the source's."),
+}
+
+MISTAKE: Section = {
+    "says": Setting(TEXT, REQUIRED, "What is wrong, in words for the warning."),
+    "mend": Setting(TEXT, "", "The source's settings that mend it, as in `delay: 0.1, gate: 1`."),
+    "turn": Setting(listed(number(), 3), None, "Or the roll, pitch and yaw to add to its mount."),
+}
+
 SUBSCRIPTION: Section = {
     "topic": Setting(_TOPIC, REQUIRED, "Topic to subscribe to."),
     "type": Setting(MESSAGE_TYPE, REQUIRED, "Message type, such as `sensor_msgs/msg/Imu`."),
@@ -139,7 +152,13 @@ SUBSCRIPTION: Section = {
         "surprise down, and refuses only the absurd.",
     ),
     "recover_after": Setting(
-        number(0), 2.0, "Seconds of unbroken gating after which the sensor is believed. 0 is never."
+        number(0),
+        None,
+        "Seconds after which a sensor that keeps surprising is believed. 0 is never. Else 2, or "
+        "under `filter.faults` with a soft gate 10.",
+    ),
+    "mtbf": Setting(
+        number(0), USUAL_MTBF, "Mean seconds between faults of each of its parts. 0 is never."
     ),
     "mount": Setting(
         listed(number(), 6), None, "x y z roll pitch yaw on the base, instead of `/tf_static`."
@@ -157,7 +176,10 @@ REPORTS: Section = {
         f"A vector of value and variance for any of {' '.join(QUANTITIES)}. A negative variance "
         "marks it absent.",
     ),
-    "gravity": Setting(BOOLEAN, True, "The acceleration that it reports includes gravity."),
+    "gravity": Setting(BOOLEAN, True, "Has no effect."),
+    "misfit": Setting(
+        EXPRESSION, 0, "A NIS of one value against physics alone, which weighs its `mistakes`."
+    ),
     "biases": Setting(keyed(TEXT, "quantity"), None, "The state that holds a gyro axis's bias."),
     "anchor": Setting(
         EXPRESSION, None, "Where `range` leads: x, y, and the height above the sensor."
@@ -173,6 +195,7 @@ BODY: Section = {
     "drives_forwards": Setting(BOOLEAN, False, "Where the data cannot tell, it is not reversing."),
     "still_speed": Setting(number(0), 0.0, "An odometer below this is at rest. 0 is never."),
     "rest_vibration": Setting(number(0), 0.0, "An IMU below this may be at rest. 0 is never."),
+    "doubts_rest": Setting(BOOLEAN, False, "Such rest is only a story, for the bank to weigh."),
 }
 
 SOURCE: Section = {
@@ -197,6 +220,8 @@ SOURCE: Section = {
     },
     "reports": REPORTS,
     "terms": Named(TERM),
+    "parts": Named(PART),
+    "mistakes": Named(MISTAKE),
     "infer_terms": Setting(BOOLEAN, True, "Add the terms that its equations suggest to `terms`."),
     "mount_frame": Setting(TEXT, "header.frame_id", "Field that names the frame of `mount`."),
 }
@@ -283,6 +308,9 @@ MODEL: Section = {
         ),
         "calibrate": Setting(
             BOOLEAN, False, "Give each sensor and input its error terms. True under a preset."
+        ),
+        "faults": Setting(
+            BOOLEAN, None, "Weigh stories of which sensor is wrong now. True under a preset."
         ),
         "weighting": Setting(
             Type("`measured`, `identity`, or weights by state", _weighting),

@@ -4,6 +4,8 @@ ODOMETER_SCALE = 0.05
 """Tyres wear and squash by some percent, and a track's effective width is as doubtful."""
 ODOMETER_DRIFT = 1e-8
 """Variance a second of that scale: 0.6% in an hour, as load and ground change."""
+SKID_SCALE = 0.2
+"""Of wheels' turn rate, where a gyro can tell it: a skid-steered robot's is off by half."""
 CURVATURE = 0.01
 """In rad/m: wheels that differ by 0.5% on a track of half a metre, or steering a degree off."""
 TURN_OFFSET = 0.01

@@ -13,18 +13,22 @@ from rspkf_ros.expressions.algebra import (
     Own,
     Scalar,
     Vec,
+    minimum,
     project,
+    rotate,
     vector,
     where,
 )
 from rspkf_ros.expressions.parser import ExpressionError
 from rspkf_ros.parameters.document import Tree
-from rspkf_ros.parameters.model_keys import SUBSCRIPTION
+from rspkf_ros.parameters.fault_priors import FASTEST_FLAT_TURN, FASTEST_TURN, RATE_FIT
+from rspkf_ros.parameters.model_keys import SOFT, SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
+from rspkf_ros.presets.kind_mistakes import KindMistakes, Turns
 from rspkf_ros.presets.kind_terms import KindTerms
 from rspkf_ros.presets.robot import Robot
-from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, MAGNETIC
+from rspkf_ros.presets.symbols import ACCELERATION, ALWAYS, ANGULAR, LINEAR, MAGNETIC
 
 _BIAS_PRIORS = {
     **dict.fromkeys(ANGULAR, (2.5e-3, 1e-9)),
@@ -32,8 +36,14 @@ _BIAS_PRIORS = {
 }
 """The initial variance of a bias, and what it gains per second."""
 _OTHER_BIAS_PRIOR = (0.1, 1e-7)
-_UNITS = {"degrees": (ANGULAR, math.pi / 180), "g": (ACCELERATION, STANDARD_GRAVITY)}
+_UNITS = {
+    "degrees": (ANGULAR, math.pi / 180, "its turn rates are in degrees, not radians"),
+    "g": (ACCELERATION, STANDARD_GRAVITY, "its acceleration is in g, not in m/s²"),
+}
+_SIGNED = (*LINEAR, *ANGULAR, *ACCELERATION)
+"""Components whose sign a driver may have wrong."""
 _BY_COMPONENT = ("variance", "default_variance", "bias_variance", "bias_noise", "offset", "factor")
+_NEAR_LIMIT = 0.99  # Of a `range`. The last count falls just short, and calibration moves it.
 _ALONE = vector(1)  # The row of a covariance that has one entry.
 
 Held = TypeVar("Held", Scalar, Vec)
@@ -50,9 +60,11 @@ class Draft:
         """The rates in use, and the components of the pose that it ties to the world."""
         self.in_map = False
         """Whether it places the robot, so that the estimate may jump."""
-        self.parts: Tree = {key: {} for key in ("read", "define", "channels", "keep", "start")}
+        keys = "read", "define", "channels", "keep", "start", "parts"
+        self.parts: Tree = {key: {} for key in keys}
         self.reports: Tree = {"values": {}}
         self.terms = KindTerms(robot, name, options)
+        self.mistakes = KindMistakes(name, robot.weighs_faults and options["mtbf"] != 0)
         self.bias_priors = dict(_BIAS_PRIORS)
         self._conditions: list[Scalar] = []
         self._rows: dict[str, tuple[Vec, Vec]] = {}
@@ -79,7 +91,7 @@ class Draft:
         self.use = usual if options["use"] is None else options["use"]
         if options["bias"] is None:
             options["bias"] = [name for name in biased if name in self.use]
-        for key in ("use", *_BY_COMPONENT, "bias", "scale"):
+        for key in ("use", *_BY_COMPONENT, "range", "bias", "scale"):
             choices = self.use if key in ("bias", "scale") else offered
             for name in options[key] if isinstance(options[key], list | dict) else ():
                 if name not in choices:
@@ -122,7 +134,7 @@ class Draft:
 
     def require(self, *conditions: Scalar) -> None:
         """A message that fails one of these is invalid."""
-        self._conditions += conditions
+        self._conditions += [condition for condition in conditions if condition is not ALWAYS]
 
     def held(self, name: str) -> Scalar:
         """What the last message kept under this name, or 0."""
@@ -140,11 +152,66 @@ class Draft:
         self.parts["keep"][str(held)] = value
 
     def calibrated(self, component: str, value: Scalar) -> Scalar:
-        """A reading after `units`, `offset` and `factor`. The same object if there are none."""
-        for components, size in map(_UNITS.__getitem__, self.options["units"]):
-            value = value * size if component in components else value
+        """A reading after `units`, `offset` and `factor`, and after the mistakes made in those."""
+        value, units = self.in_si(component, value), self.options["units"]
         offset, factor = self.option("offset", component, 0), self.option("factor", component, 1)
+        if component in self.use and component in _SIGNED:
+            for unit, (components, size, says) in _UNITS.items():
+                if component in components and unit not in units:
+                    mend = f"units: {' '.join([*units, unit])}"
+                    value = value * self.mistakes.factor(unit, size, says, mend)
+            return factor * (value - offset) * self.flip(component)
         return factor * (value - offset)
+
+    def in_si(self, component: str, value: Scalar) -> Scalar:
+        """A reading after `units`."""
+        for components, size, _ in map(_UNITS.__getitem__, self.options["units"]):
+            value = value * size if component in components else value
+        return value
+
+    def flip(self, component: str) -> Number:
+        """-1 in a story in which this component has the wrong sign, and else 1."""
+        mend = f"factor.{component}: {-float(self.option('factor', component, 1))}"
+        says = f"its {component} has a flipped sign"
+        return self.mistakes.factor(f"flipped_{component}", -1, says, mend)
+
+    def turned(self, reading: Vec, turns: Turns) -> Vec:
+        """A reading along the base's axes, after any of these mistakes in its mount."""
+        if not (self.mistakes.are_on and turns):
+            return reading
+        return rotate(self.define("mount_error", self.mistakes.turn(turns)), reading)
+
+    def in_range(self, components: Sequence[str], reading: Vec, also: Scalar = ALWAYS) -> Scalar:
+        """Whether no axis of a reading has reached its `range`, and `also` holds."""
+        for axis, name in enumerate(components):
+            if (limit := self.option("range", name)) is not None:
+                within = abs(self.in_si(name, reading[axis])) < _NEAR_LIMIT * limit
+                also = within if also is ALWAYS else also & within
+        return also
+
+    def hold_against_usual_turns(self, rates: Vec) -> None:
+        """Few robots turn as fast as rates in degrees would have them."""
+        if self.mistakes.are_on and (used := self.used(ANGULAR)):
+            usual = FASTEST_FLAT_TURN if self.robot.is_flat else FASTEST_TURN
+            self.add_misfit(sum((rates[axis] / usual) ** 2 for axis, _ in used))
+
+    def add_misfit(self, squares: Number) -> None:
+        """Count a reading's squared deviations from what is usual, but no lone spike for much."""
+        self.reports["misfit"] = self.reports.get("misfit", 0) + minimum(squares, RATE_FIT)
+
+    def part(self, name: str, *groups: str, mtbf: float | None = None) -> Scalar:
+        """Declare a part that may fail. Returns whether the filter's story has it wrong."""
+        self.parts["parts"][name] = {"groups": " ".join(groups)}
+        if mtbf is not None and self.options["mtbf"] is None:
+            self.parts["parts"][name]["mtbf"] = mtbf
+        return self.held(f"{name}_wrong")
+
+    def usually(self, mtbf: float | None = None, recover_after: float | None = None) -> None:
+        """The kind's priors of faults, where the user gave none."""
+        options = self.options
+        if self.robot.weighs_faults and options["gate"] == SOFT:
+            for key, value in (("mtbf", mtbf), ("recover_after", recover_after)):
+                options[key] = value if options[key] is None else options[key]
 
     def calibrated_vector(self, components: Sequence[str], value: Vec) -> Vec:
         """The same for three components."""
@@ -217,7 +284,7 @@ class Draft:
         self.parts["channels"][name] = keys | more
 
     def report(self, quantity: str, value: Scalar, variance: Number, when: Scalar = ALWAYS) -> None:
-        """Offer a reading for parking, the search and the findings, under a preset."""
+        """Offer a reading for parking and the search, under a preset."""
         if self.robot.preset is not None:
             variance = variance if when is ALWAYS else where(when, variance, -1)
             self.reports["values"][quantity] = vector(value, variance)
@@ -249,6 +316,7 @@ class Draft:
         if self.reports["values"]:
             source["reports"] = self.reports
         source |= self.terms.written_out()
+        source |= {"mistakes": self.mistakes.written} if self.mistakes.written else {}
         if self._conditions:
             source["valid"] = functools.reduce(operator.and_, self._conditions)
         channels = self.parts["channels"]

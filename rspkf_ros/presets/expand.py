@@ -58,13 +58,13 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     means, variances = (
         set(_section(_section(tree, "initial"), key)) for key in ("mean", "variance")
     )
-    calibrates = name is not None
-    with problems.at("filter.calibrate"):
-        calibrates = BOOLEAN.convert(_section(tree, "filter").get("calibrate", calibrates))
+    switches = dict.fromkeys(("calibrate", "faults"), name is not None)
+    for key, usual in switches.items():
+        with problems.at(f"filter.{key}"):
+            switches[key] = BOOLEAN.convert(_section(tree, "filter").get(key, usual))
     tables = _section(tree, "tables")
-    robot = Robot(
-        name, preset.is_flat, motion, chosen["datum"], means, variances, tables, calibrates
-    )
+    given = chosen["datum"], means, variances, tables, switches["calibrate"], switches["faults"]
+    robot = Robot(name, preset.is_flat, motion, *given)
     robot.sources = len(sensors) + len(_section(tree, "inputs"))
     robot.add(preset.equations(motion) if name else {"states": own.get("states", [])})
     _add_sensors(robot, preset, [Draft(robot, *entry) for entry in options.items()], problems)
@@ -90,6 +90,7 @@ def _options(name: str, given: Tree, problems: Problems) -> Tree:
         given, {**KIND, **(kind.options if kind else {})}, problems, f"sensors.{name}"
     )
     options["type"] = options["type"] or (kind and kind.usual_type)
+    options["mtbf"] = options["mtbf"] if "mtbf" in given else None
     options["terms"] = _section(given, "terms")  # As written, since the kind has the defaults.
     return options
 
@@ -127,6 +128,7 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
     """Note what the sensors measure between them."""
     for draft in drafts:
         robot.measured |= draft.observes
+        robot.speedometers += "vx" in draft.observes
         robot.uses[draft.name] = {*draft.use, *draft.observes}
         robot.checks_gyro |= bool({"x", "y", "yaw", "mx", "my", "range"} & set(draft.use))
     placed = {"x", "y"} <= robot.measured or {"anchor", "world_velocity"} & robot.measured
@@ -153,7 +155,7 @@ def _reckoned(robot: Robot) -> list[Scalar]:
 
 def _finish_preset(robot: Robot, preset: Preset) -> None:
     robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
-    robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True}})
+    robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True, "faults": True}})
     robot.add({"process": {"mean": "centre"}})
     if robot.calibrates and robot.searches and not robot.driver:
         robot.add({"process": {"least_scale": term_priors.LEAST_RECKONING}})

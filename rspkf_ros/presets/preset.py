@@ -58,6 +58,8 @@ class Preset:
     """The components of an IMU that have a bias state, unless the user chooses."""
     take_imu: Callable[[Draft, Imu], None] | None = None
     """If an IMU drives it: writes out any IMU, after its orientation."""
+    takes_spares: bool = False
+    """Whether a further IMU can drive it in the first one's place."""
     adjust_compass: Callable[[Draft, Compass], None] | None = None
 
 

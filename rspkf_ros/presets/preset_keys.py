@@ -35,6 +35,9 @@ KIND: Section = {
     **SUBSCRIPTION,
     "type": Setting(MESSAGE_TYPE, None, "One of the kind's types. Else the topic's own."),
     "gate": SUBSCRIPTION["gate"]._replace(default=SOFT),
+    "mtbf": SUBSCRIPTION["mtbf"]._replace(
+        help="Mean seconds between faults of each of its parts. 0 is never. An odometer has 100."
+    ),
     "use": Setting(NAMES, None, "The components to fuse, along the base's or the world's axes."),
     "variance": Setting(_BY_COMPONENT, None, "Replaces the message's covariance."),
     "default_variance": Setting(_BY_COMPONENT, None, "Stands in where the message's is zero."),
@@ -45,6 +48,9 @@ KIND: Section = {
     "scale_variance": Setting(POSITIVE, 0.01, "Its initial variance."),
     "offset": Setting(keyed(number(), "component"), None, "Taken off each reading."),
     "factor": Setting(keyed(number(), "component"), None, "Then multiplies it. -1 flips an axis."),
+    "range": Setting(
+        keyed(POSITIVE, "component"), None, "Readings this large, on its own axes, are clipped."
+    ),
     "terms": Named(TERM),
     "units": Setting(NAMES, "", "`degrees` for turn rates in °/s, and `g` for accelerations in g."),
 }

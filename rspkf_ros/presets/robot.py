@@ -34,13 +34,18 @@ class Robot:
     given_variances: set[str]
     tables: Tree
     calibrates: bool
+    weighs_faults: bool
     tree: Tree = field(default_factory=dict)
     driver: str | None = None
     """The IMU that drives the process, if one does."""
+    drives: list[Any] = field(default_factory=list)
+    """What that IMU and each spare would put into the process, as far as they are written."""
     measured: set[str] = field(default_factory=set)
     """All that its sensors observe: see `Draft.observes`."""
     uses: dict[str, set[str]] = field(default_factory=dict)
     """The components that each sensor uses or observes."""
+    speedometers: int = 0
+    """How many sensors read the forward speed."""
     sources: int = 1
     """How many sensors and inputs there are."""
     has_gyro: bool = False

@@ -147,7 +147,7 @@ def test_an_imu_that_is_dead_for_half_the_bag(dead, verdict):
     write_model({"preset": "inertial", "body": {"search": False}, "sensors": sensors})
     found = figures("model.yaml drone")
     assert found["verdict"] == verdict
-    assert ("imu: dead for 50%" in found["advice"][0]) == (verdict == "doubtful")
+    assert ("imu: dead for 50%" in " ".join(found["advice"])) == (verdict == "doubtful")
     assert found["summary"].endswith("for want of truth: roll, pitch, yaw.")
 
 

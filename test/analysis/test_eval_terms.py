@@ -17,7 +17,7 @@ from rspkf_ros.analysis.evaluation.tried_advice import if_better, tried
 from rspkf_ros.analysis.recording import record
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.cli.main import main
-from rspkf_ros.fusion.checks.sensor_history import Finding
+from rspkf_ros.health.findings import Finding
 from rspkf_ros.parameters.parameter_file import format_parameters
 
 LONG = r"ranges read [67]\.\d+% ± 0\.\d+% long"
@@ -113,10 +113,8 @@ def test_a_mend_is_advised_only_if_it_fits_better():
             return assess(record(model.changed(changes), bag))
 
         own, text = rerun({}), "wheels: it reads high. Set `sensors.wheels.factor: 0.5`."
-        finding = Finding(("wheels",), "scale", text, {"sensors.wheels.factor": 0.5})
-        assert tried(own, rerun, finding).text == (
-            "wheels: it reads high. The usual mend was tried on this bag, and fits no better."
-        )
+        finding = Finding(("wheels",), "wrong", text, {"sensors.wheels.factor": 0.5})
+        assert tried(own, rerun, finding).text == "wheels: it reads high."
         assert if_better(own, rerun, {"sensors.wheels.no_such_key": 1}) is None
 
 

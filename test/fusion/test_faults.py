@@ -11,7 +11,7 @@ from scipy.stats import chi2
 from rspkf_ros import RspkfError
 from rspkf_ros.fusion.engine.gate import chi_square_tail
 from rspkf_ros.fusion.state.overrides import set_pose
-from rspkf_ros.health.levels import ERROR, OK, WARN
+from rspkf_ros.health.levels import ERROR, OK
 from rspkf_ros.share import share_path
 
 PLANAR = share_path("config/planar.yaml")
@@ -277,10 +277,9 @@ def test_a_lasting_step_is_followed_without_disturbing_the_speed(caplog):
         if not 200 <= k < 250:
             (got,) = filter_.process("fix", fix(1 + k / 10, k / 10, 15.0 * (k >= 250)))
         assert abs(got.state["yaw"]) < 0.05
-        assert k < 275 or abs(got.state["y"] - 15) < 0.2
-    assert filter_.health.events["recoveries"] == 1
-    assert "recovered from a lock-out" in caplog.text
-    assert filter_.health.report(0.0)[2].level == WARN
+        assert k < 310 or abs(got.state["y"] - 15) < 0.2
+    assert filter_.health.events["moves"] == 1
+    assert "the estimate has followed it" in caplog.text
 
 
 def test_a_wrong_rate_does_not_lock_a_sensor_out_twice():

@@ -78,4 +78,4 @@ def test_a_state_that_is_spared_twice_is_spared_once():
 def test_a_step_that_the_filter_follows_by_degrees_is_not_silent():
     case = Case("imu gnss", "inertial", 3, heading=1.0)
     result = case.change("gnss", "latitude", lambda degrees: degrees + 8 / 111_200, 12).run()
-    assert result.warnings[0].startswith("gnss")
+    assert "gnss" in result.warnings[0] or "A step in the readings" in result.warnings[0]

@@ -6,12 +6,12 @@ from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
 from rspkf_ros.jit.compiler import entry_point
-from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
 
 
 def real_run(
-    model: Model, packed: PackedReadings, start: Vector | None = None, bank: Vector | None = None
+    model: Model, packed: PackedReadings, start: Vector | None = None, bank: Matrix | None = None
 ) -> Iterator[tuple[int, Runtime]]:
     """Each reading's status, with the filter as that reading leaves it. See `Runtime.load`."""
     if not len(packed.stamps):

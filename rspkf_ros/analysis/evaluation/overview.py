@@ -1,4 +1,4 @@
-"""The two figures that stand beside the verdict: where the estimate went, and when it was wrong."""
+"""The figures beside the verdict: where the estimate went, when it was wrong, and who was."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -16,7 +16,7 @@ from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 _MARKS = ("#555555", "#9a6700", "#b3261e")
-_MOST_LABELS = 24
+_MOST_LABELS, _STRIP_CELLS = 24, 800
 
 
 def _dated(remarks: Sequence[Remark]) -> list[tuple[int, str, str]]:
@@ -90,6 +90,23 @@ def track_figure(
     panel.set_aspect("equal", adjustable="datalim")
     panel.set_ylabel("y (m)")
     return finish(figure, axes, "x (m)")
+
+
+def fault_figure(own: Assessment) -> Figure:
+    """A strip for each sensor, as dark as its chance of being at fault."""
+    run, rows = own.recording, own.recording.spread_rows(_STRIP_CELLS)
+    chances = [run.estimator.faults(run.beliefs[row]).sensors for row in rows]
+    names, seconds = list(chances[0]), seconds_of(own, run.stamps[rows])
+    figure, axes = panels(1, height=0.2 + 0.35 * len(names))
+    table = [[chance[name] for chance in chances] for name in names]
+    limits = seconds[0], max(seconds[-1], seconds[0] + 1e-3), len(names) - 0.5, -0.5
+    look: dict[str, Any] = {"cmap": "Reds", "aspect": "auto", "interpolation": "nearest"}
+    image = axes[0, 0].imshow(table, vmin=0, vmax=1, extent=limits, **look)
+    axes[0, 0].set(yticks=range(len(names)), yticklabels=[*map(plain, names)], xlabel="time (s)")
+    axes[0, 0].hlines(np.arange(1, len(names)) - 0.5, *limits[:2], color="white", lw=4)
+    axes[0, 0].grid(False)
+    figure.colorbar(image, label="chance", ticks=[0, 1], aspect=8, pad=0.01)
+    return figure
 
 
 def timeline_figure(own: Assessment, remarks: Sequence[Remark]) -> Figure:

@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from rspkf_ros.analysis.evaluation.assessment import Assessment, smoothed_track
-from rspkf_ros.analysis.evaluation.overview import timeline_figure, track_figure
+from rspkf_ros.analysis.evaluation.overview import fault_figure, timeline_figure, track_figure
 from rspkf_ros.analysis.evaluation.panels import Filters
 from rspkf_ros.analysis.evaluation.plots import figures
 from rspkf_ros.analysis.evaluation.summary import tables
@@ -91,6 +91,9 @@ def _overview(
     if position_deviation(own.track).any():
         caption = "The error should stay under 3σ. Numbers mark the remarks above."
         yield "Over time", caption, timeline_figure(own, verdict.remarks)
+    if own.recording.estimator.model.settings["filter"]["faults"]:
+        caption = "Each sensor's chance of being at fault, along the route."
+        yield "Faults", caption, fault_figure(own)
     if np.ptp(own.track.poses[:, :2], axis=0).all():
         caption, smoothed = "From above, in the estimate's frame.", None
         if not own.errors:

@@ -7,7 +7,7 @@ from typing import Any
 from rspkf_ros.analysis.evaluation.assessment import Assessment
 from rspkf_ros.analysis.evaluation.verdict import Remark
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.checks.sensor_history import Finding
+from rspkf_ros.health.findings import Finding
 from rspkf_ros.health.levels import WARN
 
 Rerun = Callable[[Mapping[str, Any]], Assessment]
@@ -34,11 +34,12 @@ def if_better(own: Assessment, rerun: Rerun, changes: Mapping[str, Any]) -> Asse
 
 
 def tried(own: Assessment, rerun: Rerun, finding: Finding) -> Remark:
-    """A finding, less the sentences that name settings if its mend does not help."""
+    """The bank has tried its mends as it ran. One that it could not, is tried here."""
     text = finding.text
-    if finding.mend and if_better(own, rerun, finding.mend):
-        text += " Tried on this bag, that fits better."
-    elif finding.mend:
+    if (
+        finding.cause in ("stuck", "wrong")
+        and finding.mend
+        and not if_better(own, rerun, finding.mend)
+    ):
         text = " ".join(part for part in re.split(r"(?<=\.) ", text) if "`" not in part)
-        text += " The usual mend was tried on this bag, and fits no better."
     return Remark(WARN, text, finding.stamp)

@@ -20,8 +20,8 @@ from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.hypotheses import bank, search_triggers
-from rspkf_ros.fusion.hypotheses.bank import copy_belief
+from rspkf_ros.fusion.hypotheses import headings, mixture, moves
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, proposal_of
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
@@ -155,7 +155,7 @@ def _link_by_place(rt: RuntimeRecord, forward: ForwardRecord, k: int, from_mixtu
 
     A step from one may have gone any way, so it counts as noise.
     """
-    f, b, prior, cross = rt.f, rt.search.bank, forward.priors[k], forward.crosses[k]
+    f, b, prior, cross = rt.f, rt.bank, forward.priors[k], forward.crosses[k]
     earlier, predicted = forward.beliefs[k], forward.predicted[k]
     travel = (predicted[b.x] - earlier[b.x]) ** 2 + (predicted[b.y] - earlier[b.y]) ** 2
     for i in range(f.own):
@@ -185,54 +185,50 @@ def _take_off_noise(f: SigmaPointFilter, inflated: Matrix, prior: Matrix, rows: 
 
 
 @compiled
-def _searching(rt: RuntimeRecord) -> int:
-    return bank.running(rt.search.bank, rt.f) if rt.search.enabled else 0
+def _make_moves(rt: RuntimeRecord, script: Matrix, until: int) -> bool:
+    """Make those of the script that were made before a stamp. True if there were any."""
+    h, first = rt.bank.header, rt.bank.header.cursor
+    while h.cursor < len(script) and proposal_of(script, h.cursor).stamp < until:
+        moves.make(rt, proposal_of(script, h.cursor))
+        h.cursor += 1
+    return h.cursor > first
 
 
 @compiled
-def _is_unplaced(rt: RuntimeRecord) -> bool:
-    return rt.search.enabled != 0 and not bank.is_placed(rt.search.bank, rt.f)
-
-
-@compiled
-def _is_undecided(rt: RuntimeRecord) -> bool:
-    """Whether the belief is a mixture of several filters' of a robot that has a place."""
-    b, alive = rt.search.bank, 0
-    for k in range(_searching(rt)):
-        alive += b.weights[k] > -math.inf
-    return alive > 1 and not _is_unplaced(rt)
-
-
-@compiled
-def keep_winner(rt: RuntimeRecord, winner: int) -> None:
-    """Drop all other filters from the bank."""
-    b = rt.search.bank
-    count = bank.running(b, rt.f)
-    for k in range(count):
-        b.weights[k] = 0.0 if k == winner else -math.inf
-    b.header.leader, b.header.incumbent = winner, 0
-    bank.publish(b, rt.f, count)
+def _cut_what_moved(f: SigmaPointFilter, before: Vector, prior: Matrix, cross: Matrix) -> bool:
+    """A state that a story's move has changed says nothing of its past. True if there was one."""
+    was_cut, side = False, prior.shape[1]
+    for i in range(f.n):
+        variance = before[len(f.scope) + i * (side + 1)]
+        is_shifted = (f.scope[i] - before[i]) ** 2 > 1e-8 * variance
+        if is_shifted or abs(f.covariance[i, i] - variance) > 1e-4 * variance:
+            was_cut = True
+            for j in range(f.n):
+                prior[i, j] = prior[j, i] = cross[i, j] = 0.0
+    return was_cut
 
 
 @compiled
 def forward_pass(
-    rt: RuntimeRecord, packed: PackedReadings, forward: ForwardRecord, first: int
-) -> int:
-    """Filter on from the present belief, at reading `first`.
+    rt: RuntimeRecord, packed: PackedReadings, forward: ForwardRecord, script: Matrix
+) -> None:
+    """Filter on from the present belief, in the one story whose moves the script holds.
 
-    It stops after a reading at which a search begins, and returns its index. Else it returns -1.
+    With no script, the bank runs, and the beliefs are its mixtures.
     """
-    f, n = rt.f, rt.f.n
-    copy_belief(forward.beliefs[first], rt.belief)
-    for k in range(first, len(packed.stamps)):
+    f, n, b, count = rt.f, rt.f.n, rt.bank, len(packed.stamps)
+    if not rt.clock.begun:
+        _make_moves(rt, script, 1)
+    copy_belief(forward.beliefs[0], rt.belief)
+    for k in range(count):
         prior, cross, posterior = forward.priors[k], forward.crosses[k], forward.posteriors[k]
         predicted, kept = forward.predicted[k], forward.beliefs[k]
-        before, undecided, unplaced = rt.clock.stamp, _is_undecided(rt), _is_unplaced(rt)
-        restarts = undecided and search_triggers.is_too_coarse(rt.search, f)
+        before, unplaced = rt.clock.stamp, b.searches != 0 and not mixture.is_placed(b, f)
+        was_mixed = b.header.count > 0
         for i in range(n if unplaced else 0):
             if f.covariance[i, i] > PLACED_VARIANCE:
                 detach(f, i, 0.0)  # So that the prior holds the variance of its step alone.
-        f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE if _searching(rt) else math.inf)
+        f.max_angle = min(rt.max_angle, headings.MAX_ANGLE if f.scope[b.searching_at] else math.inf)
         _predict(rt, packed.stamps[k], cross, forward.work)
         copy_belief(predicted, f.scope[:n])
         copy(prior, f.covariance, n, n)
@@ -248,26 +244,24 @@ def forward_pass(
                 for j in range(n):
                     prior[i, j] = cross[i, j] = kept[len(f.scope) + i * prior.shape[1] + j]
                 prior[i, i] *= not unplaced
-        mixed, restarts = undecided or _is_undecided(rt), restarts and sensor.locates != 0
-        # Filters that were set from outside say nothing of the past.
-        linked = not (unplaced or (mixed and events & (Event.RESET | Event.RELOCATED)))
         copy(posterior, f.covariance, n, n)
-        is_inflated = linked and not mixed and theta > 0
+        is_mixed = not unplaced and (was_mixed or b.header.count > 0)
+        is_inflated = not (unplaced or is_mixed) and theta > 0
+        if is_mixed:
+            _link_by_place(rt, forward, k, was_mixed)
         if is_inflated:
             _take_off_noise(f, posterior, prior, len(f.weighting) or values)
-        if linked and events & Event.RESET:
+        if not unplaced and events & Event.RESET:
             _cut_what_was_set(f, predicted, prior, cross, values, forward.work)
-        if linked and not mixed and events & Event.RENEWED and values:
+        if not (unplaced or is_mixed) and events & Event.RENEWED and values:
             _cut_renewed_terms(f, prior, cross)
-        if linked and mixed:
-            _link_by_place(rt, forward, k, undecided)
-        for i in range(0 if linked else n):
+        copy_belief(forward.beliefs[k + 1], rt.belief)
+        if _make_moves(rt, script, packed.stamps[k + 1] if k + 1 < count else stamp + 1):
+            is_inflated &= unplaced or not _cut_what_moved(f, forward.beliefs[k + 1], prior, cross)
+            copy_belief(forward.beliefs[k + 1], rt.belief)
+        for i in range(n if unplaced else 0):
             for j in range(n):
                 cross[i, j] = 0.0
-        copy_belief(forward.beliefs[k + 1], rt.belief)
         forward.stamps[k], result = stamp, result_of(forward.results, k)
         result.status, result.nis, result.theta, result.values = status, nis, theta, values
         result.is_inflated = is_inflated
-        if _is_undecided(rt) and (restarts or not undecided or events & Event.RELOCATED):
-            return k
-    return -1

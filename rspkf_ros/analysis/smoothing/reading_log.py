@@ -15,8 +15,6 @@ from rspkf_ros.fusion.statuses import STATUSES, Status
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.parameters.limits import HISTORY_MESSAGES
 
-_LOOK_EVERY = 250_000_000
-
 
 class Block(NamedTuple):
     """Some readings in a row."""
@@ -34,8 +32,6 @@ class Stretch:
         self._places: list[int] = []
         self.refused = array("q")
         """The estimate's stamp, the source and the status of each message with no reading."""
-        self.added_variances: list[tuple[int, dict[int, float]]] = []
-        """From which stamp on the findings add which variances."""
 
     def __len__(self) -> int:
         return len(self._places)
@@ -43,6 +39,9 @@ class Stretch:
     def __getitem__(self, index: int) -> Block:
         self._file.seek(self._places[index])
         return pickle.load(self._file)
+
+    def __iter__(self) -> Iterator[Block]:
+        return map(self.__getitem__, range(len(self)))
 
     def __del__(self) -> None:
         self._file.close()
@@ -93,7 +92,7 @@ def read_stretches(
     progress: Callable[[int], object] | None = None,
 ) -> Iterator[Stretch]:
     """Filter the bag as `rspkf run` does, and keep what was read in blocks of this size."""
-    sorter, looked = _Sorter(estimator, size), 0
+    sorter = _Sorter(estimator, size)
     estimator.on_reading = sorter.add
     sources = {source.name: index for index, source in enumerate(estimator.model.sources)}
     unread = {word: status for status, word in enumerate(STATUSES) if status >= Status.TOO_LARGE}
@@ -101,14 +100,6 @@ def read_stretches(
         if estimate.status in unread:
             row = estimate.stamp, sources[estimate.source], unread[estimate.status]
             sorter.stretch.refused.extend(row)
-        if abs(estimate.stamp - looked) > _LOOK_EVERY:
-            looked, added, known = (
-                estimate.stamp,
-                estimator.findings.added_variances,
-                sorter.stretch.added_variances,
-            )
-            if (known and known[-1][1] != added) or (not known and any(added.values())):
-                known.append((looked, added))
         while sorter.finished:
             yield sorter.finished.pop(0)
     sorter.finish()

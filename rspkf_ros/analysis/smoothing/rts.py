@@ -9,8 +9,8 @@ from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lo
 from rspkf_ros.core.manifold import add, carry, detach, error_to_step, move, step_to_error, subtract
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
-from rspkf_ros.fusion.hypotheses import bank
-from rspkf_ros.fusion.hypotheses.bank import copy_belief
+from rspkf_ros.fusion.hypotheses import headings
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters.limits import PLACED_VARIANCE
@@ -93,7 +93,7 @@ def _reckon_back(
     rt: RuntimeRecord, predicted: Vector, step: Matrix, earlier: Vector, work: Any
 ) -> None:
     """Before its first fix, the robot is where its own motion leads back to from the next place."""
-    f, b, mean, variance = rt.f, rt.search.bank, work[0][0], work[0][1]
+    f, b, mean, variance = rt.f, rt.bank, work[0][0], work[0][1]
     for i in range(f.n):
         mean[i], variance[i] = f.scope[i], f.covariance[i, i]
     subtract(f, b.gap, f.scope, predicted)
@@ -103,7 +103,7 @@ def _reckon_back(
         return
     gained = step[b.heading, b.heading] - f.covariance[b.heading, b.heading]
     detach(f, b.heading, variance[b.heading] + max(gained, 0.0))
-    bank.turn(b, f, angle)
+    headings.turn(b, f, angle)
     east, north = predicted[b.x] - earlier[b.x], predicted[b.y] - earlier[b.y]
     for i in range(f.n):
         if f.covariance[i, i] > PLACED_VARIANCE and variance[i] < PLACED_VARIANCE:
@@ -132,7 +132,7 @@ def backward(rt: RuntimeRecord, forward: ForwardRecord, count: int, last: Vector
                 filtered[i, j] = belief[at + i * side + j]
         if k == count:
             copy_belief(rt.belief, last)
-        elif rt.search.enabled and filtered[rt.search.bank.x, rt.search.bank.x] > PLACED_VARIANCE:
+        elif rt.bank.searches and filtered[rt.bank.x, rt.bank.x] > PLACED_VARIANCE:
             _reckon_back(rt, forward.predicted[k], forward.priors[k], belief, forward.work)
         else:
             prior, cross = forward.priors[k], forward.crosses[k]

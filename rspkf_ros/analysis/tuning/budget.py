@@ -46,9 +46,9 @@ def passing(recording: Recording) -> Vector:
     heard = np.bincount(messages["source"], minlength=len(model.sources))
     values = np.bincount(messages["source"], messages["values"], len(heard)) / heard.clip(1)
     steps = _steps(model, np.diff(packed.stamps, prepend=packed.stamps[0]) / 1e9)
-    # While the heading is sought, each message goes through a bank of filters.
+    # While there are rival stories, each message goes through a bank of filters.
     rows = np.linspace(0, len(recording.stamps) - 1, _SAMPLES).astype(int)
-    counts = recording.beliefs[rows][:, model.space.built_in["searching"]]
+    counts = np.array([recording.estimator.rivals(belief) for belief in recording.beliefs[rows]])
     filters = np.interp(packed.stamps, recording.stamps[rows], counts.clip(1))
     return np.cumsum(filters * _filtering(model, steps, values[packed.sources]))
 

@@ -5,7 +5,7 @@ import math
 from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
 from rspkf_ros.core.linalg import add_product
 from rspkf_ros.core.manifold import replace_states
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.stacking import (
     apply_learnt,
     measure_interval,
@@ -16,15 +16,26 @@ from rspkf_ros.fusion.engine.stacking import (
 from rspkf_ros.fusion.errors.motion_noise import adapt, scale_noise
 from rspkf_ros.fusion.errors.reckoning import learn_reckoning
 from rspkf_ros.fusion.errors.sensor_noise import learn_sensor_noise
-from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms, blame_the_pose, has_leapt
+from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms
 from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
-from rspkf_ros.fusion.hypotheses import bank, parking, search_triggers
-from rspkf_ros.fusion.hypotheses.bank import copy_belief
+from rspkf_ros.fusion.hypotheses import (
+    headings,
+    journal,
+    likelihood,
+    mixture,
+    parking,
+    placing,
+    proposals,
+    review,
+    weighing,
+)
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, count_set
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.model.source import Start
+from rspkf_ros.parameters.fault_priors import REVERSING_COST, REVERSING_SPEED, RUSH
 from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
 
 MAX_SUBSTEPS = 200_000
@@ -60,6 +71,8 @@ def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
     call(rt.noise, f.scope, noise, noise, noise, 0)
     for i in range(f.n):
         noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
+    for i in range(len(rt.bank.rates) if 0 <= t < rt.bank.story.rushes_until else 0):
+        noise[rt.bank.rates[i]] *= RUSH
     if f.n > f.own:
         begin_step_of_terms(f, rt.errors, noise, dt)
     scale_noise(rt.learning, noise)
@@ -138,7 +151,7 @@ def hold(rt: RuntimeRecord, s: SensorRecord, status: int) -> int:
 def _has_run_away(rt: RuntimeRecord, state: int) -> bool:
     """A state that started unknown, and still is, has not."""
     variance = rt.f.covariance[state, state]
-    unknown = min(variance * 100, rt.search.bank.prior[state]) >= UNKNOWN_VARIANCE
+    unknown = min(variance * 100, rt.bank.prior[state]) >= UNKNOWN_VARIANCE
     return variance > rt.ceiling[state] and not unknown
 
 
@@ -156,6 +169,11 @@ def update(rt: RuntimeRecord) -> None:
 
 
 @compiled
+def _is_doubted(rt: RuntimeRecord, s: SensorRecord) -> bool:
+    return count_set(rt.f.scope, s.witness.doubts) > 0
+
+
+@compiled
 def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
     """Read what the message reports into `s.report`, and take a gyro's vote. False if nothing."""
     if not s.reports:
@@ -165,7 +183,10 @@ def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
         return False
     call(s.reports, rt.f.scope, s.row, s.row, s.report, 0)
     speed_of(rt)
-    if s.device == Device.IMU:
+    if s.device != Device.OTHER and _is_doubted(rt, s):
+        parking.voter_of(rt.parking.voters, s.voter).until = 0.0
+        parking.conclude(rt.parking, rt.f)
+    elif s.device == Device.IMU:
         parking.imu_vote(rt.parking, s.voter, rt.f, s.report, s.gyro_biases, rt.motion)
         parking.conclude(rt.parking, rt.f)
     return True
@@ -184,7 +205,7 @@ def after_update(rt: RuntimeRecord, s: SensorRecord, status: int, reported: bool
         reported
         and s.device == Device.ODOMETER
         and status == Status.USED
-        and not rt.events & Event.DROPPED
+        and not (rt.events & Event.DROPPED or _is_doubted(rt, s))
     ):
         speed, surprising = speed_of(rt), rt.events & Event.DOWNWEIGHTED != 0
         parking.odometer_vote(rt.parking, s.voter, f.scope[f.n], s.report, speed, surprising)
@@ -195,18 +216,22 @@ def after_update(rt: RuntimeRecord, s: SensorRecord, status: int, reported: bool
 def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> int:
     """One message through one filter. Returns its status."""
     f = rt.f
-    rt.events, rt.rows, rt.score, rt.nis, f.theta, f.repairs = 0, 0, 0.0, math.nan, math.nan, 0
+    rt.events, rt.rows, rt.nis, f.theta, f.repairs = 0, 0, math.nan, math.nan, 0
+    rt.searching, is_weighed = f.scope[rt.bank.searching_at] != 0, rt.bank.is_on and rt.gated
+    f.max_angle = min(rt.max_angle, headings.MAX_ANGLE) if rt.searching else rt.max_angle
     if advance(rt, stamp) > _CHEAP_STEPS:
         # A run of refused messages must not repeat an ever longer prediction.
         copy_belief(rt.backup, rt.belief)
     reported = before_update(rt, s)
     rt.reported = reported
-    status = start(rt, s) if len(s.start_flags) else Status.SKIPPED
-    if reported and s.report.values[Quantity.RANGE] >= 0 and rt.search.enabled:
+    if is_weighed:
+        likelihood.begin_message(rt, s, elements)
+    status = start(rt, s) if len(s.start_flags) and not _is_doubted(rt, s) else Status.SKIPPED
+    if reported and s.report.values[Quantity.RANGE] >= 0 and rt.bank.searches:
         # A circle is no Gaussian: until the robot is placed, the range is only remembered.
-        status = status if bank.is_placed(rt.search.bank, f) else Status.USED
+        status = status if mixture.is_placed(rt.bank, f) else Status.USED
     if status == Status.SKIPPED:
-        gated = rt.gated != 0 and s.judged + rt.searching > 0
+        gated = rt.gated != 0 and s.judged != 0
         if f.n > f.own:
             apply_learnt(rt, s, elements)
         status = stack(rt, s, elements, gated)
@@ -230,25 +255,51 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
         copy_belief(rt.belief, rt.backup)
         f.theta, rt.reported = math.nan, 0
     else:
+        status = likelihood.end_message(rt, s, status) if is_weighed else status
         after_update(rt, s, status, reported)
     return status
 
 
 @compiled
-def _review(rt: RuntimeRecord, s: SensorRecord, status: int) -> None:
-    """After a message: start a search if it calls for one."""
-    f, b = rt.f, rt.search.bank
-    if rt.reported and s.report.values[Quantity.RANGE] >= 0:
-        surprising = status == Status.GATED or rt.nis > 9
-        rt.events |= search_triggers.follow_range(rt.search, f, s.report, speed_of(rt), surprising)
-    if rt.searching or rt.events & Event.RELOCATED:
-        return
-    is_moving = f.scope[f.n] >= f.scope[rt.parking.until_at]
-    if rt.events & Event.HEADING_SUSPECT or (is_moving and status == Status.USED and has_leapt(s)):
-        count = bank.add(b, f, 0, 0.0)
-        blame_the_pose(f, s)
-        search_triggers.challenge(b, f, count)
-        rt.events |= Event.RESET
+def _store(rt: RuntimeRecord, k: int, seconds: float) -> None:
+    """Put the filter that has just taken a message back into the bank."""
+    b = rt.bank
+    is_judged = rt.searching or (b.searches and k < b.header.front)
+    if is_judged and b.drives_forwards and speed_of(rt) > REVERSING_SPEED:
+        b.story.weight -= REVERSING_COST * min(seconds, 1.0) * (rt.motion.velocity[0] < 0)
+    copy_belief(b.filters[k], b.own)
+
+
+@compiled
+def _next_replay(rt: RuntimeRecord) -> bool:
+    """Whether some filters wait for a reading of the journal."""
+    b, h = rt.bank, rt.bank.header
+    if h.count > h.front and h.replay_at == h.serial:
+        proposals.join(rt)
+    proposals.go_on(rt, b.filters[h.leader, rt.f.n])
+    if h.count > h.front and h.replay_at == h.serial:
+        proposals.join(rt)
+    if journal.entry_at(b, h.replay_at).serial != h.replay_at:
+        h.count = h.front
+    return h.count > h.front
+
+
+@compiled
+def _conclude(rt: RuntimeRecord, s: SensorRecord) -> None:
+    """After a message: publish the bank, and follow a range."""
+    f, b, h = rt.f, rt.bank, rt.bank.header
+    if h.count:
+        mixture.publish(rt)
+        if b.story.leap > h.told:
+            h.told, rt.events = b.story.leap, rt.events | b.story.leap_event
+    elif b.is_scripted and b.searches and f.covariance[b.heading, b.heading] < headings.SETTLED**2:
+        f.scope[b.searching_at] = 0.0
+    if b.searches and rt.reported and s.report.values[Quantity.RANGE] >= 0:
+        places = placing.follow_range(b, f, s.report, speed_of(rt))
+        if places and not b.is_scripted:
+            placing.split(rt, places)
+            rt.events |= Event.RESET
+    rt.events |= Event.RIVALS if h.count else 0
 
 
 @compiled
@@ -257,44 +308,50 @@ def process(
 ) -> tuple[int, int, float, float, int, int]:
     """Filter the message in `s.values`, in each filter of the bank while there is one.
 
-    Returns its status, the events, NIS, θ, how many values were used, and the estimate's stamp.
+    First, filters that are behind take some older readings. The leader goes last of all, so that
+    what is left in the work space is its own. Returns the message's status, the events, NIS, θ, how
+    many values were used, and the estimate's stamp.
     """
-    f, b, before = rt.f, rt.search.bank, rt.clock.stamp
+    f, b, h = rt.f, rt.bank, rt.bank.header
     status: int = Status.SKIPPED
-    searches = rt.search.enabled != 0 and rt.gated != 0
-    due = searches and (s.locates != 0 or not rt.clock.begun)
-    if due and (not bank.running(b, f) or search_triggers.is_too_coarse(rt.search, f)):
-        search_triggers.search_if_lost(b, f)
-    count = rt.searching = bank.running(b, f) if searches else 0
-    f.max_angle = min(rt.max_angle, search_triggers.MAX_ANGLE) if count else rt.max_angle
-    seconds = min(max(stamp - before, 0) * 1e-9, 1.0) if rt.clock.begun else 0.0
-    for turn in range(max(count, 1)):
-        # The leader goes last, so that what is left in the work space is its own.
-        k = (int(b.header.leader) + 1 + turn) % count if count else 0
+    has_bank, steps, is_reviewed = b.is_on != 0 and rt.gated != 0 and not b.is_scripted, 0, False
+    if has_bank:
+        # A message that will be refused must leave no trace, since a rewind does not repeat it.
+        if not (h.count or h.alarmed) or elements == 0 or prepare(rt, s, 0) < Status.INVALID:
+            is_reviewed = review.before_message(rt, s)
+            steps = max(b.steps - h.front, 2 * b.steps // 3) if h.count else 0
+        journal.write(b, s, stamp, elements)
+    replays = True
+    while replays:
+        replays = steps > 0 and _next_replay(rt)
+        first, count = (h.front, h.count - h.front) if replays else (0, h.front)
+        sensor, its_stamp, its_elements = s, stamp, elements
         if count:
-            if b.weights[k] == -math.inf:
-                continue
-            copy_belief(b.own, b.filters[k])
-            f.scope[b.count_at] = count
-        rt.learning.follows = turn < count - 1
-        status = _filter(rt, s, stamp, elements)
-        if count and (status < Status.INVALID or rt.clock.stamp == stamp):
-            copy_belief(b.filters[k], b.own)
-            bank.seal(b)
-            reversing = (
-                rt.search.drives_forwards and speed_of(rt) > 0.2 and rt.motion.velocity[0] < 0
-            )
-            # A challenge widens the rivals' rates, for which a sensor of rates must not fine them.
-            b.weights[k] += rt.score if s.locates or not b.header.incumbent else 0.0
-            b.weights[k] -= search_triggers.REVERSING_COST * seconds * reversing
-    if count:
-        rt.events |= Event.SEARCHING | (Event.TURNED if bank.publish(b, f, count) else 0)
-    if searches:
-        _review(rt, s, status)
+            e = journal.entry_at(b, h.replay_at if replays else h.serial)
+            sensor, its_stamp, its_elements = find_sensor(rt.sensors[e.source]), e.stamp, e.elements
+            journal.read(b, e, sensor)
+        for turn in range(max(count, 1)):
+            k = first + (h.leader + 1 + turn) % count if count else 0
+            if count:
+                copy_belief(b.own, b.filters[k])
+                f.scope[b.searching_at] = f.scope[b.searching_at] if replays else h.searching
+            rt.leads = not replays and turn >= count - 1
+            rt.learning.follows, before = not rt.leads, f.scope[f.n]
+            status = _filter(rt, sensor, its_stamp, its_elements)
+            if count:
+                _store(rt, k, f.scope[f.n] - before)
+        if count and (replays or status < Status.INVALID):
+            e = journal.entry_at(b, h.replay_at if replays else h.serial)
+            weighing.weigh(b, sensor.witness, e, replays, f.scope[rt.interval_at], f.scope[f.n])
+        steps, h.replay_at = steps - count, h.replay_at + replays
+    if has_bank and status < Status.INVALID:
+        if not h.count:
+            weighing.weigh_alone(b, s.witness, journal.entry_at(b, h.serial))
+        journal.commit(b, s)
+    if b.is_on and rt.gated:
+        _conclude(rt, s)
     for i in range(f.own):
         if f.covariance[i, i] > rt.ceiling[i] and _has_run_away(rt, i):
             rt.events |= Event.RUNAWAY
-    events = (
-        rt.events | (Event.REPAIRED if f.repairs else 0) | (Event.REPORTED if rt.reported else 0)
-    )
+    events = rt.events | (Event.REPAIRED if f.repairs else 0) | (Event.REVIEWED * is_reviewed)
     return status, events, rt.nis, f.theta, rt.rows if status == Status.USED else 0, rt.clock.stamp

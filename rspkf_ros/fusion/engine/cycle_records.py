@@ -3,8 +3,8 @@
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.errors.adaptation_records import ProcessLearning, SensorLearning
 from rspkf_ros.fusion.errors.error_records import ProcessErrors, SensorErrors
+from rspkf_ros.fusion.hypotheses.bank_records import Bank, Witness
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
-from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Report
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 
@@ -78,17 +78,17 @@ class SensorRecord(Record):
     turning_axes: Integers
     report: Report
     device: int  # A `Device`.
-    locates: int  # Whether it reports a place, a range or a heading.
+    locates: int  # Whether it reports a place, a range or a heading,
+    places: int  # and whether one of the first two.
     gyro_biases: Integers
     voter: int  # Its row of `Parking.voters`,
     voter_at: int  # and where that lies in the belief.
     last: LastMessage
-    watched: Integers  # (m,)
-    drift: Vector  # (m,) Fading sums of normalised innovations.
-    judged: int  # Whether it has a gate or a watch.
+    witness: Witness
+    judged: int  # Whether it has a gate, or there is a bank.
     soft: int
     tail: float  # The share of good measurements that the gate refuses.
-    recover_after: float
+    recover_after: float  # Of the lock-out. 0 where the bank decides.
     streaks: Matrix  # A `Streak` for each group.
     outcomes: Integers  # For each group, the best `Verdict` on it in the present message.
     tolerance: float  # Replaces the model's expression, unless it is NaN.
@@ -120,20 +120,21 @@ class RuntimeRecord(Record):
     row_element: Integers
     row_channel: Integers
     row_slot: Integers  # Of its slow error, or -1.
+    row_score: Integers  # The slot of its `Score`.
     tolerance: float  # Of the present update.
     nis: float
     events: int
     restacking: int  # Whether the prior was widened, so that the message is stacked once more.
-    gated: int  # If not, there is no gate and no search.
+    gated: int  # If not, there is no gate and no bank.
     max_angle: float
     interval_at: int  # Places of held values in the scope.
     heard_at: int
     body: int
     motion: Motion  # What that kernel gave.
     parking: Parking
-    search: Search
-    searching: int  # How many filters take the present message, if a bank does.
-    score: float  # The log likelihood of the present message, while searching.
+    bank: Bank
+    searching: int  # Whether the present filter is one of a search for the heading or the place.
+    leads: int  # Whether it is the leader, or the only one.
     reported: int  # Whether the sensor's `report` is of the present message.
 
 

@@ -17,7 +17,7 @@ SURPRISE, ABSURD = 15.0, 400.0
 above the second."""
 
 _FAST = 0.25  # Seconds. Waiting for a faster sensor's next message costs little.
-_DRIFT_MEMORY, _DRIFT_LIMIT = 0.9, 24.0
+_OVERSHOOT = 10.0  # Times the miss, so that a step lands in its state and not in that one's rate.
 
 
 class Verdict(Code):
@@ -103,37 +103,8 @@ def downweight(
 
 
 @compiled
-def log_likelihood(f: SigmaPointFilter, m: int, nis: float) -> float:
-    """After `innovate`, up to a constant. It is Student's, so that no outlier decides a search."""
-    total = -0.5 * (m + 4) * math.log(1 + nis / 4)
-    for i in range(m):
-        total += math.log(f.innovation_pivots[i] + 1e-300)
-        total += math.log(f.noise_pivots[i]) if f.n > f.own else 0.0  # Each filter learns its own.
-    return total
-
-
-@compiled
-def note_drift(s: SensorRecord, channel: int, score: float) -> float:
-    """Add a normalised innovation to a fading sum, and return its square in deviations."""
-    s.drift[channel] = _DRIFT_MEMORY * s.drift[channel] + min(max(score, -3.0), 3.0)
-    return s.drift[channel] ** 2 * (1 - _DRIFT_MEMORY**2)
-
-
-@compiled
-def is_drifting(f: SigmaPointFilter, first: int, m: int, drift: float, reach: float) -> bool:
-    """Whether the rows keep missing to one side, and by more than `reach`."""
-    squares = 0.0
-    for row in range(m):
-        miss = f.measured[first + row] - f.average[0, row]
-        if f.angular[first + row]:
-            return drift > _DRIFT_LIMIT and reach == 0
-        squares += miss * miss
-    return drift > _DRIFT_LIMIT and squares > reach * reach
-
-
-@compiled
-def widen_prior(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
-    """After `innovate`, widen the states that these rows measure by some times the miss.
+def widen_prior(f: SigmaPointFilter, first: int, m: int) -> None:
+    """After `innovate`, widen the states that these rows measure by far more than the miss.
 
     Scaling the whole covariance would instead drag every correlated state along with the step.
     """
@@ -160,5 +131,5 @@ def widen_prior(f: SigmaPointFilter, first: int, m: int, times: float) -> None:
                 best, share = j, candidate
         miss = f.measured[first + row] - f.average[0, row]
         if best >= 0:
-            miss = times * (wrap(miss) if f.angular[first + row] else miss)
+            miss = _OVERSHOOT * (wrap(miss) if f.angular[first + row] else miss)
             f.covariance[best, best] += (miss / slope[best]) ** 2

@@ -1,6 +1,7 @@
 """The memory on which the compiled cycle runs a model."""
 
 import math
+from itertools import accumulate
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -17,9 +18,9 @@ from rspkf_ros.fusion.engine.cycle_records import (
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation
 from rspkf_ros.fusion.errors.error_memory import ErrorMemory
 from rspkf_ros.fusion.estimate import Layout
-from rspkf_ros.fusion.hypotheses import bank, multilateration, search_triggers
+from rspkf_ros.fusion.hypotheses.bank_memory import BankMemory, gate_of
+from rspkf_ros.fusion.hypotheses.bank_records import Header, Lending, Yielding
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
-from rspkf_ros.fusion.hypotheses.search_triggers import Search
 from rspkf_ros.fusion.inputs.reported import Device, Report
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.records import Matrix, Vector
@@ -27,9 +28,9 @@ from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.prior import with_terms
 from rspkf_ros.model.source import Source
-from rspkf_ros.model.terms import SLOW
 from rspkf_ros.model.turning import Group
 from rspkf_ros.parameters import limits
+from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME
 from rspkf_ros.parameters.model_keys import SOFT
 
 RUNAWAY_FACTOR = 1e9
@@ -41,19 +42,20 @@ class Runtime:
     def __init__(self, model: Model, gated: bool = True) -> None:
         self.model, self._library = model, model.library
         space, n = model.space, model.space.size
-        sources, searches = model.sources, model.settings["body"]["search"]
-        ranged = searches and any("range" in source.reported for source in sources)
+        sources, self.bank = model.sources, BankMemory(model)
         own = {"scope": padded(n + 2 + len(space.held)), "covariance": padded(n) ** 2}
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
         self.errors = ErrorMemory(model)
         errors_at, own["errors"] = sum(own.values()), self.errors.size
-        shared = {"header": bank.Header.SIZE, "search": search_triggers.RangesHeard.SIZE}
-        shared["ranges"] = ranged * multilateration.ANCHORS * multilateration.Range.SIZE
+        own |= self.bank.own
         self.adaptation = Adaptation(model, self.errors)
-        sizes = own | shared | {"learnt": self.adaptation.size}  # That must come last.
+        sizes = own | self.bank.shared | {"learnt": self.adaptation.size}  # That must come last.
         self.belief = matrix(1, sum(sizes.values()))[0]
-        parts = dict(zip(sizes, np.split(self.belief, np.cumsum([*sizes.values()])), strict=False))
+        ends = dict(zip(sizes, accumulate(sizes.values()), strict=True))
+        self.spans = {name: slice(end - sizes[name], end) for name, end in ends.items()}
+        """Where each part of the belief lies."""
+        parts = {name: self.belief[span] for name, span in self.spans.items()}
         scope, covariance = parts["scope"], parts["covariance"]
         self.clock = Clock.over(parts["clock"])
         voters = parts["voters"].reshape(-1, Voter.SIZE)
@@ -71,20 +73,22 @@ class Runtime:
         self.filter.follows_centre = model.settings["process"]["mean"] == "centre"
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
-        self.sensors = [_sensor(source, parts[source.key], self.filter) for source in sources]
+        self.sensors = [_sensor(model, s, parts[s.key], self.filter) for s in sources]
         self.errors.attach(self.belief, errors_at, self.layout, self.filter)
         self.adaptation.attach(self.belief)
+        self._prior_mean, prior = with_terms(space, model.initial_mean, model.initial_covariance)
+        bank = self.bank.attach(
+            self.belief, self.spans, sum(own.values()), (self._prior_mean, prior)
+        )
         for index, sensor in enumerate(self.sensors):
+            sensor.witness = self.bank.witnesses[index]
+            sensor.judged |= self.bank.is_on
             sensor.errors = self.errors.sensors[index]
             sensor.learning = self.adaptation.sensors[index]
         voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
         for row, (sensor, voter) in enumerate(zip(voting, voters, strict=True)):
             sensor.voter = row
             sensor.voter_at = (voter.ctypes.data - self.belief.ctypes.data) // voter.itemsize
-        self._own = sum(own.values())
-        filters = bank.MOST_FILTERS + 1 if searches else 0
-        self._bank = np.zeros(filters * (1 + self._own))
-        self._prior_mean, prior = with_terms(space, model.initial_mean, model.initial_covariance)
         body = model.settings["body"]
         self.record = RuntimeRecord(
             f=self.filter,
@@ -112,53 +116,49 @@ class Runtime:
                 until_at=space.built_in["parked_until"],
                 still_speed=body["still_speed"],
                 vibration=body["rest_vibration"],
+                stands_at=bank.stands_at if body["doubts_rest"] else -1,
+                calm=parts["calm"],
+                calm_at=self.spans["calm"].start,
             ),
-            search=self._search(parts, prior, filters),
+            bank=bank,
         )
         self.filter.max_angle = self.record.max_angle
         self._reserve_rows(max(12, *(len(source.channels) for source in model.sources)))
         self.reset()
 
-    def _search(self, parts: dict[str, Vector], prior: Vector, filters: int) -> Search:
-        body, settings = self.model.body, self.model.settings["body"]
-        return Search(
-            enabled=settings["search"],
-            drives_forwards=settings["drives_forwards"],
-            heard=search_triggers.RangesHeard.over(parts["search"]),
-            bank=bank.Bank(
-                own=self.belief[: self._own],
-                header=bank.Header.over(parts["header"]),
-                count_at=self.model.space.built_in["searching"],
-                weights=self._bank[:filters],
-                filters=self._bank[filters:].reshape(filters, self._own),
-                prior=prior,
-                gap=np.zeros(len(prior)),
-                covariance_at=self.covariance_at,
-                **{name: getattr(body, name) for name in ("x", "y", "heading")},
-            ),
-            ranges=multilateration.Ranges(
-                latest=parts["ranges"].reshape(-1, multilateration.Range.SIZE),
-                weights=np.zeros(multilateration.ANCHORS),
-                places=np.zeros((multilateration.MOST_PLACES, multilateration.Place.SIZE)),
-            ),
-        )
+    def copy_bank(self) -> Matrix | None:
+        """What a rewind needs beside the belief, while several filters run."""
+        bank = self.record.bank
+        return bank.filters[:count].copy() if (count := bank.header.count) else None
 
-    def copy_bank(self) -> Vector | None:
-        """What a rewind needs beside the belief, while a search runs."""
-        count = int(self.belief[self.model.space.built_in["searching"]])
-        return self._bank[: bank.MOST_FILTERS + 1 + count * self._own].copy() if count else None
-
-    def load(self, belief: Vector, filters: Vector | None = None) -> None:
-        """Go back to a belief, and to what `copy_bank` gave with it."""
+    def rewind(self, belief: Vector, filters: Matrix | None) -> None:
+        """Go back to a recent belief of this run, and to what `copy_bank` gave with it."""
         self.belief[:] = belief
+        if filters is not None:
+            self.record.bank.filters[: len(filters)] = filters
+
+    def load(self, belief: Vector, filters: Matrix | None = None) -> None:
+        """Go on from any belief. No rival will start from before it.
+
+        Without its filters, the belief is the only one, and every sensor is believed again.
+        """
+        self.rewind(belief, filters)
+        bank, header = self.record.bank, self.record.bank.header
+        header.floor, header.count, header.phase = header.kept, header.front, 0
+        header.keep_at = header.tick_at = header.alarmed = 0
         if filters is None:
-            self.belief[self.model.space.built_in["searching"]] = 0.0
-        else:
-            self._bank[: len(filters)] = filters
+            header.numbers[Header.span("count", "searching")] = 0
+            self.belief[bank.searching_at] = self.belief[bank.parts_at : bank.flags_end] = 0.0
+            flags = self.belief[bank.stands_at : bank.flags_end]
+            bank.chances[:] = np.r_[np.zeros(len(self.sensors)), flags != 0, 0]
+            bank.story.weight = 0.0
+            for witness in self.bank.witnesses:
+                witness.habits.yields = Yielding.NONE
+                witness.lending[:, Lending.span("wild")] = witness.evidence[:] = 0.0
 
     def reset(self) -> None:
         """Go back to the model's prior."""
-        f, prior = self.filter, self.record.search.bank.prior
+        f, prior = self.filter, self.record.bank.prior
         self.belief[:] = 0
         self.adaptation.reset()
         self.errors.reset()
@@ -189,7 +189,8 @@ class Runtime:
         reserve(self.filter, rows)
         self.record.most_values = padded(rows)
         record = self.record
-        record.row_element, record.row_channel, record.row_slot = np.zeros((3, padded(rows)), int)
+        rooms = np.zeros((4, padded(rows)), int)
+        record.row_element, record.row_channel, record.row_slot, record.row_score = rooms
 
 
 def _turning(groups: list[Group]) -> Matrix:
@@ -210,18 +211,19 @@ def _votes(source: Source) -> bool:
 
 
 def _memory_sizes(source: Source) -> list[int]:
-    """What it keeps in the belief: its last message, its drifts and its streaks."""
-    return [LastMessage.SIZE, len(source.channels), Streak.SIZE * len(set(_groups(source)))]
+    """What it keeps in the belief: its last message and its streaks."""
+    return [LastMessage.SIZE, Streak.SIZE * len(set(_groups(source)))]
 
 
-def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord:
+def _sensor(model: Model, source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord:
     settings, m, groups = source.settings, len(source.channels), _groups(source)
-    watched = [channel["watch"] for channel in settings["channels"].values()]
-    soft = settings["gate"] == SOFT
-    tail = 0.0 if soft else 1 - (settings["gate"] or 1)
+    gate, wait = gate_of(model, source), settings["recover_after"]
+    soft, tail = gate == SOFT, 0.0 if isinstance(gate, str) else 1 - gate
+    if soft and model.settings["filter"]["faults"] and settings["mtbf"]:
+        wait = 0.0
     shared = 7 * len(source.transforms) + len(source.reads)
     per_element = len(source.element_reads)
-    last, drift, streaks = np.split(memory, np.cumsum(_memory_sizes(source))[:-1])
+    last, streaks = np.split(memory, np.cumsum(_memory_sizes(source))[:-1])
     prepared = np.zeros(len(source.prepare.outputs))
     conditions, active, measured, noise = np.split(prepared, np.cumsum([Conditions.SIZE, m, m]))
     return SensorRecord(
@@ -253,17 +255,13 @@ def _sensor(source: Source, memory: Vector, f: SigmaPointFilter) -> SensorRecord
         report=Report.over(np.full(Report.SIZE, math.nan)),
         device=Device[settings["reports"]["device"].upper()] if _votes(source) else Device.OTHER,
         locates=bool({"x", "y", "yaw", "range"} & set(source.reported)),
+        places=bool({"x", "y", "range"} & set(source.reported)),
         gyro_biases=np.array(source.gyro_biases, np.int64),
         last=LastMessage.over(last),
-        watched=np.array(watched, np.int64),
-        drift=drift,
-        judged=soft
-        or tail > 0
-        or any(watched)
-        or any(term.effect == SLOW and term.is_added for term in source.terms),
+        judged=soft or tail > 0,
         soft=soft,
         tail=tail,
-        recover_after=settings["recover_after"],
+        recover_after=LOCKOUT_TIME if wait is None else wait,
         streaks=streaks.reshape(-1, Streak.SIZE),
         outcomes=np.zeros(len(set(groups)), np.int64),
         tolerance=math.nan,

@@ -12,13 +12,16 @@ from rspkf_ros.fusion.errors import slow_errors
 from rspkf_ros.fusion.errors.error_records import channel_of, size_of
 from rspkf_ros.fusion.errors.reckoning import rate_factors
 from rspkf_ros.fusion.errors.sensor_noise import white_factor
+from rspkf_ros.fusion.hypotheses import likelihood
+from rspkf_ros.fusion.hypotheses.bank_records import Heard, Yielding, score_of
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.vectors import LANES, load, splat, store, total
+from rspkf_ros.parameters import fault_priors as priors
 from rspkf_ros.parameters.limits import LARGEST_VALUE, TOLERANCE
 
-_STANDING = 0.05  # m/s
+_FOLLOWING = 4  # Messages after a step, in which the other filters come to borrow from this one.
 
 
 @inlined
@@ -154,23 +157,39 @@ def speed_of(rt: RuntimeRecord) -> float:
     return math.sqrt(velocity[0] ** 2 + velocity[1] ** 2 + velocity[2] ** 2)
 
 
+@inlined
+def _slot(s: SensorRecord, group: int) -> int:
+    """That of the prepared element's `Score`."""
+    w = s.witness
+    return w.slot_of[group] + min(max(int(s.conditions.subject), 0), w.landmarks[group] - 1)
+
+
 @compiled
-def _watch(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> bool:
-    """Widen the prior if these rows keep missing by more than a right heading would explain."""
-    f, drift = rt.f, 0.0
-    for row in range(m):
-        score = f.scratch[row, 0] * math.sqrt(slow_errors.stated_share(rt, s, first, row))
-        drift += gate.note_drift(s, rt.row_channel[first + row], score)
-    speed = speed_of(rt)
-    reach = 0.0 if speed < _STANDING else 0.2 * speed * min(10 * f.scope[rt.interval_at], 2.0)
-    if (reach > 0 and rt.searching) or not gate.is_drifting(f, first, m, drift, reach):
-        return False
-    for row in range(m):
-        s.drift[rt.row_channel[first + row]] = 0.0
-    slow_errors.give_back(rt, s, first, m)
-    gate.widen_prior(f, first, m, 1.0)
-    rt.events |= Event.RESET | (Event.HEADING_SUSPECT if reach > 0 else 0)
-    return True
+def _score(rt: RuntimeRecord, s: SensorRecord, first: int, m: int, slot: int) -> bool:
+    """After `innovate`, score a group's rows. True if the filter's story has them be a step."""
+    habits, score = s.witness.habits, score_of(s.witness.scores, slot)
+    is_wild = likelihood.score_rows(rt, s, slot, first, m, 0, rt.bank.weighs_faults != 0)
+    is_step = is_wild and habits.yields >= (
+        Yielding.ANGLES if rt.f.angular[first] else Yielding.ANY
+    )
+    heard = Heard.FOLLOWED if habits.following else Heard.FUSED
+    score.heard = max(score.heard, Heard.IGNORED if is_step else heard)
+    for row in range(first, first + m):
+        rt.row_score[row] = slot
+    return is_step
+
+
+@compiled
+def _score_jointly(rt: RuntimeRecord, s: SensorRecord) -> None:
+    """After `innovate` on all rows, score each group given those before it."""
+    scores, first = s.witness.scores, 0
+    for row in range(rt.rows):
+        score_of(scores, rt.row_score[row]).sound = score_of(scores, rt.row_score[row]).wild = 0.0
+    for row in range(1, rt.rows + 1):
+        ends = row == rt.rows or rt.row_element[row] != rt.row_element[first]
+        if ends or rt.row_score[row] != rt.row_score[first]:
+            likelihood.score_rows(rt, s, rt.row_score[first], first, row - first, first, False)
+            first = row
 
 
 @inlined
@@ -181,30 +200,24 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     nis = rt.nis = slow_errors.stated_nis(rt, s, first, m, learnt_nis)
     if not abs(nis) < LARGEST_VARIANCE:
         return Verdict.UNUSABLE
-    streak, watched = streak_of(s.streaks, group), s.watched[rt.row_channel[first]] != 0
+    streak, fits = streak_of(s.streaks, group), gate.fits(s, nis, m)
     is_locked_out = gate.is_locked_out(streak, s.recover_after, f.scope[f.n])
-    if not again:
-        rt.score += gate.log_likelihood(f, m, learnt_nis) if rt.searching else 0.0
-    elif rt.events & Event.RECOVERED and is_locked_out:
+    is_step = rt.bank.is_on != 0 and not again and _score(rt, s, first, m, _slot(s, group))
+    if again and rt.events & Event.RECOVERED and is_locked_out:
         return Verdict.LET_IN
-    fits = gate.fits(s, nis, m)
     if not fits and gate.is_open(streak):
         return Verdict.LET_IN
-    if is_locked_out and not (fits or again):
+    if is_step or (is_locked_out and not (fits or again)):
         slow_errors.give_back(rt, s, first, m)
-        # Ten times the miss, so that the step lands in this state and not in its rate.
-        gate.widen_prior(f, first, m, 10.0)
-        rt.events |= Event.RECOVERED | Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
+        gate.widen_prior(f, first, m)
+        rt.events |= Event.RESET | (0 if is_step else Event.RECOVERED)
         return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
         return Verdict.REJECTED
     if len(s.errors.sizes) and not again and slow_errors.has_drifted(rt, s, first, m):
         slow_errors.give_back(rt, s, first, m)
-        gate.widen_prior(f, first, m, 10.0)
-        rt.events |= Event.RESET | (Event.HEADING_SUSPECT if watched else 0)
-        return Verdict.PRIOR_WIDENED
-    # Outliers, and a step that the lock-out will follow, are no drift.
-    if watched and not again and nis < 4 * (m + gate.SURPRISE) and _watch(rt, s, first, m):
+        gate.widen_prior(f, first, m)
+        rt.events |= Event.RESET
         return Verdict.PRIOR_WIDENED
     if fits and len(s.errors.sizes) and s.errors.leniency < 1 and learnt_nis > m + gate.SURPRISE:
         gate.downweight(f, first, m, learnt_nis, False, 0.0)
@@ -224,6 +237,29 @@ def measure_interval(rt: RuntimeRecord, s: SensorRecord) -> None:
 
 
 @compiled
+def _has_stepped(s: SensorRecord) -> bool:
+    found = False
+    for slot in range(len(s.witness.scores)):
+        found |= score_of(s.witness.scores, slot).heard == Heard.IGNORED
+    return found
+
+
+@compiled
+def _note_step(rt: RuntimeRecord, s: SensorRecord, has_stepped: bool) -> None:
+    """A story gives way to one step, and only to one that came before it was thought of."""
+    habits, scope = s.witness.habits, rt.f.scope
+    if has_stepped and habits.yields:
+        habits.following = _FOLLOWING + 1
+        # The longer the sensor was silent, the likelier it is that the estimate has strayed.
+        silence = min(scope[rt.interval_at], priors.MOVED_TIME - priors.LOCKOUT_TIME)
+        rt.bank.story.weight += silence / priors.FAULT_TIME
+    else:
+        habits.following = max(habits.following - 1, 0)
+    if has_stepped or scope[rt.f.n] > habits.yields_until:
+        habits.yields = Yielding.NONE
+
+
+@compiled
 def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int:
     """Draw points and fill the filter's measurement. Returns the message's status.
 
@@ -233,7 +269,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
     """
     f = rt.f
     f.correlated, rt.rows, rt.nis = s.correlated, 0, math.nan
-    drawn, widened, judged = False, False, 0
+    drawn, widened, judged, all_passed = False, False, 0, not rt.restacking
     refusal: int = Status.SKIPPED
     surprise = 0.0
     measure_interval(rt, s)
@@ -250,6 +286,12 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
                 wanted |= s.group[i] == group and s.active[i] != 0
             if not wanted:
                 continue
+            flag = s.witness.flags[_slot(s, group)]
+            if gated and flag >= 0 and f.scope[flag] != 0:
+                score_of(s.witness.scores, _slot(s, group)).heard = Heard.IGNORED
+                refusal = max(refusal, Status.SUSPECT)
+                s.dropped[Status.SUSPECT] += 1
+                continue
             if not drawn:
                 _begin(rt, s)
                 drawn = True
@@ -262,6 +304,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
                 verdict = _judge(rt, s, first, group)
                 judged = rt.rows if first == 0 and not gate.is_reweighted(verdict) else 0
             s.outcomes[group] = max(s.outcomes[group], verdict)
+            all_passed &= verdict == Verdict.PASSED
             widened |= verdict == Verdict.PRIOR_WIDENED
             if verdict == Verdict.DOWNWEIGHTED:
                 surprise = max(surprise, rt.nis)
@@ -274,6 +317,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
             refusal = max(refusal, status)
             s.dropped[status] += 1
     rt.restacking = widened
+    _note_step(rt, s, widened and _has_stepped(s))
     if widened:
         return Status.SKIPPED
     rt.events |= (Event.DROPPED if refusal != Status.SKIPPED else 0) | (
@@ -289,6 +333,8 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
         f.sees_world |= s.sees_world[rt.row_channel[row]]
     if judged != rt.rows:
         rt.nis = slow_errors.stated_nis(rt, s, 0, rt.rows, innovate(f, 0, rt.rows))
+        if gated and all_passed and rt.bank.is_on and abs(rt.nis) < LARGEST_VARIANCE:
+            _score_jointly(rt, s)
     if not (abs(rt.nis) < LARGEST_VARIANCE and 0 <= rt.tolerance <= TOLERANCE):
         return Status.INVALID
     rt.nis = max(rt.nis, surprise)

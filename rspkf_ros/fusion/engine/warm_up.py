@@ -12,7 +12,6 @@ import numpy as np
 
 from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.checks import evidence
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.outputs import output_values
@@ -20,7 +19,6 @@ from rspkf_ros.jit.cache import Cache
 from rspkf_ros.jit.compiler import awaits_caching, entry_point
 
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
-    (evidence.add_report, (evidence.Tally, 0.0, 0.0)),
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
     (replace_states, (SigmaPointFilter, np.zeros(1), np.zeros(1))),
     (output_values.describe, (output_values.Workspace, np.zeros(1), 0, np.zeros(1))),

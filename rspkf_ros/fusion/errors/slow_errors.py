@@ -28,8 +28,6 @@ OTHER_SOLUTION = 25.0
 is won or lost. Its error is a new one."""
 STEADY = 16.0
 """A squared sum of innovations over their summed squares. White ones reach it once in 15,000."""
-LEAP = 10.0
-"""A factor on a slow error's variance within fifty messages, after which the heading is tested."""
 
 
 @compiled
@@ -152,20 +150,8 @@ def give_back(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> None:
 
 
 @compiled
-def has_leapt(s: SensorRecord) -> bool:
-    """Whether a lone sensor's slow error has lately grown, as a wrong heading would make it."""
-    leapt = False
-    for i in range(len(s.errors.channels)):
-        c = channel_of(s.errors.channels, i)
-        if c.count == 1 and c.places and s.watched[i]:
-            size = size_of(s.errors.sizes, c.size)
-            leapt |= size.logs[Cause.SLOW] - size.usual[Cause.SLOW] > math.log(LEAP)
-    return leapt
-
-
-@compiled
 def blame_the_pose(f: SigmaPointFilter, s: SensorRecord) -> None:
-    """For the rivals of a doubted heading: the sensor was right, and no noisier than usual."""
+    """For a story that explains a drift: the sensor was right, and no noisier than usual."""
     for i in range(len(s.errors.channels)):
         c = channel_of(s.errors.channels, i)
         if c.count == 1 and c.places and c.direct >= 0:

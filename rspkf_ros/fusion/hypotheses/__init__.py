@@ -1,1 +1,1 @@
-"""Rival accounts of the robot: where it is, which way it faces, whether it stands."""
+"""Rival stories of the robot: which sensor is wrong, where it is, which way it faces."""

@@ -9,7 +9,7 @@ from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.inputs.reported import Quantity, Report
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Integers, Matrix, Record, Triple
+from rspkf_ros.jit.records import Integers, Matrix, Record, Triple, Vector
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 LARGEST_BIAS = 0.25
@@ -60,6 +60,9 @@ class Parking(Record):
     until_at: int  # The place of `parked_until` in the scope.
     still_speed: float
     vibration: float
+    stands_at: int  # Of the flag without which a calm IMU's vote does not count, or -1.
+    calm: Vector  # (1,) For how many seconds it has then been calm,
+    calm_at: int  # and where that lies in the belief.
 
 
 voter_of = Voter.row_finder()
@@ -150,6 +153,7 @@ def imu_vote(
     """Before the IMU's update, so that a turn is not taken for a bias.
 
     A steady reading that the wheels rule out is a bias, however far from the one learnt so far.
+    But once this stop has shown the bias, a new reading is a turn: the robot was lifted.
     """
     voter = voter_of(p.voters, row)
     now, first = f.scope[f.n], voter.count == 0
@@ -157,7 +161,7 @@ def imu_vote(
     share = 1.0 if first else min(interval / _SMOOTHING, 1.0)
     voter.vote = Vote.UNSURE
     trusted, fresh = _wheels_rule_out_a_turn(p, now)
-    lasted = now - voter.since >= _RELEARN or (fresh and not voter.calibrated)
+    lasted = (now - voter.since >= _RELEARN or fresh) and not voter.calibrated
     turning, steady = False, True
     for axis in range(3):
         at, state = Quantity.VROLL + axis, biases[axis]
@@ -180,7 +184,10 @@ def imu_vote(
                 turning = True
     if not (turning and steady and trusted):
         voter.since = now
-    if trusted and not turning:
-        voter.calibrated = 1.0
+    voter.calibrated = trusted and (voter.calibrated != 0 or not turning)
     resting = p.vibration > 0 and _is_at_rest(p, voter, share, report, motion)
+    if p.stands_at >= 0 and not row:
+        p.calm[0] = p.calm[0] + interval if resting and not turning else 0.0
+        f.scope[p.stands_at] *= p.calm[0] > 0 or interval == 0
+    resting &= p.stands_at < 0 or f.scope[p.stands_at] != 0
     voter.vote = Vote.MOVING if turning else Vote.STILL if resting else Vote.UNSURE

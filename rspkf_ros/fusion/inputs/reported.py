@@ -30,6 +30,7 @@ class Report(Record):
     values: ByQuantity
     variances: ByQuantity
     anchor: Triple  # From which a range was measured.
+    misfit: float
 
 
 class Device(Code):

@@ -6,11 +6,12 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.cycle_records import LastMessage
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.errors.adaptation_memory import check_saved
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.jit.records import Vector
-from rspkf_ros.jit.vectors import LANES
+from rspkf_ros.jit.records import Integers, Vector
+from rspkf_ros.jit.vectors import LANES, padded
 from rspkf_ros.messages.decoder import Decoder
 from rspkf_ros.messages.encoder import encode
 from rspkf_ros.messages.schema import Field
@@ -30,10 +31,31 @@ _STATE_COLUMNS, _CHANNEL_COLUMNS = 14, 11
 row of the states' table, then of each source's. A channel has two more columns a landmark."""
 
 
+def _places(runtime: Runtime) -> Integers:
+    """Where each number of the format's `memory` lies in a belief, or -1 if it is unused."""
+    spans, sources = runtime.spans, runtime.model.sources
+
+    def span(name: str) -> list[int]:
+        return list(range(spans[name].start, spans[name].stop))
+
+    places = span("voters")
+    for source in sources:
+        own = span(source.key)
+        places += own[: LastMessage.SIZE] + [-1] * len(source.channels) + own[LastMessage.SIZE :]
+    places += [*span("errors"), -1, -1, -1, *span("ranges_heard"), -1, *span("ranges")]
+    size, end = runtime.adaptation.size, len(runtime.belief)
+    length = spans["clock"].stop + len(places) + size
+    return np.array([*places, *[-1] * (padded(length) - length), *range(end - size, end)])
+
+
 def _memory(runtime: Runtime) -> Vector:
     """What a belief holds after its clock. Only a filter of the same layout can read it."""
-    clock = runtime.clock.numbers
-    return runtime.belief[(clock.ctypes.data - runtime.belief.ctypes.data) // 8 + len(clock) :]
+    return np.append(runtime.belief, 0.0)[_places(runtime)]
+
+
+def _set_memory(runtime: Runtime, memory: Vector) -> None:
+    places = _places(runtime)[: len(memory)]
+    runtime.belief[places[places >= 0]] = memory[places >= 0]
 
 
 def _layout(runtime: Runtime) -> list[Any]:
@@ -104,7 +126,7 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
         if start["layout"][:-1] == _layout(runtime)[:-1]:
             _load_unnamed_factors(runtime, memory)
     elif start["layout"] == _layout(runtime):
-        _memory(runtime)[:] = memory
+        _set_memory(runtime, memory)
     else:
         check_saved(start)
         runtime.adaptation.restore(start)
@@ -126,6 +148,5 @@ def _load_unnamed_factors(runtime: Runtime, memory: Vector) -> None:
     by_source = {source.name: own for source, own in zip(model.sources, variances, strict=True)}
     check_saved(saved := {"learnt": {"noise_scale": noise, "variance_scale": by_source}})
     if not runtime.errors.size:
-        rest = min(rest, ends[0])
-        _memory(runtime)[:rest] = memory[:rest]
+        _set_memory(runtime, memory[: min(rest, ends[0])])
     adaptation.restore(saved)

@@ -4,10 +4,10 @@ import math
 from collections import deque
 
 from rspkf_ros.fusion.inputs.message_reader import Reading
-from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters.limits import HISTORY_BYTES, HISTORY_MESSAGES
 
-Snapshot = tuple[Vector, Vector | None]
+Snapshot = tuple[Vector, Matrix | None]
 """A belief, and what `Runtime.copy_bank` gave with it."""
 
 _BYTES_PER_VALUE = 32  # A Python float, and its place in a tuple.
@@ -25,17 +25,7 @@ class History:
         self.is_full = False
         """Whether its size has set the floor, and not the passing of time."""
 
-    @property
-    def readings(self) -> list[Reading]:
-        """The oldest first."""
-        return [reading for reading, _, _ in self._entries]
-
-    @property
-    def newest(self) -> Reading | None:
-        """The last that was added."""
-        return self._entries[-1][0] if self._entries else None
-
-    def add(self, reading: Reading, belief: Vector, bank: Vector | None) -> None:
+    def add(self, reading: Reading, belief: Vector, bank: Matrix | None) -> None:
         """Keep these arrays, which must not change afterwards."""
         size = belief.nbytes + _BYTES_PER_VALUE * len(reading.values)
         size += 0 if bank is None else bank.nbytes

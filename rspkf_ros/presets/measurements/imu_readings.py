@@ -34,7 +34,6 @@ from rspkf_ros.presets.symbols import (
     attitude_y,
     gravity,
     gyro_until,
-    imu_live,
     imu_until,
     interval,
     parked,
@@ -45,6 +44,8 @@ SILENCE = 0.5
 """Seconds for which the last sample drives the model."""
 MOST_RATE, MOST_FORCE = 100, 1e4
 """In rad/s and m/s². No real IMU reads as much."""
+CLIPPED_NOISE = 1.0
+"""Variance a second, of the attitude or the velocity, while a reading is at its limit."""
 UNCHECKED_BIAS = (1e-4, 1e-9)
 """The prior of a gyro's bias, where only a stop can reveal more."""
 TILT_VARIANCE = {attitude_x: 0.01, attitude_y: 0.01}
@@ -71,6 +72,16 @@ def corrected(draft: Draft, reading: Vec, components: Sequence[str]) -> Vec:
     """Less its bias states, and over its scale states."""
     bias = vector(*map(draft.bias, components))
     return (reading - bias) / vector(*map(draft.scale, components))
+
+
+def gravity_share(draft: Draft) -> Number:
+    """1 if the force includes gravity, and else 0."""
+    given = draft.options["gravity"]
+    if "z" not in draft.robot.tree["states"]:
+        return int(given)
+    says, mend = f"its acceleration {'lacks' if given else 'includes'} gravity", str(not given)
+    mend = f"gravity: {mend.lower()}"
+    return draft.mistakes.either("gravity", int(not given), int(given), says, mend=mend)
 
 
 def feels_gravity(imu: Imu) -> Scalar:
@@ -110,19 +121,19 @@ def hold_imu(draft: Draft, imu: Imu, gyro_noise: float, accel_noise: float) -> S
         "odometry": {"noise": dict.fromkeys(ANGULAR, draft.keep("rate_noise", rate_noise))},
         "acceleration_noise": draft.keep("force_noise", force_noise),
     }
-    draft.robot.add({"define": {imu_live: t < imu_until}, "outputs": outputs})
+    draft.robot.add({"outputs": outputs})
     return rate_noise
 
 
 def read_bias_while_parked(
     draft: Draft, imu: Imu, rate_noise: Scalar, group: Callable[[str], str]
-) -> None:
-    """A gyro that stands reads its bias."""
-    for axis, name in enumerate(ANGULAR):
-        if name in draft.options["bias"]:
-            variance = draft.option("variance", name, rate_noise)
-            more = {"when": parked, "group": group(name)}
-            draft.channel(f"still_{name}", imu.rate[axis], draft.bias(name), variance, **more)
+) -> list[str]:
+    """A gyro that stands reads its bias. Returns the groups of those channels."""
+    groups = {name: group(name) for name in ANGULAR if name in draft.options["bias"]}
+    for name, own in groups.items():
+        variance, rate = draft.option("variance", name, rate_noise), imu.rate[ANGULAR.index(name)]
+        draft.channel(f"still_{name}", rate, draft.bias(name), variance, when=parked, group=own)
+    return list(dict.fromkeys(groups.values()))
 
 
 def report_biases(draft: Draft) -> dict[str, Number]:
@@ -145,7 +156,8 @@ def add_gyro(draft: Draft, imu: Imu) -> None:
         draft.terms.add("offset_warming", priors.WARMING, of=[biases["vyaw"]], per=pace)
     if draft.robot.preset and "vyaw" in draft.use:
         lapse = t + clip(3 * interval, 0.1, 6 * SILENCE)
-        draft.share(gyro_until, where(imu.has_gyro, lapse, gyro_until))
+        tells = draft.in_range(ANGULAR, imu.gyro, imu.has_gyro) & ~draft.held("gyro_wrong")
+        draft.share(gyro_until, where(tells, lapse, gyro_until))
     parts = {
         ATTITUDE: imu.has_orientation,
         ANGULAR: imu.has_gyro,

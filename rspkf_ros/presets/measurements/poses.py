@@ -1,5 +1,6 @@
 """Positions and orientations: absolute, relative to the first, or as differences."""
 
+import math
 from typing import NamedTuple
 
 from rspkf_ros.expressions.algebra import (
@@ -24,6 +25,7 @@ from rspkf_ros.expressions.algebra import (
     where,
     wrap,
 )
+from rspkf_ros.parameters import fault_priors
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Section, Setting
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
@@ -63,6 +65,15 @@ SENSOR_POSITION = position + rotate(orientation, lever)
 """In the world."""
 SENSOR_VELOCITY = velocity + cross(spin, lever)
 """Along the base's axes."""
+
+_COMPASS_MISTAKES = (
+    ("heading_north", 1, 1, "its yaw is zero at north, where ROS has east"),
+    ("heading_west", 1, 2, "its yaw is zero at west, where ROS has east"),
+    ("heading_south", 1, -1, "its yaw is zero at south, where ROS has east"),
+    ("flipped_yaw", -1, 0, "its yaw turns clockwise"),
+    ("flipped_bearing", -1, 1, "its yaw turns clockwise from north, as a compass does"),
+)
+"""Each has a name, a sign, the quarter turns from east to where it counts from, and words."""
 
 _turn, _shift = Rot("turn"), Vec("shift")  # From the sensor's world to the filter's.
 
@@ -156,8 +167,11 @@ def _anchor(draft: Draft, seen: Seen) -> Scalar:
 def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
     read = heading(Rot("read_orientation"))
     offset = draft.options.get("yaw_offset", 0.0) if draft.is_absolute else 0.0
-    if (wanted := draft.calibrated("yaw", read)) is not read or draft.options.get("yaw_offset"):
-        base = rpy(0, 0, wanted + offset - read) * draft.define("read_orientation", base)
+    wanted = draft.calibrated("yaw", read) + offset
+    if draft.mistakes.are_on and seen.position is None and draft.is_absolute and "yaw" in draft.use:
+        wanted = _mistaken_yaw(draft, draft.define("given_yaw", wanted), offset)
+    if wanted is not read:
+        base = rpy(0, 0, wanted - read) * draft.define("read_orientation", base)
     base = draft.define("base_orientation", base)
     # Taken apart like this, tilt and heading are independent, and sound at any pitch.
     facing = draft.define("facing", rpy(0, 0, heading(base)))
@@ -172,13 +186,12 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
         "pitch": (0, atan2(-up[0], up[2])),
         "yaw": (euler(base)[2], yaw) if robot.is_flat else (0, heading_error),
     }
-    watches = seen.position is not None and draft.is_absolute and bool(robot.preset)
     variances = {}
     for axis, name in draft.used(ATTITUDE):
         # The message's covariance is about the fixed axes, and these errors about the turned ones.
         row = seen.row(unrotate(_turn, rotate(facing, AXES[axis])), is_position=False)
         variances[name] = draft.variance(name, seen.covariance, row)
-        more = {"group": "heading", "watch": watches} if name == "yaw" else {"group": "tilt"}
+        more = {"group": "heading" if name == "yaw" else "tilt"}
         value, model = values_and_models[name]
         draft.channel(name, value, model, variances[name], angle=True, when=seen.when, **more)
     if draft.is_absolute and {"roll", "pitch"} <= variances.keys():
@@ -192,8 +205,23 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
         draft.report("yaw", heading(in_world), variances["yaw"], seen.when)
 
 
+def _mistaken_yaw(draft: Draft, given: Scalar, offset: float) -> Scalar:
+    """A compass may count from any cardinal point, and either way round."""
+    factor, found = float(draft.option("factor", "yaw", 1)), given
+    for name, sign, quarters, says in _COMPASS_MISTAKES:
+        angle = quarters * math.pi / 2
+        mend = f"factor.yaw: {-factor}, " * (sign < 0)
+        mend += f"yaw_offset: {math.remainder(sign * offset + angle, math.tau) + 0.0:.4f}"
+        found = draft.mistakes.either(name, sign * given + angle, found, says, mend=mend)
+    return found
+
+
 def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
     place = draft.define("world_position", draft.calibrated_vector(POSITION, place))
+    if "z" in draft.use and seen.has_height is None:  # A depth may count downwards.
+        place = draft.define(
+            "upright_position", vector(place[0], place[1], place[2] * draft.flip("z"))
+        )
     predicted = draft.define("predicted", SENSOR_POSITION)
     base = draft.define("base_position", place - rotate(orientation, lever))
     options, places = draft.options, draft.is_absolute and draft.robot.preset is not None
@@ -205,7 +233,7 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
             draft.terms.add(f"slow_{name}", state=error)
             model += error
         when = seen.has_height if name == "z" and seen.has_height is not None else seen.when
-        draft.channel(name, place[axis], model, variance, when=when, group="position", watch=places)
+        draft.channel(name, place[axis], model, variance, when=when, group="position")
         if places:
             draft.robot.leave_unknown(Scalar(name), UNKNOWN_VARIANCE)
             draft.report(name, base[axis], variance, when)
@@ -213,6 +241,7 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
 
 def _add_differences(draft: Draft, seen: Seen) -> None:
     """The change since the last pose, over the time between them, along the base's axes."""
+    draft.usually(mtbf=fault_priors.ODOMETER_MTBF)
     had = draft.keep("has_last", seen.when)
     gap = draft.define("gap", t - draft.keep("last_time", t))
     when = had & (gap > 1e-6) & seen.when

@@ -26,6 +26,7 @@ from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements.compass import Compass, distrust_disturbances, running_mean
 from rspkf_ros.presets.measurements.imu_readings import (
+    CLIPPED_NOISE,
     MOST_FORCE,
     MOST_RATE,
     TILT_VARIANCE,
@@ -42,6 +43,7 @@ from rspkf_ros.presets.measurements.imu_readings import (
 from rspkf_ros.presets.preset import GRAVITY, KNOWN, NOISE, Preset
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
+    ALWAYS,
     ANGULAR,
     AXES,
     MAGNETIC,
@@ -56,6 +58,7 @@ from rspkf_ros.presets.symbols import (
     interval,
     orientation,
     spin,
+    t,
     velocity,
 )
 
@@ -70,10 +73,11 @@ _BIAS_PRIOR = (9e-4, 3e-9)
 
 sway, push, specific_force = Vec("sway"), Vec("push"), Vec("specific_force")
 turn_noise, falling = Scalar("turn_noise"), Scalar("falling")
+clipped_noise = Scalar("clipped_noise")
 
 
 def _equations(motion: Tree) -> Tree:
-    gyro_noise = motion["gyro_noise"] + motion["turn_error"] * dot(spin, spin)
+    gyro_noise = motion["gyro_noise"] + motion["turn_error"] * dot(spin, spin) + clipped_noise
     tilt_noise = turn_noise + (_SUSPECT_TILT + _LOST_TILT * falling**2) * dot(sway, sway)
     return {
         "states": [attitude, *_SWAY],
@@ -159,7 +163,11 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
     lift = running_mean(draft, "lift", rotate(attitude, imu.force)[2] - gravity, share)
     running_mean(draft, "mean_lift", lift, share)
     fall = -maximum(draft.held("lift"), draft.held("mean_lift"))
+    in_range = draft.in_range(ANGULAR, imu.gyro)
+    is_clipped = 0 if in_range is ALWAYS else draft.keep("clipped", ~in_range)
     definitions = {
+        imu_live: (t < imu_until) & ~draft.held("all_wrong"),
+        clipped_noise: CLIPPED_NOISE * is_clipped,
         spin: _held_ahead(draft, imu.rate, ANGULAR),
         specific_force: _held_ahead(draft, imu.force, ACCELERATION),
         falling: clip(fall - _GRAVITY_ERROR, 0, 1),
@@ -171,9 +179,9 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
     seen = sway if has_compass else _turned_sway(draft)
     for axis, state in enumerate(_SWAY):
         variance = robot.motion["sway"] * (1 + dot(sway, sway)) * sample_rate
-        draft.channel(str(state), 0, seen[axis], variance)
+        draft.channel(str(state), 0, seen[axis], variance, group="sway")
     report_biases(draft)
-    read_bias_while_parked(draft, imu, rate_noise, lambda _: "rest")
+    draft.part("all", "sway", *read_bias_while_parked(draft, imu, rate_noise, lambda _: "rest"))
 
 
 def _adjust_compass(draft: Draft, compass: Compass) -> None:

@@ -10,18 +10,19 @@ from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
 from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.measurements import strapdown
 from rspkf_ros.presets.measurements.imu_readings import (
     MOST_FORCE,
     MOST_RATE,
     TILT_VARIANCE,
     Imu,
     add_gyro,
-    corrected,
     feels_gravity,
     hold_imu,
     read_bias_while_parked,
     start_upright,
 )
+from rspkf_ros.presets.measurements.strapdown import imu_acceleration, push_noise, turn_noise
 from rspkf_ros.presets.preset import (
     GRAVITY,
     KNOWN,
@@ -34,19 +35,15 @@ from rspkf_ros.presets.preset import (
 )
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
+    ALWAYS,
     ANGULAR,
     LINEAR,
     WORLD_VELOCITY,
     ZERO,
     attitude,
-    attitude_x,
-    attitude_y,
     attitude_z,
-    earth_level,
     gravity,
     imu_lever,
-    imu_live,
-    imu_until,
     lever,
     orientation,
     parked,
@@ -58,14 +55,10 @@ from rspkf_ros.presets.symbols import (
     z,
 )
 
-imu_velocity, imu_acceleration, travel = Vec("imu_velocity"), Vec("imu_acceleration"), Vec("travel")
+imu_velocity, travel = Vec("imu_velocity"), Vec("travel")
 
 
 def _equations(motion: Tree) -> Tree:
-    def turn_noise(while_silent: float) -> Scalar:
-        unheard = where(imu_until, while_silent, 0)
-        return where(parked, 0, where(imu_live, motion["gyro_noise"], unheard))
-
     return {
         "states": [x, y, z, attitude, *WORLD_VELOCITY],
         "rotations": [attitude],
@@ -94,11 +87,8 @@ def _equations(motion: Tree) -> Tree:
             },
             "max_angle": MAX_ANGLE,
             "noise": {
-                # While the IMU is silent, the heading may change much more than the tilt.
-                attitude_x: turn_noise(0.01),
-                attitude_y: turn_noise(0.01),
-                attitude_z: turn_noise(0.2),
-                **dict.fromkeys(WORLD_VELOCITY, where(imu_live, motion["accel_noise"], 1)),
+                attitude: where(parked, ZERO, turn_noise),
+                **{speed: push_noise[i] for i, speed in enumerate(WORLD_VELOCITY)},
             },
         },
         "body": {
@@ -112,18 +102,19 @@ def _equations(motion: Tree) -> Tree:
 
 
 def _take_imu(draft: Draft, imu: Imu) -> None:
-    if draft.name == draft.robot.driver:
+    robot = draft.robot
+    if draft.name == robot.driver:
         _drive(draft, imu)
+    elif draft.used(ANGULAR + ACCELERATION):
+        present = imu.has_gyro & imu.has_accelerometer
+        _constrain(draft, imu, present & strapdown.add_spare(draft, imu, present))
     add_gyro(draft, imu)
 
 
 def _drive(draft: Draft, imu: Imu) -> None:
-    """Hold the rates and the force for the process, and add the vehicle's constraints."""
     robot, motion = draft.robot, draft.robot.motion
     rate_noise = hold_imu(draft, imu, motion["gyro_noise"], motion["accel_noise"] + 1e-12)
     draft.require(norm(imu.gyro) < MOST_RATE, norm(imu.accelerometer) < MOST_FORCE)
-    turning = corrected(draft, draft.keep("rate", imu.rate), ANGULAR)
-    push = rotate(attitude, corrected(draft, draft.keep("force", imu.force), ACCELERATION))
     for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
         for part, name in zip("xyz", components, strict=True):
             # Against a measured speed, vibration would bias an accelerometer's.
@@ -131,29 +122,35 @@ def _drive(draft: Draft, imu: Imu) -> None:
             draft.terms.add(
                 f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{part}")], learn=learns
             )
+    robot.add({"define": {imu_lever: draft.keep("arm", lever)}})
+    if robot.weighs_faults and robot.searches and not (motion["at_rest"] or "vx" in robot.measured):
+        robot.add({"body": {"rest_vibration": motion["rest_vibration"], "doubts_rest": True}})
+    groups = []
+    if _constrain(draft, imu, ALWAYS):
+        groups = read_bias_while_parked(draft, imu, rate_noise, lambda name: f"rest_{name}")
+    strapdown.add_driver(draft, imu, groups)
+
+
+def _constrain(draft: Draft, imu: Imu, drives: Scalar) -> bool:
+    """Level the vehicle and add its constraints, while this IMU drives. True if it can park."""
+    robot, motion = draft.robot, draft.robot.motion
+
+    def and_drives(condition: Scalar) -> Scalar:
+        return condition if drives is ALWAYS else condition & drives
+
     if draft.options["gravity"]:
-        weight = vector(0, 0, gravity)
-        push -= weight
-        if robot.is_on_globe:
-            push -= draft.keep("gravity_lean", rotate(earth_level, weight) - weight)
-        start_upright(draft, imu, imu.has_accelerometer & feels_gravity(imu))
-    definitions = {
-        imu_lever: draft.keep("arm", lever),
-        spin: where(imu_live, turning, ZERO),
-        imu_acceleration: where(imu_live, push, ZERO),
-    }
-    robot.add({"define": definitions})
+        start_upright(draft, imu, and_drives(imu.has_accelerometer & feels_gravity(imu)))
     if motion["no_side_slip"]:
-        variance = motion["slip_variance"]
+        variance, when = motion["slip_variance"], and_drives(~parked)
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
-            draft.channel(name, 0, velocity[axis], variance, when=~parked, group="slip")
+            draft.channel(name, 0, velocity[axis], variance, when=when, group="slip")
         for angle in ("yaw", "pitch"):
             draft.terms.add(f"mount_{angle}", priors.ANGLE, of=["side_speed", "up_speed"])
-    if motion["at_rest"] or "vx" in robot.measured:
-        speeds = unrotate(attitude, imu_velocity)  # Along the world's axes, they would see a turn.
-        for axis, name in enumerate(LINEAR):
-            draft.channel(f"still_{name}", 0, speeds[axis], 0.01, when=parked, group="rest")
-        read_bias_while_parked(draft, imu, rate_noise, lambda name: f"rest_{name}")
+    parks = robot.tree["body"]["rest_vibration"] > 0 or "vx" in robot.measured
+    speeds = unrotate(attitude, imu_velocity)  # Along the world's axes, they would see a turn.
+    for axis, name in enumerate(LINEAR if parks else ()):
+        draft.channel(f"still_{name}", 0, speeds[axis], 0.01, when=and_drives(parked), group="rest")
+    return parks
 
 
 PRESET = Preset(
@@ -174,4 +171,5 @@ PRESET = Preset(
     equations=_equations,
     imu_biases=ANGULAR + ACCELERATION,
     take_imu=_take_imu,
+    takes_spares=True,
 )

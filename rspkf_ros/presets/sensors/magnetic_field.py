@@ -16,6 +16,7 @@ from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import Setting, listed, number
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, diagonal, members
+from rspkf_ros.presets.kind_mistakes import REVERSED, SIDEWAYS
 from rspkf_ros.presets.measurements.compass import Compass, add_heading
 from rspkf_ros.presets.measurements.poses import start_heading
 from rspkf_ros.presets.robots import preset_named
@@ -32,9 +33,10 @@ def _write(draft: Draft) -> None:
     covariance = draft.read_vector("field_covariance", "magnetic_field_covariance[0:9]")
     has_z = draft.define("has_z", isfinite(reading[2]))
     sensed = draft.define("sensed", vector(reading[0], reading[1], where(has_z, reading[2], 0)))
-    flux = draft.define("flux", draft.calibrated_vector(MAGNETIC, rotate(mount, sensed)))
+    along_base = draft.turned(rotate(mount, sensed), SIDEWAYS | REVERSED)
+    flux = draft.define("flux", draft.calibrated_vector(MAGNETIC, along_base))
     missing = draft.define("missing", rotate(mount, vector(0, 0, where(has_z, 0, 1))))
-    draft.require(norm(sensed) > 0)
+    draft.require(norm(sensed) > 0, draft.in_range(MAGNETIC, sensed))
     reference, facing = draft.options["reference"], draft.robot.to_local(orientation)
     for axis, name in draft.used(MAGNETIC):
         if reference is None:

@@ -1,6 +1,7 @@
 """A position and an orientation, as from SLAM, AMCL or motion capture."""
 
 from rspkf_ros.expressions.algebra import quaternion
+from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
 from rspkf_ros.presets.measurements.message_forms import forms, is_stamped, locate
@@ -22,6 +23,7 @@ def write_pose(draft: Draft) -> None:
 def _write(draft: Draft) -> None:
     if draft.is_absolute:
         draft.options["quiet_at_rest"] = True  # As AMCL is.
+        draft.usually(recover_after=LOCKOUT_TIME)
     write_pose(draft)
 
 

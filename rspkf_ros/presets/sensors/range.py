@@ -21,7 +21,7 @@ from rspkf_ros.presets.measurements.poses import SENSOR_POSITION
 from rspkf_ros.presets.symbols import AXES, lever, mount, orientation, x, y, z
 
 _NO_ECHO = 1e38  # Infinity, by REP 117, or the largest single float.
-_FEW_ANCHORS = 12  # Up to these have an offset each. Among more, such offsets average out.
+_FEW_ANCHORS = 12  # Up to these have an offset and faults each. Among more, those average out.
 anchor_id = Scalar("anchor_id")
 
 
@@ -36,7 +36,7 @@ def _write(draft: Draft) -> None:
         raise draft.fail("kind", "a range needs one of 'anchor', 'anchors' and 'ground'.")
     distance = draft.read("distance", "range")
     limits = draft.read_vector("limits", ["min_range", "max_range"])
-    draft.parts["when"] = ~(abs(distance) > _NO_ECHO)
+    draft.parts["when"] = draft.in_range(["range"], vector(distance), ~(abs(distance) > _NO_ECHO))
     draft.require(distance >= limits[0], (distance <= limits[1]) | limits[1].equals(0))
     place = draft.define("place", SENSOR_POSITION)
     variance = draft.variance("range", draft.read_vector("reported", ["variance?"]))
@@ -75,6 +75,8 @@ def _to_anchor(draft: Draft, place: Vec, distance: Scalar, variance: Scalar) -> 
     distance -= _anchor_bias(draft)
     model = hypot(target[0] - place[0], target[1] - place[1], height)
     draft.channel("range", distance, model, variance)
+    if robot.weighs_faults and 1 < len(places) <= _FEW_ANCHORS:
+        draft.parts["parts"]["ranges"] = {"table": table}
     _add_terms(draft)
     if draft.terms.are_on:  # The first place comes from readings whose terms are not yet known.
         variance += (priors.RANGE_SCALE * distance) ** 2 + priors.RANGE_OFFSET**2

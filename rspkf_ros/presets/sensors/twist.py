@@ -3,6 +3,8 @@
 from rspkf_ros.expressions.algebra import (
     Number,
     Scalar,
+    Vec,
+    at_mean,
     clip,
     dot,
     minimum,
@@ -11,14 +13,15 @@ from rspkf_ros.expressions.algebra import (
     vector,
     where,
 )
+from rspkf_ros.parameters import fault_priors
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting, choice
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
+from rspkf_ros.presets.kind_mistakes import SIDEWAYS
 from rspkf_ros.presets.measurements.message_forms import forms, locate
 from rspkf_ros.presets.measurements.poses import SENSOR_VELOCITY
 from rspkf_ros.presets.symbols import (
-    ALWAYS,
     ANGULAR,
     AXES,
     LINEAR,
@@ -37,6 +40,10 @@ from rspkf_ros.presets.symbols import (
 
 _FORMS = forms("Twist")
 _STRAIGHT, _DRIVING, _SETTLED = 0.02, 0.05, 1.0  # rad/s, m/s, seconds.
+_SKID, _SKEW = 0.2, 0.1
+"""Deviations of wheels' yaw rate from a gyro's in a turn: as a share of the rate, and in rad/s for
+their different lags."""
+_MOST_SKID = 2.0  # Of the rate.
 
 
 def choose_twist(draft: Draft, offered: tuple[str, ...], usual: tuple[str, ...]) -> None:
@@ -56,33 +63,71 @@ def write_twist(draft: Draft) -> None:
     facing = draft.robot.to_local(orientation)
     model = rotate(facing, SENSOR_VELOCITY) if in_world else SENSOR_VELOCITY
     model = draft.define("point_velocity", model)
-    travel = draft.define("travel_read", draft.calibrated_vector(LINEAR, rotate(axes, linear)))
+    robot, has_mistakes = draft.robot, draft.mistakes.are_on
+    is_checked = robot.speedometers > 1 or robot.driver or robot.searches or "x" in robot.measured
+    if has_mistakes and draft.used(LINEAR) and not is_checked:
+        draft.part("linear", mtbf=0)  # Nothing could contradict it, nor stand in for it.
+        draft.mistakes.are_on = False
+    travel = rotate(axes, linear) if in_world else _along_base(draft, linear)
+    travel = draft.define("travel_read", draft.calibrated_vector(LINEAR, travel))
+    draft.mistakes.are_on = has_mistakes
     turning = draft.define("spin_read", draft.calibrated_vector(ANGULAR, rotate(mount, angular)))
     variances: dict[str, Scalar] = {}
     for axis, name in draft.used(LINEAR):
         variance = draft.variance(name, covariance, vector(unrotate(axes, AXES[axis]), ZERO))
         variances[name] = variance + _swing(draft, axis, variance)
-        draft.channel(name, travel[axis], model[axis], variances[name], group="linear")
+        when = draft.in_range(LINEAR, linear)
+        draft.channel(name, travel[axis], model[axis], variances[name], group="linear", when=when)
     for axis, name in draft.used(ANGULAR):
         variances[name] = draft.variance(
             name, covariance, vector(ZERO, unrotate(mount, AXES[axis]))
         )
-        when = _beside_gyro(draft, turning[axis]) if name == "vyaw" else ALWAYS
-        draft.channel(name, turning[axis], spin[axis], variances[name], group="angular", when=when)
+        rate, variance, when = spin[axis], variances[name], draft.in_range(ANGULAR, angular)
+        if name == "vyaw" and _is_beside_gyro(draft):
+            fused = _is_straight(draft, turning[axis])
+            if draft.mistakes.are_on:  # In a turn it moves no state, but still has its say.
+                draft.part("angular", mtbf=fault_priors.SKID_MTBF)
+                rate = where(fused, rate, at_mean(rate))
+                slack = _skid_variance(turning[axis], at_mean(spin[axis]))
+                variance += where(fused | ~(variance > 0), 0, slack)
+            else:
+                when = draft.in_range(ANGULAR, angular, fused)
+        draft.channel(name, turning[axis], rate, variance, group="angular", when=when)
     draft.reports["device"] = "odometer"
     if in_world:
         draft.terms.placement(list(variances), None)
         return
+    draft.usually(fault_priors.ODOMETER_MTBF, fault_priors.PUSHED_TIME)
     _add_terms(draft)
+    draft.hold_against_usual_turns(turning)
+    if "x_left" in draft.mistakes.written and "vy" not in draft.use:
+        # Else a mount that is turned aside would fit any robot that stands, by ignoring its speed.
+        aside = (travel[1] - at_mean(model[1])) ** 2 / (_DRIVING**2 + travel[0] ** 2)
+        draft.add_misfit(0 if robot.motion.get("holonomic") else aside)
     for names, values in ((LINEAR, travel), (ANGULAR, turning)):
         for axis, name in enumerate(names):  # Even an unused one may say that the robot moves.
             draft.report(name, values[axis], variances.get(name, 0))
 
 
+def _along_base(draft: Draft, linear: Vec) -> Vec:
+    if not draft.used(LINEAR):
+        return rotate(mount, linear)
+    travel = draft.turned(rotate(mount, linear), SIDEWAYS)
+    if not draft.robot.searches:
+        return travel
+    use = " ".join(dict.fromkeys(["vx", "vy", *draft.use]))
+    says = "its velocity is along the world's axes, not the robot's"
+    in_world = unrotate(draft.robot.to_local(orientation), linear)
+    either = draft.mistakes.either("axes", in_world, travel, says, mend=f"axes: world, use: {use}")
+    return draft.define("travel_on_base", either)
+
+
 def _add_terms(draft: Draft) -> None:
     speeds, turns = ([name for _, name in draft.used(names)] for names in (LINEAR, ANGULAR))
     draft.terms.scale("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
-    draft.terms.scale("turn", turns, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
+    skids = draft.mistakes.are_on and _is_beside_gyro(draft)
+    turn_scale = priors.SKID_SCALE if skids else priors.ODOMETER_SCALE
+    draft.terms.scale("turn", turns, turn_scale, drift=priors.ODOMETER_DRIFT)
     robot = draft.robot
     if "vyaw" in turns and robot.has_gyro:
         draft.terms.add("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
@@ -108,15 +153,20 @@ def _swing(draft: Draft, axis: int, variance: Scalar) -> Number:
     return where(variance > 0, rate_noise * (dot(arm, arm) - arm[axis] ** 2), 0)
 
 
-def _beside_gyro(draft: Draft, rate: Scalar) -> Scalar:
-    """When to fuse wheels' yaw rate. They skid in turns, which would pass for a gyro's bias."""
-    options, robot = draft.options, draft.robot
-    if (
-        not (robot.preset and robot.has_gyro)
-        or options["trust_turns"]
-        or "vyaw" in options["scale"]
-    ):
-        return ALWAYS
+def _is_beside_gyro(draft: Draft) -> bool:
+    """Whether a gyro is to tell the turns. Wheels skid in them, which would pass for its bias."""
+    is_trusted = draft.options["trust_turns"] or "vyaw" in draft.options["scale"]
+    return bool(draft.robot.preset and draft.robot.has_gyro and not is_trusted)
+
+
+def _skid_variance(read: Scalar, rate: Scalar) -> Scalar:
+    """Skidding wheels turn further than the robot, so that much is no sign of a fault."""
+    excess = clip(where(rate < 0, rate - read, read - rate), 0, _MOST_SKID * abs(rate))
+    return (_SKID * rate) ** 2 + _SKEW**2 + (excess / 2) ** 2
+
+
+def _is_straight(draft: Draft, rate: Scalar) -> Scalar:
+    """Whether to fuse the wheels' yaw rate: on a long straight, or for want of the gyro."""
     # The mean of earlier messages decides, so that the choice does not favour this one's noise.
     recent, share = draft.held("turning"), minimum(3 * interval, 1) | 1
     draft.keep("turning", draft.define("turning", recent + share * (rate - recent)))
@@ -126,7 +176,8 @@ def _beside_gyro(draft: Draft, rate: Scalar) -> Scalar:
     steady = (abs(recent) < _STRAIGHT) & (abs(rate) < 5 * _STRAIGHT)
     straight = draft.define("straight", tells_turns & steady & (abs(velocity[0]) > _DRIVING))
     turned_at = draft.keep("turned_at", where(straight, draft.held("turned_at"), t))
-    return (t >= gyro_until) | (straight & (t - turned_at > _SETTLED))
+    is_fused = (t >= gyro_until) | (straight & (t - turned_at > _SETTLED))
+    return draft.define("fused", at_mean(is_fused))
 
 
 KIND = Kind(

@@ -1,1 +1,0 @@
-"""Comparisons between sensors, which set a stuck one aside and widen what is published."""

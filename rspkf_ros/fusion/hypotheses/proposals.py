@@ -1,0 +1,257 @@
+"""Which stories to try: after an alarm, a round of all that could explain it, a few at a time."""
+
+import math
+
+from rspkf_ros.core.rotation import wrap
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, find_sensor
+from rspkf_ros.fusion.engine.stacking import speed_of
+from rspkf_ros.fusion.hypotheses import journal, moves, placing
+from rspkf_ros.fusion.hypotheses.bank_records import (
+    Bank,
+    Move,
+    Phase,
+    Proposal,
+    add,
+    copy_belief,
+    count_between,
+    count_set,
+    find_story,
+    kept_of,
+    lending_of,
+    proposal_of,
+    score_in,
+    story_in,
+)
+from rspkf_ros.fusion.hypotheses.headings import HEADINGS, SPACING
+from rspkf_ros.fusion.hypotheses.multilateration import place_of
+from rspkf_ros.fusion.inputs.reported import Device
+from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Vector
+from rspkf_ros.parameters import fault_priors as priors
+from rspkf_ros.parameters.limits import PLACED_VARIANCE
+
+TICK = 0.25
+"""Seconds between reviews of the bank."""
+STANDING = 0.05
+"""In m/s. A slower robot's track says nothing of its heading, nor of its file."""
+
+_LEADS = (0.0, 0.2, 0.0, 2.5, journal.REACH)
+"""By `Phase`: how many seconds before the onset of an alarm its rivals start."""
+_LIKELIEST = math.log(priors.STANDS)  # No rival starts with more.
+_WORTH_HEALING = math.log(1 - priors.SURE)
+
+
+@compiled
+def _unnoticed(b: Bank) -> float:
+    """The chance that what was wrong from the start has not shown yet."""
+    return 1 / (1 + (b.header.driven / priors.NOTICE_TIME) ** 2)
+
+
+@compiled
+def _open_count(scope: Vector, rt: RuntimeRecord, p: Proposal) -> int:
+    """How many of the parts that a proposal names are still believed."""
+    count = 0
+    for flag in find_sensor(rt.sensors[p.source]).witness.suspects:
+        count += p.first <= flag < p.last and scope[flag] == 0
+    return count
+
+
+@compiled
+def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
+    """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
+    s, b = find_sensor(rt.sensors[p.source]), rt.bank
+    habits, prior = s.witness.habits, p.prior
+    if s.device != Device.OTHER and scope[rt.f.n] < scope[rt.parking.until_at]:
+        prior += math.log(priors.AT_REST)
+    if p.move == Move.WRONG and habits.repeats > 1 and habits.reversals >= habits.most_repeats:
+        prior += math.log(priors.ZEROS_ODDS if habits.is_zero else priors.FROZEN_ODDS)
+    if p.move == Move.WRONG and b.header.phase == Phase.CREEPING:
+        prior -= math.log(2)  # The sudden form has had the other half.
+    return min(prior, _LIKELIEST)
+
+
+@compiled
+def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
+    """That of a proposal in the present phase, for a kept belief. -inf if it does not apply."""
+    b, h, s = rt.bank, rt.bank.header, find_sensor(rt.sensors[p.source])
+    if p.move == Move.RUSHED:
+        return p.prior if h.phase <= Phase.CREEPING else -math.inf
+    if not (s.last.exists and s.last.time >= scope[rt.f.n]):
+        return -math.inf
+    for i in range(rt.f.own if p.move <= Move.MOVED and s.locates else 0):
+        if scope[b.covariance_at + i * (rt.f.covariance.shape[1] + 1)] > PLACED_VARIANCE:
+            return -math.inf  # Nothing can say that the first place was wrong.
+    if p.move == Move.WRONG and h.phase <= Phase.CREEPING and _open_count(scope, rt, p):
+        return _fault_prior(rt, p, scope)
+    if p.move == Move.MOVED and h.phase == Phase.SUDDEN:
+        return _fault_prior(rt, p, scope)
+    if p.move == Move.STANDS and h.phase == Phase.CREEPING and scope[b.stands_at] != 0:
+        return p.prior
+    if p.move < Move.RECALIBRATED or h.phase != Phase.LASTING:
+        return -math.inf
+    if p.move == Move.MISTAKEN and scope[p.flag] != 0:
+        return math.log(priors.MISCALIBRATED)
+    for k in range(h.front if p.move == Move.MISTAKEN else 0):
+        if b.filters[k, p.flag] != 0:
+            return -math.inf  # It was made from the start, so its first story is the best.
+    # A lasting mistake must fit what came before the trouble too, if the robot has driven at all.
+    if count_between(scope, b.parts_at, b.flags_end) and h.driven > priors.NOTICE_TIME:
+        return -math.inf
+    return p.prior + math.log(_unnoticed(b))
+
+
+@compiled
+def _start_cohort(rt: RuntimeRecord, now: float) -> None:
+    """Start the next few of this phase's stories from one kept belief."""
+    b, h, rows = rt.bank, rt.bank.header, len(rt.bank.proposals)
+    row = journal.find_kept(b, h.onset - _LEADS[h.phase], now)
+    if row < 0 or (h.phase == Phase.CREEPING and row == journal.find_kept(b, h.onset, now)):
+        h.cursor = rows
+        return
+    kept = b.journal.beliefs[row]
+    h.replay_at = kept_of(b.journal.kept, row).serial
+    copy_belief(b.own, kept)
+    is_lost = find_story(b, b.story.id) < 0 and kept[b.searching_at] == 0
+    if is_lost and h.phase == Phase.SUDDEN and h.cursor == 0:  # Else any move would revive it.
+        moves.bear(rt, moves.draft(b, Move.NONE), now)
+        add(b, False)
+    while h.cursor < rows and h.count < len(b.filters) and 3 * (h.count - h.front) < b.steps:
+        copy_belief(b.own, b.filters[h.leader])
+        at = h.cursor
+        prior = _prior_of(rt, proposal_of(b.proposals, at), kept)
+        h.cursor += 1
+        if prior == -math.inf:
+            continue
+        p = moves.draft(b, Move.NONE)
+        copy_belief(b.births[(h.born + 1) % moves.BIRTHS], b.proposals[at])
+        p.prior, p.onset, p.until = prior, max(h.onset, kept[rt.f.n]), now
+        if p.move == Move.WRONG and h.phase == Phase.CREEPING:
+            p.instead = count_between(kept, b.parts_at, b.flags_end) > 0
+            p.prior -= p.instead * priors.MOVED_TIME / priors.FAULT_TIME
+        copy_belief(b.own, kept)
+        moves.bear(rt, p, now)
+        add(b, False)
+    for k in range(len(rt.sensors)):
+        lending = find_sensor(rt.sensors[k]).witness.lending
+        for slot in range(len(lending)):
+            lending_of(lending, slot).wild_in_replay = lending_of(lending, slot).credit = 0.0
+
+
+@compiled
+def join(rt: RuntimeRecord) -> None:
+    """The filters that replayed have caught up."""
+    b, h = rt.bank, rt.bank.header
+    for index in range(len(rt.sensors)):
+        w = find_sensor(rt.sensors[index]).witness
+        for slot in range(len(w.flags)):
+            lending = lending_of(w.lending, slot)
+            lending.wild = max(lending.wild, lending.wild_in_replay)
+            for k in range(h.front, h.count):
+                score_in(b, k, w, slot).credit -= lending.credit
+    for k in range(h.front, h.count):
+        story = story_in(b, k)
+        story.mark, story.marked_at = story.weight, b.filters[k, rt.f.n]
+    h.front = h.count
+
+
+@compiled
+def _turn_about(rt: RuntimeRecord, now: float) -> None:
+    """If the robot's track or its ranges are in doubt, try it at each other heading."""
+    f, b, h = rt.f, rt.bank, rt.bank.header
+    copy_belief(b.own, b.filters[h.leader])
+    is_doubted = find_sensor(rt.sensors[h.source]).places != 0
+    for k in range(h.front):
+        is_doubted &= story_in(b, k).move != Move.TURNED or story_in(b, k).is_proven != 0
+    has_wrong = has_sound = False  # If one sensor of place still fits, so does the heading.
+    for k in range(len(rt.sensors)):
+        s = find_sensor(rt.sensors[k])
+        if s.places and s.last.exists and s.last.time >= h.onset:
+            is_wrong = count_set(f.scope, s.witness.doubts) > 0
+            has_wrong, has_sound = has_wrong or is_wrong, has_sound or not is_wrong
+    is_doubted &= not (has_wrong and has_sound)
+    if not (b.searches and is_doubted) or h.searching or h.count + HEADINGS > len(b.filters):
+        return
+    chance = priors.TURNED + priors.TURNED_AT_START * _unnoticed(b)
+    speed, best = speed_of(rt), place_of(b.ranges.places, 0)
+    is_elsewhere = placing.fit_places(b, now, speed)[2]
+    apart = (best.x - f.scope[b.x]) ** 2 + (best.y - f.scope[b.y]) ** 2
+    is_elsewhere &= apart > 9 * (best.x_variance + best.y_variance)
+    for k in range(0 if is_elsewhere else 1, HEADINGS if is_elsewhere or speed > STANDING else 0):
+        copy_belief(b.own, b.filters[h.leader])
+        p = moves.draft(b, Move.TURNED)
+        p.turns, p.amount, p.prior, p.until = 1, wrap(k * SPACING), math.log(chance), now
+        if is_elsewhere:
+            placing.give_place(b, p, 0)
+        moves.bear(rt, p, now)
+        add(b, True)
+
+
+@compiled
+def go_on(rt: RuntimeRecord, now: float) -> None:
+    """While no filter replays, go on with the round as far as there is room."""
+    b, h = rt.bank, rt.bank.header
+    while h.phase != Phase.NONE and h.count == h.front < b.room:
+        if h.phase == Phase.TURNING:
+            _turn_about(rt, now)
+            h.phase, h.cursor = Phase.CREEPING, 0
+        elif h.cursor < len(b.proposals):
+            _start_cohort(rt, now)
+        else:
+            h.phase, h.cursor = (h.phase + 1) % len(_LEADS), 0
+
+
+@compiled
+def begin_round(rt: RuntimeRecord, now: float) -> None:
+    """Answer an alarm. While a fault leads, ask again ever more rarely, in case it is none."""
+    h, leader = rt.bank.header, rt.bank.filters[rt.bank.header.leader]
+    is_stale = h.phase >= Phase.CREEPING and now > h.round_at + priors.FAULT_TIME
+    if h.alarmed and (h.phase == Phase.NONE or is_stale):
+        h.source, h.onset = h.alarmed - 1, max(h.alarm_onset, now - priors.FAULT_TIME)
+        h.phase, h.cursor, h.round_at, h.alarmed, h.count = Phase.SUDDEN, 0, now, 0, h.front
+    if h.phase == Phase.NONE and now > h.round_at + max(priors.FAULT_TIME, (now - h.opened_at) / 2):
+        for k in range(len(rt.sensors)):
+            if count_set(leader, find_sensor(rt.sensors[k]).witness.suspects):
+                h.source, h.onset, h.phase, h.cursor, h.round_at = k, now, Phase.SUDDEN, 0, now
+
+
+@compiled
+def _has_child(b: Bank, parent: int, first: int) -> bool:
+    found = False
+    for k in range(b.header.front):
+        story = story_in(b, k)
+        is_trial = story.move == Move.HEALED and not story.is_proven
+        found |= is_trial and story.parent == parent and story.first == first
+    return found
+
+
+@compiled
+def heal(rt: RuntimeRecord, now: float) -> None:
+    """Give each likely story of a fault a child in which that fault has just ended."""
+    b, h = rt.bank, rt.bank.header
+    for k in range(h.front):
+        story = story_in(b, k)
+        for row in range(len(b.proposals) if story.is_proven else 0):
+            fault = proposal_of(b.proposals, row)
+            if fault.move != Move.WRONG or story.weight < _WORTH_HEALING:
+                continue
+            suspects = find_sensor(rt.sensors[fault.source]).witness.suspects
+            is_whole = fault.first == suspects[0] and fault.last > suspects[len(suspects) - 1]
+            all_wrong = count_set(b.filters[k], suspects) == len(suspects)
+            if _open_count(b.filters[k], rt, fault) or is_whole != all_wrong:
+                continue
+            if h.count < len(b.filters) and not _has_child(b, story.id, fault.first):
+                copy_belief(b.own, b.filters[k])
+                p = moves.draft(b, Move.HEALED)
+                p.source, p.first, p.last = fault.source, fault.first, fault.last
+                p.prior = math.log(TICK / priors.FAULT_TIME)
+                moves.bear(rt, p, now)
+                add(b, True)
+
+
+@compiled
+def try_standing(rt: RuntimeRecord, now: float) -> None:
+    """From the present belief, once the IMU has been calm for long."""
+    p = moves.draft(rt.bank, Move.STANDS)
+    p.prior = math.log(priors.STANDS)
+    moves.bear(rt, p, now)
+    add(rt.bank, True)
