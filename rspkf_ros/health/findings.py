@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.hypotheses.bank_memory import Faults
-from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.health.file_mends import Mend, as_yaml, mend_of_mistake, mend_of_term
 from rspkf_ros.health.source_health import SourceHealth
 from rspkf_ros.health.term_words import is_far_out, sentence
@@ -98,12 +97,17 @@ class Findings:
         if len(names) > 1 and blame[names[0]] <= SURE:
             odds = ", ".join(f"{name} {_percent(blame[name])}" for name in names)
             text = f"{' or '.join(names)}: one of them is wrong ({odds}), and as yet no other "
-            cause, text, mend = "dispute", f"{text}sensor can tell. The covariance covers each.", {}
+            cause, text = "dispute", f"{text}sensor can tell. The covariance covers each."
         else:
             for name in (name for name in names[1:] if blame[name] > SURE):
                 yield self._fault(name, blame[name], faults)
-            _, cause, text, mend, _ = self._fault(names[0], blame[names[0]], faults)
+            _, cause, text, _, _ = self._fault(names[0], blame[names[0]], faults)
             names = names[:1]
+        source = self._sources[index := self._names.index(names[0])]
+        habits = self._runtime.bank.habits(index)
+        if habits.is_zero and not habits.reversals and source.has_pose_too:
+            mend = {f"{source.source.key}.differential": True}
+            text += f" If the driver of {names[0]} fills only the pose, set {as_yaml(mend)}."
         for mistake in (mistake for mistake in unsure if chances[mistake.flag] > _LIKELY):
             own = mend_of_mistake(self._runtime, mistake)
             mend = mend or own
@@ -119,18 +123,14 @@ class Findings:
         parts = ", ".join(part.name if part.table is None else f"{part.key}" for part in wrong)
         which = f" ({parts})" * (0 < len(wrong) < len(own))
         since = f" for {faults.seconds[name]:.1f} s" if name in faults.seconds else ""
-        cause, what, mend = "wrong", f"its readings{which} have not fitted the others", {}
-        if self._sources[index].status == Status.STUCK:
+        cause, what = "wrong", f"its readings{which} have not fitted the others"
+        if self._runtime.bank.habits(index).repeats > 1:
             cause, what = "stuck", "it is stuck, and has repeated one reading"
         text = f"{name}: {what}{since}. The chance that it is at fault is {_percent(chance)}."
         text += " It is set aside until it fits again." if name in faults.seconds else ""
         if chance < SURE and faults.trouble > SURE:
             text += " Else the robot was moved, and the covariance covers that."
-        habits, source = self._runtime.bank.habits(index), self._sources[index]
-        if habits.is_zero and not habits.reversals and source.has_pose_too:
-            mend = {f"{source.source.key}.differential": True}
-            text += f" If its driver fills only the pose, set {as_yaml(mend)}."
-        return Finding((name,), cause, text, mend)
+        return Finding((name,), cause, text, {})
 
     def _gaps(self) -> Iterator[Finding]:
         """What leaves the filter blind, though no reading is wrong."""

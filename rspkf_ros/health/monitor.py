@@ -79,7 +79,6 @@ class Health(Listener):
         self, source: int, status: int, events: int, nis: float, theta: float, values: int
     ) -> None:
         own = self.sources[source]
-        own.status = status
         if status == _USED:
             own.counts[status] += 1
         else:

@@ -42,8 +42,6 @@ class SourceHealth:
         """Elements and groups of channels that were left out, by status."""
         self.downweighted = 0
         """Messages that the soft gate weighed down."""
-        self.status: int = Status.USED
-        """Of the last message that reached the filter."""
         self.offset = 0
         """Nanoseconds that are added to its stamps."""
         self.recoveries = self.rewinds = self.freedom = self.stamp = self.arrival = 0

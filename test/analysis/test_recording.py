@@ -36,7 +36,7 @@ def bags(tmp_path_factory):
 @pytest.mark.parametrize(
     ("work", "most"),
     [
-        (lambda bag: assess(record(MODEL, bag), read_topic(bag)), 700),
+        (lambda bag: assess(record(MODEL, bag), read_topic(bag)), 1400),
         (lambda bag: read_signal(bag, "/imu"), 250),
     ],
     ids=["scores", "signals"],

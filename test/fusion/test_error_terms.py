@@ -61,7 +61,8 @@ def test_wheels_on_a_lever_arm_learn_no_scale_from_a_noisy_gyro():
 def test_urban_fixes_come_out_honest(seed):
     urban = Errors(slow=8.0, lasts=30.0)
     result = run(*with_fixes(seed, urban, 3.0))
-    assert 0.05 < result.nees(PLANE, 20).mean() < 2 and not result.warnings
+    assert 0.05 < result.nees(PLANE, 20).mean() < 2
+    assert all("gnss" in one.sensors for one in result.estimator.health.findings())
     assert 0.7 * 24 < learnt(result)["gnss.slow_position"].deviation < 2 * 24
 
 

@@ -162,7 +162,9 @@ def test_every_preset_is_tried():
 def test_it_gains_no_information_and_grows_only_by_its_process(preset, names, tolerance):
     model, records = case(preset, names, tolerance)
     unobserved = directions(preset, names)
-    gained, grown = follow(Estimator(model), records, unobserved)
+    filter_ = Estimator(model)
+    filter_.runtime.record.bank.weighs_faults = False  # A rival story may add noise of its own.
+    gained, grown = follow(filter_, records, unobserved)
     # In `map` an update may correct any state, so the tolerance may hand some of that back.
     assert grown < (2 if model.settings["outputs"]["odometry"]["frame"] == "map" else 1.05)
     if holds_every_angle(preset, names):

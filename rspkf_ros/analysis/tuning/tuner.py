@@ -127,7 +127,11 @@ class Tuner:
             self._say(f"Left {what} alone: {error}")
             return False
         trial, grade = self._graded(recording.estimator.model, recording)
-        if not _in_units_of(self.grade, grade).beats(self.grade, _TIE):
+        findings = self._recording.estimator.health.findings()
+        mistakes = {mistake.name for mistake in self.model.space.mistakes}
+        # The filter has corrected for a mistake that it was sure of, so that mend grades alike.
+        is_proven = mend in [one.mend for one in findings if one.cause in mistakes]
+        if not (is_proven or _in_units_of(self.grade, grade).beats(self.grade, _TIE)):
             self._say(f"Left {what} alone: it fits no better.")
         elif mend == _CALIBRATE and not self._reference and _narrows(recording, self._recording):
             self._say(

@@ -35,7 +35,13 @@ from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.model.source import Start
-from rspkf_ros.parameters.fault_priors import REVERSING_COST, REVERSING_SPEED, RUSH
+from rspkf_ros.parameters.fault_priors import (
+    FAULT_TIME,
+    NOTICE_TIME,
+    REVERSING_COST,
+    REVERSING_SPEED,
+    RUSH,
+)
 from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
 
 MAX_SUBSTEPS = 200_000
@@ -261,11 +267,23 @@ def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> in
 
 
 @compiled
+def _has_odometer(rt: RuntimeRecord) -> bool:
+    """Whether one is heard and believed."""
+    found = False
+    for k in range(len(rt.sensors)):
+        s = find_sensor(rt.sensors[k])
+        if s.device == Device.ODOMETER and s.last.exists and not _is_doubted(rt, s):
+            found |= rt.f.scope[rt.f.n] < s.last.time + FAULT_TIME
+    return found
+
+
+@compiled
 def _store(rt: RuntimeRecord, k: int, seconds: float) -> None:
     """Put the filter that has just taken a message back into the bank."""
     b = rt.bank
-    is_judged = rt.searching or (b.searches and k < b.header.front)
-    if is_judged and b.drives_forwards and speed_of(rt) > REVERSING_SPEED:
+    # Only an odometer can tell forwards from backwards. Without one, it is a matter of priors.
+    is_open = rt.searching or (b.searches and k < b.header.front and b.header.driven < NOTICE_TIME)
+    if is_open and b.drives_forwards and not _has_odometer(rt) and speed_of(rt) > REVERSING_SPEED:
         b.story.weight -= REVERSING_COST * min(seconds, 1.0) * (rt.motion.velocity[0] < 0)
     copy_belief(b.filters[k], b.own)
 

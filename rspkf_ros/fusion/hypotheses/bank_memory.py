@@ -157,7 +157,9 @@ class BankMemory:
             own = {"prior": -math.log(mtbf), "first": flag, "last": flag + 1}
             yield len(flags) == 1 or mtbf < settings["mtbf"], {"move": Move.WRONG, **own}
         mistakes = [one for one in self._model.space.mistakes if one.source == source.name]
-        if self._constant_terms(source):
+        reported = {name for other in self._model.sources for name in other.reported}
+        # Rates alone cannot say which of their scales is off.
+        if self._constant_terms(source) and (not reported or reported & {"x", "yaw", "range"}):
             yield False, _RECALIBRATED | {"amount": priors.FAR_OUT}
         if mistakes:  # With its terms learnt afresh and no more, it is what a mistake has to beat.
             yield False, _RECALIBRATED | {"amount": 1.0}
