@@ -75,7 +75,7 @@ def is_at_prior(learnt: LearntTerm) -> bool:
 def is_far_out(learnt: LearntTerm) -> bool:
     """Whether a term that the filter added is surely one that its prior all but rules out."""
     moved, usual = abs(learnt.mean - learnt.term.settings["mean"]), learnt.prior_deviation
-    usual = min(usual, ODOMETER_SCALE) if learnt.term.effect == SCALE else usual  # Not a skid's.
+    usual = ODOMETER_SCALE if learnt.term.effect == SCALE else usual  # One measure for all.
     return learnt.term.is_added and moved > _RARE * max(usual, learnt.deviation)
 
 

@@ -1,6 +1,6 @@
 """How sensors fail, and how often: the priors of the bank's stories."""
 
-USUAL_MTBF, ODOMETER_MTBF, SKID_MTBF = 300.0, 100.0, 10.0
+USUAL_MTBF, ODOMETER_MTBF, SKID_MTBF = 300.0, 50.0, 15.0
 """Seconds of driving between the faults of one part of a sensor. Wheels slip more often, and skid
 in many a turn."""
 FAULT_TIME = 5.0
@@ -15,7 +15,7 @@ LOCKOUT_TIME = 2.0
 MOVED_TIME, PUSHED_TIME = 10.0, 30.0
 """Seconds after which a step that lasts is likelier the robot's than the sensor's: in a position,
 and in a speed, where the IMU felt nothing."""
-RUSHED, RUSH = 0.003, 10.0
+RUSHED, RUSH = 1e-3, 10.0
 """The chance that a robot has just moved more briskly than its model, and the noise's factor."""
 
 TURNED, TURNED_AT_START = 1e-4, 1e-2
@@ -36,7 +36,7 @@ FASTEST_FLAT_TURN, FASTEST_TURN = 6.0, 35.0
 STANDS, CALM_TIME = 0.1, 10.0
 """The chance that a robot stands once its IMU has been calm, and for how many seconds."""
 
-FROZEN_ODDS, ZEROS_ODDS = 100.0, 4.0
+FROZEN_ODDS, ZEROS_ODDS = 1000.0, 4.0
 """The factor on the odds of a fault when a noisy sensor repeats itself. Zeros may be a stop."""
 
 FREEDOM = 4

@@ -24,7 +24,7 @@ _ENOUGH = 30
 _SURE = 3.0  # Deviations.
 _DEAD_SHARE = 0.05  # Of the bag. Less is a dropout, which the filter is there to ride through.
 _USUAL_SHARE: dict[int, float] = {Status.GATED: 0.05, Status.UNKNOWN_KEY: 0.5, Status.SKIPPED: 1.0}
-_USUAL_SHARE |= {Status.SUSPECT: 0.05}
+_USUAL_SHARE |= {Status.SUSPECT: 1.0, Status.STUCK: 1.0}  # The findings tell of those.
 
 _UPHEAVALS = {
     "new_headings": "The heading did not fit the motion, and was replaced {}.",

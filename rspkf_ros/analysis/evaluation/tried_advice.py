@@ -36,10 +36,7 @@ def if_better(own: Assessment, rerun: Rerun, changes: Mapping[str, Any]) -> Asse
 def tried(own: Assessment, rerun: Rerun, finding: Finding) -> Remark:
     """The bank has tried its mends as it ran. One that it could not, is tried here."""
     text = finding.text
-    if (
-        finding.cause in ("stuck", "wrong")
-        and finding.mend
-        and not if_better(own, rerun, finding.mend)
-    ):
+    is_untried = finding.mend and finding.cause in ("stuck", "wrong", "dispute")
+    if is_untried and not if_better(own, rerun, finding.mend):
         text = " ".join(part for part in re.split(r"(?<=\.) ", text) if "`" not in part)
     return Remark(WARN, text, finding.stamp)

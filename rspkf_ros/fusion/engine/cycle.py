@@ -29,7 +29,7 @@ from rspkf_ros.fusion.hypotheses import (
     review,
     weighing,
 )
-from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, count_set
+from rspkf_ros.fusion.hypotheses.bank_records import Move, copy_belief, count_set
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
@@ -283,7 +283,8 @@ def _store(rt: RuntimeRecord, k: int, seconds: float) -> None:
     b = rt.bank
     # Only an odometer can tell forwards from backwards. Without one, it is a matter of priors.
     is_open = rt.searching or (b.searches and k < b.header.front and b.header.driven < NOTICE_TIME)
-    if is_open and b.drives_forwards and not _has_odometer(rt) and speed_of(rt) > REVERSING_SPEED:
+    is_open = is_open and (b.story.move == Move.MISTAKEN or not _has_odometer(rt))
+    if is_open and b.drives_forwards and speed_of(rt) > REVERSING_SPEED:
         b.story.weight -= REVERSING_COST * min(seconds, 1.0) * (rt.motion.velocity[0] < 0)
     copy_belief(b.filters[k], b.own)
 

@@ -162,6 +162,17 @@ def blame_the_pose(f: SigmaPointFilter, s: SensorRecord) -> None:
 
 
 @compiled
+def blame_the_sensor(s: SensorRecord, times: float) -> None:
+    """For the opposite story: a lone sensor's slow error is so many times what was learnt."""
+    for k in range(len(s.errors.sizes)):
+        is_lone = False
+        for i in range(len(s.errors.channels)):
+            c = channel_of(s.errors.channels, i)
+            is_lone |= c.count == 1 and c.size == k and c.learns != 0
+        size_of(s.errors.sizes, k).logs[Cause.SLOW] += 2 * math.log(times) * is_lone
+
+
+@compiled
 def stated_share(rt: RuntimeRecord, s: SensorRecord, first: int, row: int) -> float:
     """After `innovate`: the row's variance, over what it would be by the file's figures."""
     i = rt.row_channel[first + row]

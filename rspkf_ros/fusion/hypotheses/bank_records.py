@@ -47,7 +47,7 @@ class Proposal(Record):
     amount: float  # An angle, or the factor on the terms' deviations.
     onset: float  # When the trouble began.
     until: float  # Up to when a step is expected, or a rush lasts.
-    instead: int  # Whether the sensors that were wrong are to be believed.
+    instead: int  # Whether the sensors that were wrong are believed, or a mistake's terms reset.
     turns: int
     spread: float  # The variance of the heading that it was made from, in a search,
     faced: float  # and that heading.
@@ -76,6 +76,7 @@ class Story(Record):
     marked_at: float  # and when.
     patience: float  # Seconds in which its fault would show again.
     relapse: float  # After HEALED, the evidence that the sensor's readings are still wild.
+    onset: float  # As in its `Proposal`.
     rushes_until: float
     leap: int  # The id of its latest MOVED or TURNED,
     leap_event: int  # and the `Event` that tells of it.
@@ -116,6 +117,7 @@ class Habits(Record):
     following: int  # Messages left in which it is FOLLOWED.
     checksum: float
     change: float
+    changed_at: float
     reversals: int  # Of that change: noise has many.
     repeats: int  # In a row, up to now.
     most_repeats: int

@@ -13,6 +13,7 @@ from rspkf_ros.fusion.errors.error_records import channel_of, slot_of
 from rspkf_ros.fusion.errors.slow_errors import stated_share
 from rspkf_ros.fusion.hypotheses.bank_records import (
     Heard,
+    Move,
     Score,
     Witness,
     alarm_of,
@@ -137,8 +138,12 @@ def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
             habits.most_repeats = max(habits.most_repeats, habits.repeats)
         habits.reversals += change * habits.change < 0
         habits.checksum, habits.change, habits.repeats = checksum, change, 0
+        habits.changed_at = scope[rt.f.n]
         return
     habits.repeats += 1
+    story = rt.bank.story
+    if story.move == Move.HEALED and story.source == w.index and habits.changed_at < story.onset:
+        story.relapse = _MOST_EVIDENCE  # It is the very reading with which the fault began.
     is_moving = scope[rt.f.n] >= scope[rt.parking.until_at]
     is_believed = count_set(scope, w.suspects) < len(w.suspects)
     if s.device == Device.IMU and is_noisy and is_moving and is_believed and is_repeating(w):

@@ -3,7 +3,7 @@
 from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, detach
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, find_sensor
-from rspkf_ros.fusion.errors.slow_errors import blame_the_pose
+from rspkf_ros.fusion.errors.slow_errors import blame_the_pose, blame_the_sensor
 from rspkf_ros.fusion.hypotheses import headings
 from rspkf_ros.fusion.hypotheses.bank_records import (
     Bank,
@@ -48,7 +48,9 @@ def _believe_all(rt: RuntimeRecord, p: Proposal) -> None:
         was_wrong = count_set(scope, s.witness.suspects) > 0
         if (p.move == Move.WRONG and was_wrong) or (p.move == Move.TURNED and s.locates):
             _expect_step(s.witness, p, Yielding.ANY)
-        if p.move != Move.WRONG and not was_wrong:
+        if p.move == Move.RECALIBRATED and p.amount > 1 and k == p.source:
+            blame_the_sensor(s, p.amount)
+        elif p.move != Move.WRONG and not was_wrong:
             blame_the_pose(rt.f, s)
     for flag in range(rt.bank.parts_at, rt.bank.flags_end):
         scope[flag] = 0.0
@@ -57,10 +59,12 @@ def _believe_all(rt: RuntimeRecord, p: Proposal) -> None:
 @compiled
 def _recalibrate(rt: RuntimeRecord, w: Witness, p: Proposal) -> None:
     f, b = rt.f, rt.bank
-    for i in w.terms:
+    # Later on, a mistake that makes no difference would win by the new start alone.
+    is_afresh = p.move == Move.RECALIBRATED or p.instead
+    for i in w.terms[: len(w.terms) * is_afresh]:
         f.scope[i] = b.prior_mean[i]
         detach(f, i, b.prior[i] * p.amount**2)
-    for flag in w.restarts:
+    for flag in w.restarts[: len(w.restarts) * is_afresh]:
         f.scope[flag] = 0.0
     for flag in range(p.first, p.last):  # They exclude each other.
         f.scope[flag] = flag == p.flag and f.scope[flag] == 0
@@ -133,7 +137,7 @@ def bear(rt: RuntimeRecord, p: Proposal, now: float) -> None:
     story.weight = story.mark = p.prior + (story.weight if p.move == Move.HEALED else 0.0)
     story.id, story.parent, story.move, story.first = p.id, p.parent, p.move, p.first
     story.source, story.prior, story.marked_at, story.relapse = p.source, p.prior, now, 0.0
-    story.is_proven = p.move == Move.FACES or p.move == Move.NONE
+    story.onset, story.is_proven = p.onset, p.move == Move.FACES or p.move == Move.NONE
     for k in range(len(rt.sensors) if p.move == Move.HEALED or p.move == Move.TURNED else 0):
         scores = find_sensor(rt.sensors[k]).witness.scores
         for slot in range(len(scores)):  # So many are born that they would drown the lenders.

@@ -37,7 +37,7 @@ STANDING = 0.05
 
 _LEADS = (0.0, 0.2, 0.0, 2.5, journal.REACH)
 """By `Phase`: how many seconds before the onset of an alarm its rivals start."""
-_LIKELIEST = math.log(priors.STANDS)  # No rival starts with more.
+_LIKELIEST = math.log(1 / 2)  # No rival starts with more.
 _WORTH_HEALING = math.log(1 - priors.SURE)
 
 
@@ -78,6 +78,9 @@ def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
         return p.prior if h.phase <= Phase.CREEPING else -math.inf
     if not (s.last.exists and s.last.time >= scope[rt.f.n]):
         return -math.inf
+    is_seeking = h.searching and h.round_at < h.opened_at + priors.NOTICE_TIME
+    if p.move <= Move.MOVED and is_seeking and not s.witness.habits.repeats:
+        return -math.inf  # The heading comes first, since one filter could not find it.
     for i in range(rt.f.own if p.move <= Move.MOVED and s.locates else 0):
         if scope[b.covariance_at + i * (rt.f.covariance.shape[1] + 1)] > PLACED_VARIANCE:
             return -math.inf  # Nothing can say that the first place was wrong.
@@ -128,6 +131,7 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
         if p.move == Move.WRONG and h.phase == Phase.CREEPING:
             p.instead = count_between(kept, b.parts_at, b.flags_end) > 0
             p.prior -= p.instead * priors.MOVED_TIME / priors.FAULT_TIME
+        p.instead |= p.move == Move.MISTAKEN and h.driven < priors.NOTICE_TIME
         copy_belief(b.own, kept)
         moves.bear(rt, p, now)
         add(b, False)
@@ -232,7 +236,7 @@ def heal(rt: RuntimeRecord, now: float) -> None:
         story = story_in(b, k)
         for row in range(len(b.proposals) if story.is_proven else 0):
             fault = proposal_of(b.proposals, row)
-            if fault.move != Move.WRONG or story.weight < _WORTH_HEALING:
+            if fault.move != Move.WRONG or story.weight <= _WORTH_HEALING:
                 continue
             suspects = find_sensor(rt.sensors[fault.source]).witness.suspects
             is_whole = fault.first == suspects[0] and fault.last > suspects[len(suspects) - 1]
@@ -243,6 +247,7 @@ def heal(rt: RuntimeRecord, now: float) -> None:
                 copy_belief(b.own, b.filters[k])
                 p = moves.draft(b, Move.HEALED)
                 p.source, p.first, p.last = fault.source, fault.first, fault.last
+                p.onset = b.filters[k, fault.first] - 1 + priors.TRIAL_TIME
                 p.prior = math.log(TICK / priors.FAULT_TIME)
                 moves.bear(rt, p, now)
                 add(b, True)

@@ -43,13 +43,13 @@ def _is_disputed(rt: RuntimeRecord, source: int) -> bool:
 
 
 @compiled
-def _judge_healing(rt: RuntimeRecord, k: int) -> int:
-    """Which filter to drop, or -1. A child that the fault would have felled by now succeeds."""
+def _is_felled(rt: RuntimeRecord, k: int) -> bool:
+    """Judge a child in which a fault has ended. If it outlasts that fault's signs, it succeeds."""
     b, story = rt.bank, story_in(rt.bank, k)
     at = find_story(b, story.parent)
     if at < 0:
         story.is_proven = 1
-        return -1
+        return False
     parent = story_in(b, at)
     gain = story.weight - parent.weight - story.prior
     evidence = find_sensor(rt.sensors[story.source]).witness.evidence
@@ -57,16 +57,18 @@ def _judge_healing(rt: RuntimeRecord, k: int) -> int:
         gain = min(gain, -story.relapse)
     if gain < -PROOF / 2:
         evidence[0] += min(-gain - PROOF / 2, MOST_CREDIT) * math.exp(min(parent.weight, 0.0))
-        return k
+        return True
     is_early = find_sensor(rt.sensors[story.source]).last.time < story.marked_at + story.patience
+    story.is_proven = gain > PROOF
     # Only the leader's faults can begin again, so a side that healed too soon would lose.
-    if is_early or _is_disputed(rt, story.source):
-        story.is_proven = gain > PROOF
-        return -1
+    if (is_early and not story.is_proven) or _is_disputed(rt, story.source):
+        return False
     story.weight, story.is_proven = max(story.weight, parent.weight), 1
     evidence[0] *= 1 - math.exp(min(parent.weight, 0.0))
     b.header.leader = k if b.header.leader == at else b.header.leader
-    return at
+    # The parent stays for a while, in case the fault was only quiet.
+    parent.weight = parent.mark = parent.weight + math.log(1 - priors.SURE)
+    return False
 
 
 @compiled
@@ -121,7 +123,7 @@ def _thin_out(rt: RuntimeRecord, now: float) -> None:
     while k < h.front:
         story, dropped = story_in(b, k), -1
         if story.move == Move.HEALED and not story.is_proven:
-            dropped = _judge_healing(rt, k)
+            dropped = k if _is_felled(rt, k) else -1
         elif k != h.leader and not (h.searching and story.move == Move.FACES):
             dropped = k if _has_failed(story, now, is_troubled) or _is_far_fetched(rt, k) else -1
             for by in range(h.front):
