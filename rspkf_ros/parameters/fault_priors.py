@@ -7,7 +7,7 @@ FAULT_TIME = 5.0
 """Seconds for which a fault lasts, on average."""
 AT_REST = 0.03
 """The factor on the fault rate of an odometer or IMU that stands: it neither slips nor shakes."""
-WHOLE_SENSOR = 0.5
+WHOLE_SENSOR = 0.1
 """How often all parts of a sensor fail together, against any one of them."""
 
 LOCKOUT_TIME = 2.0
