@@ -101,14 +101,14 @@ def jackal_miss() -> float:
 
 
 def fastest_move(bag: str) -> tuple[float, float, int]:
-    """Under the default model: the highest speed and turn rate between stamps, and refusals."""
+    """Under the default model: the highest speed and turn rate between stamps, and bad messages."""
     model = model_for("planar")
     estimates = list(run_bag(model, DATA / bag))
     track = _track(model, estimates)
     seconds = np.maximum(np.diff(track.stamps) / 1e9, 0.05)
     moved = np.linalg.norm(np.diff(track.means[:, :2], axis=0), axis=1)
     turned = np.abs(np.diff(np.unwrap(track.means[:, 2])))
-    refused = sum(estimate.status != "used" for estimate in estimates)
+    refused = sum(estimate.status not in ("used", "stuck") for estimate in estimates)
     return (moved / seconds).max(), (turned / seconds).max(), refused
 
 

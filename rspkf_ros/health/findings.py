@@ -44,7 +44,7 @@ class Findings:
         self._model = estimator.model
         self._names = [source.name for source in self._model.sources]
         self._since, self._told = dict[str, int](), set[str]()
-        self._terms: tuple[int, list[Finding]] = 0, []
+        self._terms_seen_at, self._far, self._still_far = 0, list[Finding](), list[Finding]()
         self.active: list[Finding] = []
         self.made: dict[tuple[Any, ...], Finding] = {}
         """All so far, by their sensors and cause."""
@@ -150,15 +150,15 @@ class Findings:
 
     def _far_terms(self, stamp: int, faults: Faults) -> list[Finding]:
         """Those that have been far outside their priors for longer than a fault lasts."""
-        looked, before = self._terms
-        if 0 <= stamp - looked < FAULT_TIME * 1e9:
-            return [one for one in before if one.stamp]
-        found, known = [], {one[:2] for one in before}
+        if 0 <= stamp - self._terms_seen_at < FAULT_TIME * 1e9:
+            return self._still_far
+        before = {(one.sensors, one.cause) for one in self._far}
+        self._terms_seen_at, self._far = stamp, []
         for term in filter(is_far_out, self._estimator.terms() if faults.trouble < 0.5 else ()):
             if mend := mend_of_term(self._model, term):
                 name, effect = term.term.source, term.term.effect
                 text = f"{name}: {sentence(self._model, term)}. The filter corrects for that "
                 text += f"{effect}. To have it right from the start, set {as_yaml(mend)}."
-                found.append(Finding((name,), effect, text, mend, ((name,), effect) in known))
-        self._terms = stamp, found
-        return [one for one in found if one.stamp]
+                self._far.append(Finding((name,), effect, text, mend))
+        self._still_far = [one for one in self._far if (one.sensors, one.cause) in before]
+        return self._still_far

@@ -67,6 +67,7 @@ def test_the_report_tells_and_plots_the_terms():
     found, page = evaluate("-o", "report.html"), Path("report.html").read_text()
     assert re.fullmatch(f"uwb: {LONG}. The filter allows for it.", found["advice"][0])
     assert found["robust"]["terms"]["uwb.scale_range"]["value"] == pytest.approx(0.07, abs=0.01)
+    assert 'alt="Faults"' in page
     assert 'alt="Terms settling"' in page and "overlap" in page
     assert found["robust"]["next_step"] in page.replace("&#x27;", "'")
     assert "ranges to &lt;b&gt;$west$" in page and "<b>$west" not in page

@@ -97,4 +97,4 @@ def test_a_turtlebot_never_moves_faster_than_it_can(bag):
     speed, turn, refused = fastest_move(bag)
     assert speed < 0.3
     assert turn < 2.9
-    assert refused <= 30
+    assert refused <= 5

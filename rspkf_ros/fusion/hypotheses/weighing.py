@@ -133,9 +133,8 @@ def _weigh_slot(b: Bank, w: Witness, e: Entry, slot: int, replays: bool, interva
             is_mended = story.move == Move.MISTAKEN and story.source == w.index
             is_capped = score.heard == Heard.FOLLOWED or (was_lent and not is_mended)
             most = borrowed if is_capped else math.inf
-            if (
-                story.move == Move.MISTAKEN and w.reads_rate[slot]
-            ):  # A rate is no truer for being calmed or silenced.
+            # Nor is a rate any truer for being calmed, or silenced.
+            if story.move == Move.MISTAKEN and w.reads_rate[slot]:
                 most = sound if score.is_loud else min(borrowed, sound)
             story.weight += min(score.sound, most)
             is_watched = story.move == Move.HEALED and story.source == w.index and wild > -math.inf
