@@ -75,7 +75,9 @@ def is_at_prior(learnt: LearntTerm) -> bool:
 def is_far_out(learnt: LearntTerm) -> bool:
     """Whether a term that the filter added is surely one that its prior all but rules out."""
     moved, usual = abs(learnt.mean - learnt.term.settings["mean"]), learnt.prior_deviation
-    usual = ODOMETER_SCALE if learnt.term.effect == SCALE else usual  # One measure for all.
+    if learnt.term.effect == SCALE:
+        # Against a noisy gyro, wheels' turns seem to read low. Only a skid's prior can judge that.
+        usual = max(usual, ODOMETER_SCALE) if learnt.mean < 0 else ODOMETER_SCALE
     return learnt.term.is_added and moved > _RARE * max(usual, learnt.deviation)
 
 
