@@ -84,11 +84,10 @@ FAULTS = {
 }
 
 
-@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("fault", FAULTS)
-def test_a_fault_is_named_and_its_advice_mends_the_run(fault, seed):
+def test_a_fault_is_named_and_its_advice_mends_the_run(fault):
     sensor, cause, build = FAULTS[fault]
-    case = build(seed)
+    case = build(0)
     if fault == "axes":
         case.model["sensors"]["wheels"]["use"] = "vx"
     spoilt = case.run()

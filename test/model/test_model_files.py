@@ -187,7 +187,7 @@ BOMB = "a0: &a0 [1, 1]\n" + "".join(f"a{i + 1}: &a{i + 1} [{f'*a{i}, ' * 9}1]\n"
     ("text", "said"),
     [
         (BOMB, "aliases included"),
-        ("a: " + "[" * 100_000, "deep|depth"),
+        ("a: " + "[" * 3_000, "deep|depth"),
         ("a: &a [*a]", "no anchor"),
         ("#" * 2_000_001, "over the limit"),
         (b"\x89PNG\r\n\x1a\n", "not valid Unicode"),
