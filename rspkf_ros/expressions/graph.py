@@ -4,6 +4,7 @@ import itertools
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from operator import attrgetter
 from typing import Any
 
 import numpy as np
@@ -41,12 +42,13 @@ class Node:
     points, so whatever does not depend on one is worked out once.
     """
 
-    __slots__ = ("__weakref__", "args", "op", "serial", "value", "varying")
+    __slots__ = ("__weakref__", "args", "centre", "op", "serial", "value", "varying")
 
     def __init__(self, op: str, args: tuple["Node", ...], value: Any) -> None:
         self.op, self.args, self.value = op, args, value
         self.varying: bool = op == "offset" or any(arg.varying for arg in args)
         self.serial = next(_serials)
+        self.centre: Node | None = None  # Of a varying one, once `at_mean` has worked it out.
 
     def __add__(self, other: "Node | float") -> "Node":
         return apply("add", self, other)
@@ -83,7 +85,7 @@ class Node:
 
 def node(op: str, *args: Node, value: Any = None) -> Node:
     """The one node with this operation and these arguments."""
-    key = (op, tuple(arg.serial for arg in args), repr(value) if op == "constant" else value)
+    key = (op, repr(value) if op == "constant" else value, *[arg.serial for arg in args])
     with _INTERNING:
         return _nodes.get(key) or _nodes.setdefault(key, Node(op, args, value))
 
@@ -120,40 +122,49 @@ def select(condition: Node, then: Node | float, otherwise: Node | float) -> Node
     return node("select", condition, then, otherwise)
 
 
-def reachable(outputs: Iterable[Node]) -> list[Node]:
-    """Every node that these need, each after its arguments, in an order that never varies."""
+def reachable(outputs: Iterable[Node], follows: Callable[[Node], bool] | None = None) -> list[Node]:
+    """Every node that these need, each after its arguments, in an order that never varies.
+
+    A node that `follows` refuses is left out, with all that only it needs.
+    """
     ordered: dict[Node, None] = {}
-    stack = [(output, False) for output in reversed(list(outputs))]
-    while stack:
-        current, ready = stack.pop()
-        if ready:
-            ordered[current] = None
-        elif current not in ordered:
-            stack.append((current, True))
-            stack.extend((arg, False) for arg in reversed(current.args))
+    path, pending = list[Node](), [iter(outputs)]
+    while pending:
+        for current in pending[-1]:
+            if current not in ordered and (follows is None or follows(current)):
+                path.append(current)
+                pending.append(iter(current.args))
+                break
+        else:
+            pending.pop()
+            if path:
+                ordered[path.pop()] = None
     return list(ordered)
+
+
+def _with_args(old: Node, args: list[Node]) -> Node:
+    if old.op in OPERATIONS:
+        return apply(old.op, *args)
+    return select(*args) if old.op == "select" else node(old.op, *args, value=old.value)
 
 
 def substitute(outputs: Iterable[Node], replacements: Mapping[Node, Node]) -> list[Node]:
     """The same expressions with other nodes in place of some, and simplified anew."""
     outputs, new = list(outputs), dict(replacements)
-    for current in reachable(outputs) if new else ():
-        if current not in new and any(arg in new for arg in current.args):
-            args = [new.get(arg, arg) for arg in current.args]
-            if current.op in OPERATIONS:
-                new[current] = apply(current.op, *args)
-            elif current.op == "select":
-                new[current] = select(*args)
-            else:
-                new[current] = node(current.op, *args, value=current.value)
+    follows = attrgetter("varying") if all(old.varying for old in new) else None
+    for current in reachable(outputs, follows) if new else ():
+        if current not in new and not new.keys().isdisjoint(current.args):
+            new[current] = _with_args(current, [new.get(arg, arg) for arg in current.args])
     return [new.get(output, output) for output in outputs]
 
 
 def at_mean(outputs: Iterable[Node]) -> list[Node]:
     """What these are at the centre point, which makes them the same for all points."""
     outputs = list(outputs)
-    offsets = (leaf for leaf in reachable(outputs) if leaf.op == "offset")
-    return substitute(outputs, dict.fromkeys(offsets, constant(0)))
+    for current in reachable(outputs, lambda one: one.varying and one.centre is None):
+        args = [arg.centre or arg for arg in current.args]
+        current.centre = constant(0) if current.op == "offset" else _with_args(current, args)
+    return [output.centre or output for output in outputs]
 
 
 def is_affine(outputs: Iterable[Node]) -> bool:

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from operator import attrgetter
 from typing import Any
 
 from rspkf_ros.expressions.graph import Node, reachable
@@ -27,4 +28,5 @@ class Program:
 
     def states_from(self, first: int) -> list[int]:
         """The places, from `first` on, in which it reads a point's offset."""
-        return sorted(n.value for n in self.nodes if n.op == "offset" and n.value >= first)
+        varying = reachable(self.outputs, attrgetter("varying"))
+        return sorted(n.value for n in varying if n.op == "offset" and n.value >= first)

@@ -37,6 +37,9 @@ _COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)]
 Node = Any
 """A node of an expression graph, with `op`, `args`, `value` and `varying`."""
 
+_MOST_RECENT = 16
+_recent: dict[tuple[Any, ...], tuple[Any, str]] = {}
+
 
 class _Emitter:
     def __init__(self, module: ir.Module, name: str, program: Any) -> None:
@@ -221,13 +224,21 @@ def _sincos(module: ir.Module) -> Any:
 @numba_insides()
 def compile_programs(programs: Sequence[Any]) -> Any:
     """Give each program its address. Returns the library, which can show its assembly."""
+    # Equal parts of graphs are one node, so a model that is loaded again has the same key.
+    key = tuple((*p.outputs, p.per_point, p.points, *p.reads.items()) for p in programs)
+    library, prefix = _recent[key] = _recent.pop(key, None) or _lower(programs)
+    if len(_recent) > _MOST_RECENT:
+        del _recent[next(iter(_recent))]
+    for index, program in enumerate(programs):
+        program.address = library.get_pointer_to_function(f"{prefix}{index}")
+    return library
+
+
+def _lower(programs: Sequence[Any]) -> tuple[Any, str]:
     module = cpu_target.target_context.create_module("model")
     for index, program in enumerate(programs):
         _Emitter(module, f"@kernel{index}", program).emit()
     text = str(module)
     # All libraries share one table of symbols.
     prefix = f"rspkf_{digest(text.encode())}_"
-    library = build_library(text.replace("@kernel", prefix))
-    for index, program in enumerate(programs):
-        program.address = library.get_pointer_to_function(f"{prefix}{index}")
-    return library
+    return build_library(text.replace("@kernel", prefix)), prefix

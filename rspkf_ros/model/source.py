@@ -77,7 +77,7 @@ class Source:
     sees_world: tuple[bool, ...]
     """For each channel, whether it would see the whole robot turn. False if no states turn."""
     reads_rate: tuple[bool, ...]
-    """For each channel: see `StateSpace.is_free_rate`."""
+    """For each channel: see `StateSpace.free_rates`."""
     turning_axes: tuple[Axes, ...]
     """For each point or vector that turns. Along the world's, `observe` takes a plain error."""
     correlated: bool

@@ -223,7 +223,7 @@ def build_source(
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
     sees_world = tuple(map(space.turns.is_seen_by, models, (c["angle"] for c in channels.values())))
     turning_axes = space.turns.axes_of(models, sees_world)
-    reads_rate = tuple(space.is_free_rate(model, rates) for model in models)
+    reads_rate = tuple(space.free_rates(models, rates))
     by_channel = dict(zip(channels, models, strict=True))
     models, unseen, subject = rewrite(space, rates, key, by_channel, builder.at_points)
     models = space.turns.bent(models, turning_axes)

@@ -5,7 +5,7 @@ values held from messages.
 """
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from rspkf_ros.errors import RspkfError, suggest
@@ -128,19 +128,20 @@ class StateSpace:
             turn if turn in [*self._settings["angles"], *self._settings["rotations"]] else None,
         )
 
-    def is_free_rate(self, model: Node, rates: Mapping[int, Node]) -> bool:
-        """Whether h reads a rate that only sensors tell, and neither a place nor a driven state."""
+    def free_rates(self, models: Iterable[Node], rates: Mapping[int, Node]) -> list[bool]:
+        """Whether each h reads a rate that only sensors tell, and no place or driven state."""
 
         def places(op: str, *outputs: Node) -> set[int]:
             return {leaf.value for leaf in reachable(outputs) if leaf.op == op}
 
-        inputs = self._settings["inputs"].values()
+        inputs, pose = self._settings["inputs"].values(), self.pose
         held = {self.held[name] for entry in inputs for name in held_names(entry, True)}
-        driven = {i for i, rate in rates.items() if places("scope", rate) & held}
+        barred = {i for i, rate in rates.items() if places("scope", rate) & held}
+        barred |= set(pose.position.values())
         causes = {j for i, rate in rates.items() for j in places("offset", rate) - {i}}
-        read, pose = places("offset", model), self.pose
         causes -= set(self.places.get(pose.turn or "", ()))
-        return bool(read & causes) and read.isdisjoint(driven | set(pose.position.values()))
+        reads = (places("offset", model) for model in models)
+        return [bool(read & causes) and read.isdisjoint(barred) for read in reads]
 
     def states_pushed_by(self, term: Term) -> list[str]:
         """Those to whose rate it adds. A channel of the same name goes first."""
