@@ -3,7 +3,7 @@
 import numpy as np
 
 from rspkf_ros.analysis.scores import nearest, usual_interval
-from rspkf_ros.fusion.engine.cycle import advance
+from rspkf_ros.fusion.engine.filter_step import advance
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.hypotheses.headings import MAX_ANGLE
 from rspkf_ros.jit.records import Integers, Matrix

@@ -124,7 +124,8 @@ class Findings:
         which = f" ({parts})" * (0 < len(wrong) < len(own))
         since = f" for {faults.seconds[name]:.1f} s" if name in faults.seconds else ""
         cause, what = "wrong", f"its readings{which} have not fitted the others"
-        if self._runtime.bank.habits(index).repeats > 1:
+        habits, now = self._runtime.bank.habits(index), self._runtime.belief[self._model.space.size]
+        if habits.repeats > 1 and now - habits.changed_at > faults.seconds.get(name, 0) / 2:
             cause, what = "stuck", "it is stuck, and has repeated one reading"
         text = f"{name}: {what}{since}. The chance that it is at fault is {_percent(chance)}."
         text += " It is set aside until it fits again." if name in faults.seconds else ""

@@ -44,11 +44,13 @@ def rewrite(
                 moved[offset] = moved.get(offset, offset) + term_value(term) * shift
         (model,) = substitute([model], moved)
         for term in (term for term in own if term.effect == SCALE):
-            model = _scaled(space, term, model)
-        for term in (term for term in own if term.effect == OFFSET):
-            per = term.settings["per"]
-            per = 1 if per is None else scope.number(per, f"{key}.terms.{term.name}.per")
-            model += term_value(term) * per
+            if term.settings["per"] is None:
+                model = _scaled(space, term, model)
+        for term in (term for term in own if term.effect in (SCALE, OFFSET)):
+            if (per := term.settings["per"]) is not None:
+                model += term_value(term) * scope.number(per, f"{key}.terms.{term.name}.per")
+            elif term.effect == OFFSET:
+                model += term_value(term)
         rewritten.append(model)
     unseen = {
         (place, term.places[0]): -node("scope", value=place) / _factor(term)

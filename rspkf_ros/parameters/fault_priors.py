@@ -7,14 +7,17 @@ FAULT_TIME = 5.0
 """Seconds for which a fault lasts, on average."""
 AT_REST = 0.03
 """The factor on the fault rate of an odometer or IMU that stands: it neither slips nor shakes."""
-WHOLE_SENSOR = 0.1
-"""How often all parts of a sensor fail together, against any one of them."""
+WHOLE_SENSOR, WHOLE_ODOMETER = 0.1, 0.5
+"""How often all parts of a sensor fail together, against any one of them. Wheels that lose their
+grip often do so for speed and turn alike."""
 
 LOCKOUT_TIME = 2.0
 """Seconds after which a gate gives way, and a map's pose is believed: its steps are corrections."""
 MOVED_TIME, PUSHED_TIME = 10.0, 30.0
 """Seconds after which a step that lasts is likelier the robot's than the sensor's: in a position,
 and in a speed, where the IMU felt nothing."""
+SLIDE = 1.0
+"""In m²/s. What the position gains while all of every odometer is wrong: it may slide sideways."""
 RUSHED, RUSH = 1e-3, 10.0
 """The chance that a robot has just moved more briskly than its model, and the noise's factor."""
 
@@ -43,13 +46,17 @@ FREEDOM = 4
 """Of Student's law for a sound sensor's innovations, whose stated variance is seldom exact."""
 NEWS_TIME = 0.1
 """Seconds. Readings that come faster share their errors, and together weigh as one."""
-RATE_TIME, RATE_FIT = 2.0, 4.0
-"""Seconds after which an odometer's rate is news, and the NIS a value up to which any rate fits."""
+RATE_TIME = 2.0
+"""Seconds after which an odometer's rate is news."""
+FIT = 4.0
+"""The NIS a value up to which a reading simply fits: two deviations."""
 OUTLIER_SHARE, OUTLIER_WIDTH = 1e-3, 5.0
 """Of a sound sensor's readings. In deviations, the scale of their Cauchy law, and of a fault's."""
 
-FALSE_ALARM = 1e-5
-"""The chance, for each sound reading, that rival stories are started for nothing."""
+ALARM_TIME = 1000.0
+"""Seconds, at the least, between two alarms of one test on a sound channel."""
+FALSE_FINDING = 1e-5
+"""The chance that a sound sensor, once blamed, goes on to fail so clearly that this is told."""
 RESTLESS_TIME = 30.0
 """Seconds in which a sensor that has raised alarms is trusted to raise the next as easily."""
 PROVING_ODDS, TRIAL_TIME = 8.0, 3.0

@@ -100,7 +100,9 @@ TERM: Section = {
         None,
         "Channels, held values, or a state's rate. Else the end of its name.",
     ),
-    "per": Setting(EXPRESSION, None, "What an offset is multiplied by, such as the speed."),
+    "per": Setting(
+        EXPRESSION, None, "What an offset or a scale is multiplied by, such as the speed."
+    ),
     "passes_for": Setting(NAMES, "", "States whose error a scale or a delay could pass for."),
     "state": Setting(TEXT, None, "A state that already is this term, so that none is added."),
     "label": Setting(TEXT, None, "What it acts on, in words for reports."),

@@ -21,7 +21,7 @@ from rspkf_ros.expressions.algebra import (
 )
 from rspkf_ros.expressions.parser import ExpressionError
 from rspkf_ros.parameters.document import Tree
-from rspkf_ros.parameters.fault_priors import FASTEST_FLAT_TURN, FASTEST_TURN, RATE_FIT
+from rspkf_ros.parameters.fault_priors import FASTEST_FLAT_TURN, FASTEST_TURN, FIT
 from rspkf_ros.parameters.model_keys import SOFT, SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
@@ -197,7 +197,7 @@ class Draft:
 
     def add_misfit(self, squares: Number) -> None:
         """Count a reading's squared deviations from what is usual, but no lone spike for much."""
-        self.reports["misfit"] = self.reports.get("misfit", 0) + minimum(squares, RATE_FIT)
+        self.reports["misfit"] = self.reports.get("misfit", 0) + minimum(squares, FIT)
 
     def part(self, name: str, *groups: str, mtbf: float | None = None) -> Scalar:
         """Declare a part that may fail. Returns whether the filter's story has it wrong."""
@@ -205,6 +205,11 @@ class Draft:
         if mtbf is not None and self.options["mtbf"] is None:
             self.parts["parts"][name]["mtbf"] = mtbf
         return self.held(f"{name}_wrong")
+
+    @property
+    def has_lasting_errors(self) -> bool:
+        """Whether the model allows for any."""
+        return bool(self.terms.are_on or self.options["terms"] or self.options.get("wander"))
 
     def usually(self, mtbf: float | None = None, recover_after: float | None = None) -> None:
         """The kind's priors of faults, where the user gave none."""

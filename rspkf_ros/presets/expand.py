@@ -1,5 +1,7 @@
 """Write a preset and its sensors out in the plain format. The user's own keys win."""
 
+from functools import reduce
+from operator import and_
 from typing import Any
 
 from rspkf_ros.expressions.algebra import Scalar, minimum
@@ -20,6 +22,7 @@ from rspkf_ros.presets.symbols import (
     parked,
     parked_until,
     silent,
+    slides,
     t,
     velocity,
     x,
@@ -131,6 +134,10 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
         robot.speedometers += "vx" in draft.observes
         robot.uses[draft.name] = {*draft.use, *draft.observes}
         robot.checks_gyro |= bool({"x", "y", "yaw", "mx", "my", "range"} & set(draft.use))
+    placers = [draft for draft in drafts if {"x", "y", "anchor"} & draft.observes]
+    if robot.preset and len(placers) == 1 and not placers[0].has_lasting_errors:
+        for draft in drafts:  # Each of its errors that lasts would pass for somebody's fault.
+            draft.usually(mtbf=0)
     placed = {"x", "y"} <= robot.measured or {"anchor", "world_velocity"} & robot.measured
     robot.searches = robot.preset is not None and bool(placed)
     for draft in (draft for draft in drafts if draft.options.get("relative")):
@@ -155,6 +162,8 @@ def _reckoned(robot: Robot) -> list[Scalar]:
 
 def _finish_preset(robot: Robot, preset: Preset) -> None:
     robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
+    is_known = len(robot.grip_lost) >= robot.speedometers > 0
+    robot.add({"define": {slides: reduce(and_, robot.grip_lost) if is_known else 0}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True, "faults": True}})
     robot.add({"process": {"mean": "centre"}})
     if robot.calibrates and robot.searches and not robot.driver:

@@ -46,10 +46,14 @@ class Robot:
     """The components that each sensor uses or observes."""
     speedometers: int = 0
     """How many sensors read the forward speed."""
+    grip_lost: list[Scalar] = field(default_factory=list)
+    """For each of those, as far as they are written: whether the story has all of it wrong."""
     sources: int = 1
     """How many sensors and inputs there are."""
     has_gyro: bool = False
     """Whether a gyro measures the yaw rate."""
+    has_stand_in: bool = False
+    """Whether an odometer turns the robot while the gyro that drives it cannot."""
     checks_gyro: bool = False
     """Whether some other sensor can reveal its bias while the robot moves."""
     anchors: list[list[float]] = field(default_factory=list)

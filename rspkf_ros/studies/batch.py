@@ -12,10 +12,12 @@ from collections.abc import Mapping
 import numpy as np
 from numpy.typing import NDArray
 
-from rspkf_ros.fusion.engine.cycle import begin_step, copy_belief, process
+from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.filter_step import begin_step
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.engine.stacking import noise_entry, prepare
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector

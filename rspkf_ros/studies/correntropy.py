@@ -11,10 +11,11 @@ import numpy as np
 from rspkf_ros.core.algorithm import settle
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.cycle import advance, copy_belief
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.filter_step import advance
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.engine.stacking import stack
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Record, Vector

@@ -9,9 +9,10 @@ import numpy as np
 from rspkf_ros.core.algorithm import correct, draw, innovate, settle
 from rspkf_ros.core.linalg import product
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.cycle import begin_step, copy_belief
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.filter_step import begin_step
 from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Matrix, Record, Vector

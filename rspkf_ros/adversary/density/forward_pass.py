@@ -20,7 +20,8 @@ from rspkf_ros.adversary.density.true_state import (
 from rspkf_ros.core.algorithm import couple_noise, predict, settle
 from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
 from rspkf_ros.core.manifold import carry as carry_errors
-from rspkf_ros.fusion.engine.cycle import (
+from rspkf_ros.fusion.engine.cycle_records import SensorRecord
+from rspkf_ros.fusion.engine.filter_step import (
     after_update,
     arrive,
     before_update,
@@ -29,7 +30,6 @@ from rspkf_ros.fusion.engine.cycle import (
     plan_steps,
     update,
 )
-from rspkf_ros.fusion.engine.cycle_records import SensorRecord
 from rspkf_ros.fusion.engine.stacking import prepare, stack
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.inputs.reported import Device

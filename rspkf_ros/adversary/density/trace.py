@@ -10,8 +10,8 @@ import numpy as np
 
 from rspkf_ros.adversary.density.fields import Link, make_link
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.engine.cycle import arrive, plan_steps
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
+from rspkf_ros.fusion.engine.filter_step import arrive, plan_steps
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.fusion.statuses import Status

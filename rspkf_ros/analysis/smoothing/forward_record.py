@@ -17,8 +17,9 @@ from rspkf_ros.core.linalg import add_product, copy, product, solve_lower
 from rspkf_ros.core.linear_terms import slope_in_term
 from rspkf_ros.core.manifold import MAX_ANGLE_VARIANCE, carry, detach, scale_angle, subtract
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.cycle import advance, plan_steps, process
+from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
+from rspkf_ros.fusion.engine.filter_step import advance, plan_steps
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.hypotheses import headings, mixture, moves
 from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, proposal_of

@@ -1,269 +1,30 @@
-"""One message through the filter, compiled: predict, check, gate, update, hold, or roll back."""
+"""One message through the bank of filters, in one compiled call."""
 
-import math
-
-from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
-from rspkf_ros.core.linalg import add_product
-from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.filter_step import filter_message, has_run_away, is_doubted
 from rspkf_ros.fusion.engine.stacking import (
-    apply_learnt,
-    measure_interval,
     prepare,
     speed_of,
-    stack,
 )
-from rspkf_ros.fusion.errors.motion_noise import adapt, scale_noise
-from rspkf_ros.fusion.errors.reckoning import learn_reckoning
-from rspkf_ros.fusion.errors.sensor_noise import learn_sensor_noise
-from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms
-from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
 from rspkf_ros.fusion.hypotheses import (
     headings,
     journal,
-    likelihood,
     mixture,
-    parking,
     placing,
     proposals,
     review,
     weighing,
 )
-from rspkf_ros.fusion.hypotheses.bank_records import Move, copy_belief, count_set
+from rspkf_ros.fusion.hypotheses.bank_records import Move, copy_belief
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
-from rspkf_ros.jit.compiler import compiled, inlined
-from rspkf_ros.jit.kernel import call
-from rspkf_ros.model.source import Start
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.parameters.fault_priors import (
     FAULT_TIME,
     NOTICE_TIME,
     REVERSING_COST,
     REVERSING_SPEED,
-    RUSH,
 )
-from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
-
-MAX_SUBSTEPS = 200_000
-JITTER = 0.25
-"""A message this share of a period early still counts as a period later."""
-
-_CHEAP_STEPS = 200
-
-
-@compiled
-def plan_steps(rt: RuntimeRecord, stamp: int) -> tuple[int, float, float]:
-    """How many process steps lead to `stamp`, the `t` at which they start, and their `dt`."""
-    clock = rt.clock
-    if not clock.begun:
-        return 0, 0.0, rt.period
-    if rt.period > 0:
-        due = int((stamp - clock.origin) * 1e-9 / rt.period + JITTER)
-        return (
-            min(max(due - clock.steps, 0), 100 * MAX_SUBSTEPS),
-            clock.steps * rt.period,
-            rt.period,
-        )
-    gap = max(stamp - clock.stamp, 0) * 1e-9
-    steps = min(max(int(math.ceil(gap / rt.max_step - 1e-6)), int(gap > 0)), MAX_SUBSTEPS)
-    return steps, (clock.stamp - clock.origin) * 1e-9, gap / max(steps, 1)
-
-
-@compiled
-def begin_step(rt: RuntimeRecord, t: float, dt: float) -> None:
-    """Set the time that kernels see, and work out `step_noise` at the mean."""
-    f, noise = rt.f, rt.step_noise
-    f.scope[f.n], f.scope[f.n + 1] = t, dt
-    call(rt.noise, f.scope, noise, noise, noise, 0)
-    for i in range(f.n):
-        noise[i] = noise[i] * rt.noise_scale[i] if noise[i] >= 0 else math.nan
-    for i in range(len(rt.bank.rates) if 0 <= t < rt.bank.story.rushes_until else 0):
-        noise[rt.bank.rates[i]] *= RUSH
-    if f.n > f.own:
-        begin_step_of_terms(f, rt.errors, noise, dt)
-    scale_noise(rt.learning, noise)
-
-
-@compiled
-def arrive(rt: RuntimeRecord, stamp: int, steps: int, dt: float) -> None:
-    """Put the clock at `stamp`, which took this many process steps."""
-    clock, f = rt.clock, rt.f
-    if not clock.begun:
-        clock.begun, clock.origin = 1, stamp
-    clock.stamp = stamp
-    clock.steps += steps
-    f.scope[f.n], f.scope[f.n + 1] = (stamp - clock.origin) / 1e9, dt
-
-
-@inlined
-def advance(rt: RuntimeRecord, stamp: int) -> int:
-    """Predict up to `stamp`, and return the number of steps. `backup` gets the belief before.
-
-    If the process gives no finite result, time moves on and the state does not: otherwise the
-    input at fault could never be replaced.
-    """
-    copy_belief(rt.backup, rt.belief)
-    steps, start, dt = plan_steps(rt, stamp)
-    for step in range(steps):
-        begin_step(rt, start + step * dt, dt)
-        predict(rt.f, rt.move, rt.step_noise)
-        if not settle(rt.f):
-            copy_belief(rt.belief, rt.backup)
-            rt.events |= Event.PREDICTION_FAILED
-            break
-    arrive(rt, stamp, steps, dt)
-    return steps
-
-
-@compiled
-def start(rt: RuntimeRecord, s: SensorRecord) -> int:
-    """Apply the start rules that are due: USED if one takes the update's place, else SKIPPED."""
-    f, n, out, status = rt.f, rt.f.n, s.scratch, Status.SKIPPED
-    means, variances = out[1 : 1 + n], out[1 + n :]
-    for rule in range(len(s.start_flags)):
-        flag = s.start_flags[rule]
-        if f.scope[flag] != 0:
-            continue
-        verdict = prepare(rt, s, 0)
-        if verdict != Status.USED:
-            return verdict
-        call(s.start_kernels[rule], f.scope, s.row, out, out, 0)
-        if out[0] == Start.NOT_DUE:
-            continue
-        f.scope[flag], status = 1.0, Status.USED if out[0] == Start.INSTEAD_OF_UPDATE else status
-        rt.events |= Event.RESET
-        for i in range(n):
-            is_variance = variances[i] == -1 or 0 <= variances[i] < LARGEST_VARIANCE
-            if not (abs(means[i]) < LARGEST_VALUE and is_variance):
-                return Status.INVALID
-        replace_states(f, means, variances)
-    return status
-
-
-@compiled
-def hold(rt: RuntimeRecord, s: SensorRecord, status: int) -> int:
-    """Keep the held values of the prepared element. Returns what that makes of its `status`."""
-    if not (s.conditions.known and s.conditions.applies):
-        return status
-    call(s.keep, rt.f.scope, s.row, s.row, s.scratch, 0)
-    for i in range(len(s.keep_places)):
-        if not abs(s.scratch[i]) < LARGEST_VALUE:
-            return Status.INVALID
-        rt.f.scope[s.keep_places[i]] = s.scratch[i]
-    return Status.USED if status == Status.SKIPPED else status
-
-
-@compiled
-def _has_run_away(rt: RuntimeRecord, state: int) -> bool:
-    """A state that started unknown, and still is, has not."""
-    variance = rt.f.covariance[state, state]
-    unknown = min(variance * 100, rt.bank.prior[state]) >= UNKNOWN_VARIANCE
-    return variance > rt.ceiling[state] and not unknown
-
-
-@inlined
-def update(rt: RuntimeRecord) -> None:
-    """Finish the update that `stack` began. An inflation that runs away is taken back."""
-    f = rt.f
-    correct(f, rt.rows, rt.tolerance)
-    for i in range(len(f.weighting) if f.theta > 0 else 0):
-        if f.weighting[i] > 0 and _has_run_away(rt, i):
-            add_product(f.covariance, f.seen.T, f.seen, f.n, f.own, f.n, -1.0)
-            f.theta = 0.0
-            rt.events |= Event.RUNAWAY
-            return
-
-
-@compiled
-def _is_doubted(rt: RuntimeRecord, s: SensorRecord) -> bool:
-    return count_set(rt.f.scope, s.witness.doubts) > 0
-
-
-@compiled
-def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
-    """Read what the message reports into `s.report`, and take a gyro's vote. False if nothing."""
-    if not s.reports:
-        return False
-    measure_interval(rt, s)
-    if prepare(rt, s, 0) != Status.USED:
-        return False
-    call(s.reports, rt.f.scope, s.row, s.row, s.report, 0)
-    speed_of(rt)
-    if s.device != Device.OTHER and _is_doubted(rt, s):
-        parking.voter_of(rt.parking.voters, s.voter).until = 0.0
-        parking.conclude(rt.parking, rt.f)
-    elif s.device == Device.IMU:
-        parking.imu_vote(rt.parking, s.voter, rt.f, s.report, s.gyro_biases, rt.motion)
-        parking.conclude(rt.parking, rt.f)
-    return True
-
-
-@compiled
-def after_update(rt: RuntimeRecord, s: SensorRecord, status: int, reported: bool) -> None:
-    """Take an odometer's vote. A message that was refused has none."""
-    f, voters = rt.f, rt.parking.voters
-    if status == Status.USED:
-        f.scope[rt.heard_at] = f.scope[f.n]
-    if reported and s.device == Device.IMU and status == Status.GATED:
-        copy_belief(voters[s.voter], rt.backup[s.voter_at : s.voter_at + voters.shape[1]])
-        parking.conclude(rt.parking, f)
-    if (
-        reported
-        and s.device == Device.ODOMETER
-        and status == Status.USED
-        and not (rt.events & Event.DROPPED or _is_doubted(rt, s))
-    ):
-        speed, surprising = speed_of(rt), rt.events & Event.DOWNWEIGHTED != 0
-        parking.odometer_vote(rt.parking, s.voter, f.scope[f.n], s.report, speed, surprising)
-        parking.conclude(rt.parking, f)
-
-
-@inlined
-def _filter(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> int:
-    """One message through one filter. Returns its status."""
-    f = rt.f
-    rt.events, rt.rows, rt.nis, f.theta, f.repairs = 0, 0, math.nan, math.nan, 0
-    rt.searching, is_weighed = f.scope[rt.bank.searching_at] != 0, rt.bank.is_on and rt.gated
-    f.max_angle = min(rt.max_angle, headings.MAX_ANGLE) if rt.searching else rt.max_angle
-    if advance(rt, stamp) > _CHEAP_STEPS:
-        # A run of refused messages must not repeat an ever longer prediction.
-        copy_belief(rt.backup, rt.belief)
-    reported = before_update(rt, s)
-    rt.reported = reported
-    if is_weighed:
-        likelihood.begin_message(rt, s, elements)
-    status = start(rt, s) if len(s.start_flags) and not _is_doubted(rt, s) else Status.SKIPPED
-    if reported and s.report.values[Quantity.RANGE] >= 0 and rt.bank.searches:
-        # A circle is no Gaussian: until the robot is placed, the range is only remembered.
-        status = status if mixture.is_placed(rt.bank, f) else Status.USED
-    if status == Status.SKIPPED:
-        gated = rt.gated != 0 and s.judged != 0
-        if f.n > f.own:
-            apply_learnt(rt, s, elements)
-        status = stack(rt, s, elements, gated)
-        while rt.restacking:
-            status = stack(rt, s, elements, gated)
-        if status == Status.USED:
-            if len(rt.learning.states):
-                adapt(rt, s)
-            if f.n > f.own:
-                learn_sensor_noise(rt, s)
-                learn_reckoning(rt, s)
-                note_hiding_errors(f, s.errors)
-            update(rt)
-            if f.n > f.own:
-                keep_unseen(f, s.errors)
-    if status < Status.INVALID and not settle(f):
-        status = Status.NUMERICAL
-    if status < Status.INVALID and len(s.keep_places):
-        status = hold(rt, s, status)
-    if status >= Status.INVALID:
-        copy_belief(rt.belief, rt.backup)
-        f.theta, rt.reported = math.nan, 0
-    else:
-        status = likelihood.end_message(rt, s, status) if is_weighed else status
-        after_update(rt, s, status, reported)
-    return status
 
 
 @compiled
@@ -272,7 +33,7 @@ def _has_odometer(rt: RuntimeRecord) -> bool:
     found = False
     for k in range(len(rt.sensors)):
         s = find_sensor(rt.sensors[k])
-        if s.device == Device.ODOMETER and s.last.exists and not _is_doubted(rt, s):
+        if s.device == Device.ODOMETER and s.last.exists and not is_doubted(rt, s):
             found |= rt.f.scope[rt.f.n] < s.last.time + FAULT_TIME
     return found
 
@@ -287,20 +48,6 @@ def _store(rt: RuntimeRecord, k: int, seconds: float) -> None:
     if is_open and b.drives_forwards and speed_of(rt) > REVERSING_SPEED:
         b.story.weight -= REVERSING_COST * min(seconds, 1.0) * (rt.motion.velocity[0] < 0)
     copy_belief(b.filters[k], b.own)
-
-
-@compiled
-def _next_replay(rt: RuntimeRecord) -> bool:
-    """Whether some filters wait for a reading of the journal."""
-    b, h = rt.bank, rt.bank.header
-    if h.count > h.front and h.replay_at == h.serial:
-        proposals.join(rt)
-    proposals.go_on(rt, b.filters[h.leader, rt.f.n])
-    if h.count > h.front and h.replay_at == h.serial:
-        proposals.join(rt)
-    if journal.entry_at(b, h.replay_at).serial != h.replay_at:
-        h.count = h.front
-    return h.count > h.front
 
 
 @compiled
@@ -342,7 +89,7 @@ def process(
         journal.write(b, s, stamp, elements)
     replays = True
     while replays:
-        replays = steps > 0 and _next_replay(rt)
+        replays = steps > 0 and proposals.awaits_replay(rt)
         first, count = (h.front, h.count - h.front) if replays else (0, h.front)
         sensor, its_stamp, its_elements = s, stamp, elements
         if count:
@@ -356,7 +103,7 @@ def process(
                 f.scope[b.searching_at] = f.scope[b.searching_at] if replays else h.searching
             rt.leads = not replays and turn >= count - 1
             rt.learning.follows, before = not rt.leads, f.scope[f.n]
-            status = _filter(rt, sensor, its_stamp, its_elements)
+            status = filter_message(rt, sensor, its_stamp, its_elements)
             if count:
                 _store(rt, k, f.scope[f.n] - before)
         if count and (replays or status < Status.INVALID):
@@ -370,7 +117,7 @@ def process(
     if b.is_on and rt.gated:
         _conclude(rt, s)
     for i in range(f.own):
-        if f.covariance[i, i] > rt.ceiling[i] and _has_run_away(rt, i):
+        if f.covariance[i, i] > rt.ceiling[i] and has_run_away(rt, i):
             rt.events |= Event.RUNAWAY
     events = rt.events | (Event.REPAIRED if f.repairs else 0) | (Event.REVIEWED * is_reviewed)
     return status, events, rt.nis, f.theta, rt.rows if status == Status.USED else 0, rt.clock.stamp

@@ -18,16 +18,18 @@ from rspkf_ros.fusion.engine.cycle_records import (
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation
 from rspkf_ros.fusion.errors.error_memory import ErrorMemory
 from rspkf_ros.fusion.estimate import Layout
+from rspkf_ros.fusion.hypotheses import review
 from rspkf_ros.fusion.hypotheses.bank_memory import BankMemory, gate_of
-from rspkf_ros.fusion.hypotheses.bank_records import Header, Lending, Yielding
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
 from rspkf_ros.fusion.inputs.reported import Device, Report
 from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import matrix, padded
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.prior import with_terms
 from rspkf_ros.model.source import Source
+from rspkf_ros.model.suspects import groups_of
 from rspkf_ros.model.turning import Group
 from rspkf_ros.parameters import limits
 from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME
@@ -47,7 +49,7 @@ class Runtime:
         own |= {"clock": Clock.SIZE, "voters": Voter.SIZE * sum(map(_votes, sources))}
         own |= {source.key: sum(_memory_sizes(source)) for source in sources}
         self.errors = ErrorMemory(model)
-        errors_at, own["errors"] = sum(own.values()), self.errors.size
+        own["errors"] = self.errors.size
         own |= self.bank.own
         self.adaptation = Adaptation(model, self.errors)
         sizes = own | self.bank.shared | {"learnt": self.adaptation.size}  # That must come last.
@@ -74,7 +76,7 @@ class Runtime:
         self.filter.turning = _turning(space.turns.groups)
         self.filter.couplings = np.array(model.process.couplings, np.int64).ravel()
         self.sensors = [_sensor(model, s, parts[s.key], self.filter) for s in sources]
-        self.errors.attach(self.belief, errors_at, self.layout, self.filter)
+        self.errors.attach(self.belief, self.spans["errors"].start, self.layout, self.filter)
         self.adaptation.attach(self.belief)
         self._prior_mean, prior = with_terms(space, model.initial_mean, model.initial_covariance)
         bank = self.bank.attach(
@@ -86,9 +88,8 @@ class Runtime:
             sensor.errors = self.errors.sensors[index]
             sensor.learning = self.adaptation.sensors[index]
         voting = [s for s, source in zip(self.sensors, sources, strict=True) if _votes(source)]
-        for row, (sensor, voter) in enumerate(zip(voting, voters, strict=True)):
-            sensor.voter = row
-            sensor.voter_at = (voter.ctypes.data - self.belief.ctypes.data) // voter.itemsize
+        for row, sensor in enumerate(voting):
+            sensor.voter, sensor.voter_at = row, self.spans["voters"].start + row * Voter.SIZE
         body = model.settings["body"]
         self.record = RuntimeRecord(
             f=self.filter,
@@ -122,6 +123,7 @@ class Runtime:
             ),
             bank=bank,
         )
+        self._close_bank = entry_point(review.close, RuntimeRecord)
         self.filter.max_angle = self.record.max_angle
         self._reserve_rows(max(12, *(len(source.channels) for source in model.sources)))
         self.reset()
@@ -143,18 +145,11 @@ class Runtime:
         Without its filters, the belief is the only one, and every sensor is believed again.
         """
         self.rewind(belief, filters)
-        bank, header = self.record.bank, self.record.bank.header
+        header = self.record.bank.header
         header.floor, header.count, header.phase = header.kept, header.front, 0
         header.keep_at = header.tick_at = header.alarmed = 0
         if filters is None:
-            header.numbers[Header.span("count", "searching")] = 0
-            self.belief[bank.searching_at] = self.belief[bank.parts_at : bank.flags_end] = 0.0
-            flags = self.belief[bank.stands_at : bank.flags_end]
-            bank.chances[:] = np.r_[np.zeros(len(self.sensors)), flags != 0, 0]
-            bank.story.weight = 0.0
-            for witness in self.bank.witnesses:
-                witness.habits.yields = Yielding.NONE
-                witness.lending[:, Lending.span("wild")] = witness.evidence[:] = 0.0
+            self._close_bank(self.record)
 
     def reset(self) -> None:
         """Go back to the model's prior."""
@@ -202,8 +197,8 @@ def _turning(groups: list[Group]) -> Matrix:
 
 
 def _groups(source: Source) -> list[int]:
-    names = [channel["group"] for channel in source.settings["channels"].values()]
-    return [list(dict.fromkeys(names)).index(name) for name in names]
+    names = groups_of(source.settings)
+    return [names.index(channel["group"]) for channel in source.settings["channels"].values()]
 
 
 def _votes(source: Source) -> bool:

@@ -14,12 +14,14 @@ from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.hypotheses import review
 from rspkf_ros.fusion.outputs import output_values
 from rspkf_ros.jit.cache import Cache
 from rspkf_ros.jit.compiler import awaits_caching, entry_point
 
 _ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
     (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
+    (review.close, (RuntimeRecord,)),
     (replace_states, (SigmaPointFilter, np.zeros(1), np.zeros(1))),
     (output_values.describe, (output_values.Workspace, np.zeros(1), 0, np.zeros(1))),
     (output_values.describe_acceleration, (output_values.Workspace, np.zeros(1), 0)),

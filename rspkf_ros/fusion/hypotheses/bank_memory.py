@@ -150,7 +150,8 @@ class BankMemory:
                 {"move": Move.MOVED, "prior": prior, **whole},
             )
         if len(flags) > 1:
-            prior = rate + math.log(priors.WHOLE_SENSOR)
+            is_odometer = settings["reports"]["device"] == "odometer"
+            prior = rate + math.log(priors.WHOLE_ODOMETER if is_odometer else priors.WHOLE_SENSOR)
             yield True, {"move": Move.WRONG, "prior": prior, **whole}
         for part, flag in zip(suspects, flags, strict=True):
             mtbf = settings["parts"].get(part.name, {}).get("mtbf") or settings["mtbf"]
@@ -287,7 +288,7 @@ class BankMemory:
         evidence = {
             s.name: belief[self._spans[f"{s.key} evidence"]][0] for s in self._model.sources
         }
-        confirmed = {name for name in names if evidence[name] > -math.log(priors.FALSE_ALARM)}
+        confirmed = {name for name in names if evidence[name] > -math.log(priors.FALSE_FINDING)}
         is_early = self.header(belief).phase == Phase.SUDDEN
         return Faults(
             sensors, parts, mistakes, next(chances), seconds, set() if is_early else confirmed

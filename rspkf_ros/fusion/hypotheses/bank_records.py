@@ -47,7 +47,8 @@ class Proposal(Record):
     amount: float  # An angle, or the factor on the terms' deviations.
     onset: float  # When the trouble began.
     until: float  # Up to when a step is expected, or a rush lasts.
-    instead: int  # Whether the sensors that were wrong are believed, or a mistake's terms reset.
+    acquits: int  # Whether the sensors that were wrong are believed again.
+    is_afresh: int  # Whether a mistaken sensor's terms are learnt anew.
     turns: int
     spread: float  # The variance of the heading that it was made from, in a search,
     faced: float  # and that heading.
@@ -77,6 +78,7 @@ class Story(Record):
     patience: float  # Seconds in which its fault would show again.
     relapse: float  # After HEALED, the evidence that the sensor's readings are still wild.
     onset: float  # As in its `Proposal`.
+    born_at: float
     rushes_until: float
     leap: int  # The id of its latest MOVED or TURNED,
     leap_event: int  # and the `Event` that tells of it.
@@ -96,7 +98,8 @@ class Score(Record):
     """A filter's log densities of a group, or of what that reads of one landmark."""
 
     heard: int
-    is_loud: int  # Whether the reading was clearly not zero.
+    is_loud: int  # Whether the reading was clearly not zero,
+    is_strange: int  # and whether it missed by more than `FIT`.
     sound: float
     wild: float
     credit: float  # How well it has lately foreseen this group, against the others.
@@ -194,6 +197,8 @@ class Header(Record):
     keep_at: float
     tick_at: float
     driven: float  # Seconds of motion with nothing wrong.
+    troubled_at: float  # When the leader last had a sensor wrong,
+    calm_until: float  # and when that spell of trouble began.
     alarmed: int  # The source that calls for a round, counted from 1,
     alarm_onset: float
     phase: int  # and the present round.

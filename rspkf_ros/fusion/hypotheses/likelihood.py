@@ -29,8 +29,8 @@ from rspkf_ros.parameters import fault_priors as priors
 ALARMS = 4
 """For each channel: of a shift either way, of spread, and of its slow error."""
 
-_ALARM = -math.log(priors.FALSE_ALARM)
 _MOST_EVIDENCE = -math.log(priors.OUTLIER_SHARE)  # One reading may be an outlier, and no more.
+_BRIEFEST = 0.005  # Seconds between readings, as is assumed where their stamps are equal.
 _WIDER = 3.0  # The deviation against which the alarm on the spread tests, in the stated one.
 _NOISY = 10  # Reversals for each repeat, by which a sensor has shown that it is noisy.
 
@@ -65,7 +65,11 @@ def _add_evidence(rt: RuntimeRecord, w: Witness, channel: int, k: int, evidence:
     alarm, h = alarm_of(w.alarms, ALARMS * channel + k), rt.bank.header
     alarm.since = alarm.since if alarm.total > 0 else rt.f.scope[rt.f.n]
     alarm.total = max(alarm.total + min(evidence, _MOST_EVIDENCE), 0.0)
-    if rt.leads and alarm.total > _ALARM * (1 + w.bars[channel]):
+    if not (rt.leads and alarm.total > _MOST_EVIDENCE):
+        return
+    # A slow sensor has fewer tries at a false alarm, and so needs less evidence.
+    bar = math.log(priors.ALARM_TIME / max(rt.f.scope[rt.interval_at], _BRIEFEST))
+    if alarm.total > bar * (1 + w.bars[channel]):
         # A sensor that never quite fits must not keep the bank running.
         w.bars[channel], alarm.total = 2 * w.bars[channel] + 1, 0.0
         if not h.alarmed:
@@ -99,9 +103,7 @@ def score_rows(
         share = 1.0 if s.errors.leniency == 1 else math.sqrt(stated_share(rt, s, first - top, row))
         miss = f.scratch[row, 0] * share
         nis += miss * miss
-        score.is_loud |= (
-            f.measured[first - top + row] * f.noise_pivots[row]
-        ) ** 2 > priors.RATE_FIT
+        score.is_loud |= (f.measured[first - top + row] * f.noise_pivots[row]) ** 2 > priors.FIT
         scale *= f.innovation_pivots[row] * share
         # A rate's is against its stated deviation, which a story may widen to leave it unfused.
         white = s.errors.white[rt.row_channel[first - top + row]]
@@ -110,12 +112,13 @@ def score_rows(
             watch(rt, s.witness, rt.row_channel[first - top + row], miss)
             _watch_slow_error(rt, s, rt.row_channel[first - top + row])
     log_scale = math.log(min(max(scale, 1e-300), 1e300))
+    score.is_strange |= nis > m * priors.FIT
     if s.witness.reads_rate[slot]:
         # Real rates are smoother than their model. So a fit earns nothing by being close, or a
         # fast sensor would outvote all others for the story in which it alone is heard.
         interval = max(f.scope[rt.interval_at], priors.NEWS_TIME)
         told = 0.0 if s.device == Device.IMU else interval / priors.RATE_TIME
-        nis, log_scale = max(nis, m * priors.RATE_FIT), log_scale * min(told, 1.0)
+        nis, log_scale = max(nis, m * priors.FIT), log_scale * min(told, 1.0)
     return add_densities(rt, score, nis, m, log_scale)
 
 
@@ -127,7 +130,7 @@ def is_repeating(w: Witness) -> bool:
 
 @compiled
 def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
-    """An IMU that has always been noisy cannot repeat itself while the robot moves."""
+    """A noisy sensor that repeats itself on the move raises an alarm. A sound IMU never does."""
     w, habits, scope, checksum = s.witness, s.witness.habits, rt.f.scope, 0.0
     for i in range(s.shared + elements * s.per_element):
         checksum += s.values[i] * (1 + i / 64) if abs(s.values[i]) < 1e9 else 0.0
@@ -146,8 +149,9 @@ def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
         story.relapse = _MOST_EVIDENCE  # It is the very reading with which the fault began.
     is_moving = scope[rt.f.n] >= scope[rt.parking.until_at]
     is_believed = count_set(scope, w.suspects) < len(w.suspects)
-    if s.device == Device.IMU and is_noisy and is_moving and is_believed and is_repeating(w):
-        rt.bank.story.weight -= _MOST_EVIDENCE
+    may_rest = s.device != Device.IMU and habits.is_zero
+    if is_noisy and is_moving and is_believed and is_repeating(w) and not may_rest:
+        rt.bank.story.weight -= _MOST_EVIDENCE * (s.device == Device.IMU)
         watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)
 
 
@@ -157,7 +161,8 @@ def begin_message(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     w = s.witness
     for slot in range(len(w.scores)):
         score = score_of(w.scores, slot)
-        score.heard, score.is_loud, score.sound, score.wild = Heard.NOT, 0, 0.0, 0.0
+        score.heard, score.is_loud, score.is_strange = Heard.NOT, 0, 0
+        score.sound = score.wild = 0.0
     if not len(w.suspects):
         return
     _note_repeats(rt, s, elements)

@@ -60,7 +60,7 @@ def _believe_all(rt: RuntimeRecord, p: Proposal) -> None:
 def _recalibrate(rt: RuntimeRecord, w: Witness, p: Proposal) -> None:
     f, b = rt.f, rt.bank
     # Later on, a mistake that makes no difference would win by the new start alone.
-    is_afresh = p.move == Move.RECALIBRATED or p.instead
+    is_afresh = p.move == Move.RECALIBRATED or p.is_afresh
     for i in w.terms[: len(w.terms) * is_afresh]:
         f.scope[i] = b.prior_mean[i]
         detach(f, i, b.prior[i] * p.amount**2)
@@ -98,7 +98,7 @@ def make(rt: RuntimeRecord, p: Proposal) -> None:
     if p.spread > 0:  # A search's mixture is its parent, and not the leader alone.
         heading = rt.f.covariance[rt.bank.heading]
         heading[rt.bank.heading] = max(heading[rt.bank.heading], p.spread)
-    if p.instead or Move.RECALIBRATED <= p.move <= Move.TURNED:
+    if p.acquits or Move.RECALIBRATED <= p.move <= Move.TURNED:
         _believe_all(rt, p)
     if Move.WRONG <= p.move <= Move.MOVED:
         _set(scope, w.suspects, p, p.onset + 1 if p.move == Move.WRONG else 0.0)
@@ -137,7 +137,8 @@ def bear(rt: RuntimeRecord, p: Proposal, now: float) -> None:
     story.weight = story.mark = p.prior + (story.weight if p.move == Move.HEALED else 0.0)
     story.id, story.parent, story.move, story.first = p.id, p.parent, p.move, p.first
     story.source, story.prior, story.marked_at, story.relapse = p.source, p.prior, now, 0.0
-    story.onset, story.is_proven = p.onset, p.move == Move.FACES or p.move == Move.NONE
+    story.onset, story.born_at = p.onset, now
+    story.is_proven = p.move == Move.FACES or p.move == Move.NONE
     for k in range(len(rt.sensors) if p.move == Move.HEALED or p.move == Move.TURNED else 0):
         scores = find_sensor(rt.sensors[k]).witness.scores
         for slot in range(len(scores)):  # So many are born that they would drown the lenders.

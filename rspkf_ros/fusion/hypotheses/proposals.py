@@ -5,12 +5,13 @@ import math
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, find_sensor
 from rspkf_ros.fusion.engine.stacking import speed_of
-from rspkf_ros.fusion.hypotheses import journal, moves, placing
+from rspkf_ros.fusion.hypotheses import journal, moves, placing, weighing
 from rspkf_ros.fusion.hypotheses.bank_records import (
     Bank,
     Move,
     Phase,
     Proposal,
+    Witness,
     add,
     copy_belief,
     count_between,
@@ -23,6 +24,7 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     story_in,
 )
 from rspkf_ros.fusion.hypotheses.headings import HEADINGS, SPACING
+from rspkf_ros.fusion.hypotheses.likelihood import is_repeating
 from rspkf_ros.fusion.hypotheses.multilateration import place_of
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.jit.compiler import compiled
@@ -37,6 +39,7 @@ STANDING = 0.05
 
 _LEADS = (0.0, 0.2, 0.0, 2.5, journal.REACH)
 """By `Phase`: how many seconds before the onset of an alarm its rivals start."""
+_CALM = 1.0  # Seconds from before the trouble, which a lasting mistake must fit.
 _LIKELIEST = math.log(1 / 2)  # No rival starts with more.
 _WORTH_HEALING = math.log(1 - priors.SURE)
 
@@ -57,13 +60,19 @@ def _open_count(scope: Vector, rt: RuntimeRecord, p: Proposal) -> int:
 
 
 @compiled
+def _is_whole(w: Witness, p: Proposal) -> bool:
+    return p.first == w.suspects[0] and p.last > w.suspects[len(w.suspects) - 1]
+
+
+@compiled
 def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
     habits, prior = s.witness.habits, p.prior
     if s.device != Device.OTHER and scope[rt.f.n] < scope[rt.parking.until_at]:
         prior += math.log(priors.AT_REST)
-    if p.move == Move.WRONG and habits.repeats > 1 and habits.reversals >= habits.most_repeats:
+    repeats = habits.repeats > 1 and habits.reversals >= habits.most_repeats
+    if p.move == Move.WRONG and repeats and _is_whole(s.witness, p):
         prior += math.log(priors.ZEROS_ODDS if habits.is_zero else priors.FROZEN_ODDS)
     if p.move == Move.WRONG and b.header.phase == Phase.CREEPING:
         prior -= math.log(2)  # The sudden form has had the other half.
@@ -97,8 +106,10 @@ def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     for k in range(h.front if p.move == Move.MISTAKEN else 0):
         if b.filters[k, p.flag] != 0:
             return -math.inf  # It was made from the start, so its first story is the best.
+    if is_repeating(find_sensor(rt.sensors[h.source]).witness):
+        return -math.inf  # No calibration explains that.
     # A lasting mistake must fit what came before the trouble too, if the robot has driven at all.
-    if count_between(scope, b.parts_at, b.flags_end) and h.driven > priors.NOTICE_TIME:
+    if scope[rt.f.n] > h.calm_until - _CALM and h.driven > priors.NOTICE_TIME:
         return -math.inf
     return p.prior + math.log(_unnoticed(b))
 
@@ -129,9 +140,9 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
         copy_belief(b.births[(h.born + 1) % moves.BIRTHS], b.proposals[at])
         p.prior, p.onset, p.until = prior, max(h.onset, kept[rt.f.n]), now
         if p.move == Move.WRONG and h.phase == Phase.CREEPING:
-            p.instead = count_between(kept, b.parts_at, b.flags_end) > 0
-            p.prior -= p.instead * priors.MOVED_TIME / priors.FAULT_TIME
-        p.instead |= p.move == Move.MISTAKEN and h.driven < priors.NOTICE_TIME
+            p.acquits = count_between(kept, b.parts_at, b.flags_end) > 0
+            p.prior -= p.acquits * priors.MOVED_TIME / priors.FAULT_TIME
+        p.is_afresh = p.move == Move.MISTAKEN and h.driven < priors.NOTICE_TIME
         copy_belief(b.own, kept)
         moves.bear(rt, p, now)
         add(b, False)
@@ -142,7 +153,7 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
 
 
 @compiled
-def join(rt: RuntimeRecord) -> None:
+def _join(rt: RuntimeRecord) -> None:
     """The filters that replayed have caught up."""
     b, h = rt.bank, rt.bank.header
     for index in range(len(rt.sensors)):
@@ -156,6 +167,7 @@ def join(rt: RuntimeRecord) -> None:
         story = story_in(b, k)
         story.mark, story.marked_at = story.weight, b.filters[k, rt.f.n]
     h.front = h.count
+    weighing.elect(b)
 
 
 @compiled
@@ -191,10 +203,15 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
 
 
 @compiled
-def go_on(rt: RuntimeRecord, now: float) -> None:
-    """While no filter replays, go on with the round as far as there is room."""
+def awaits_replay(rt: RuntimeRecord) -> bool:
+    """Go on with the round as far as there is room. True if some filters wait for a reading."""
     b, h = rt.bank, rt.bank.header
-    while h.phase != Phase.NONE and h.count == h.front < b.room:
+    now = b.filters[h.leader, rt.f.n]
+    while True:
+        if h.count > h.front and h.replay_at == h.serial:
+            _join(rt)
+        if h.phase == Phase.NONE or not h.count == h.front < b.room:
+            break
         if h.phase == Phase.TURNING:
             _turn_about(rt, now)
             h.phase, h.cursor = Phase.CREEPING, 0
@@ -202,6 +219,9 @@ def go_on(rt: RuntimeRecord, now: float) -> None:
             _start_cohort(rt, now)
         else:
             h.phase, h.cursor = (h.phase + 1) % len(_LEADS), 0
+    if journal.entry_at(b, h.replay_at).serial != h.replay_at:
+        h.count = h.front
+    return h.count > h.front
 
 
 @compiled
@@ -212,6 +232,8 @@ def begin_round(rt: RuntimeRecord, now: float) -> None:
     if h.alarmed and (h.phase == Phase.NONE or is_stale):
         h.source, h.onset = h.alarmed - 1, max(h.alarm_onset, now - priors.FAULT_TIME)
         h.phase, h.cursor, h.round_at, h.alarmed, h.count = Phase.SUDDEN, 0, now, 0, h.front
+        if h.troubled_at == 0 or now > h.troubled_at + priors.FAULT_TIME:
+            h.calm_until = h.onset
     if h.phase == Phase.NONE and now > h.round_at + max(priors.FAULT_TIME, (now - h.opened_at) / 2):
         for k in range(len(rt.sensors)):
             if count_set(leader, find_sensor(rt.sensors[k]).witness.suspects):
@@ -238,10 +260,9 @@ def heal(rt: RuntimeRecord, now: float) -> None:
             fault = proposal_of(b.proposals, row)
             if fault.move != Move.WRONG or story.weight <= _WORTH_HEALING:
                 continue
-            suspects = find_sensor(rt.sensors[fault.source]).witness.suspects
-            is_whole = fault.first == suspects[0] and fault.last > suspects[len(suspects) - 1]
-            all_wrong = count_set(b.filters[k], suspects) == len(suspects)
-            if _open_count(b.filters[k], rt, fault) or is_whole != all_wrong:
+            w = find_sensor(rt.sensors[fault.source]).witness
+            all_wrong = count_set(b.filters[k], w.suspects) == len(w.suspects)
+            if _open_count(b.filters[k], rt, fault) or _is_whole(w, fault) != all_wrong:
                 continue
             if h.count < len(b.filters) and not _has_child(b, story.id, fault.first):
                 copy_belief(b.own, b.filters[k])

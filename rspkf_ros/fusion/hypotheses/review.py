@@ -166,7 +166,9 @@ def _keep(rt: RuntimeRecord, now: float) -> None:
     b, h, scope = rt.bank, rt.bank.header, rt.f.scope
     # No one filter of a search is fit to start from, but their mixture is.
     journal.keep(b, b.filters[h.leader] if h.count and not h.searching else b.own, now)
-    if count_between(scope, b.parts_at, b.flags_end) == 0 and not h.searching:
+    if count_between(scope, b.parts_at, b.flags_end):
+        h.troubled_at = now
+    elif not h.searching:
         h.driven += journal.KEEP_EVERY * (speed_of(rt) > proposals.STANDING)
     for k in range(len(rt.sensors)):
         bars = find_sensor(rt.sensors[k]).witness.bars

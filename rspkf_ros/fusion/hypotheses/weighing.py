@@ -86,7 +86,9 @@ def _bounded(credit: float) -> float:
 
 
 @compiled
-def _weigh_slot(b: Bank, w: Witness, e: Entry, slot: int, replays: bool, interval: float) -> None:
+def _weigh_slot(
+    b: Bank, w: Witness, e: Entry, slot: int, replays: bool, interval: float, now: float
+) -> None:
     h, lending = b.header, lending_of(w.lending, slot)
     first, last = (h.front, h.count) if replays else (0, h.front)
     family = _borrowing_family(b, w, slot, first, last)
@@ -136,11 +138,23 @@ def _weigh_slot(b: Bank, w: Witness, e: Entry, slot: int, replays: bool, interva
             # Nor is a rate any truer for being calmed, or silenced.
             if story.move == Move.MISTAKEN and w.reads_rate[slot]:
                 most = sound if score.is_loud else min(borrowed, sound)
-            story.weight += min(score.sound, most)
-            is_watched = story.move == Move.HEALED and story.source == w.index and wild > -math.inf
-            if is_watched and story.relapse < PROOF:
+            is_healed = story.move == Move.HEALED and story.source == w.index
+            # It was vague only for want of this sensor, as its parent would be but for borrowing.
+            is_excused = is_healed and now - interval <= story.born_at and not score.is_strange
+            story.weight += min(max(score.sound, borrowed) if is_excused else score.sound, most)
+            if is_healed and wild > -math.inf and story.relapse < PROOF:
                 story.relapse = max(story.relapse + score.wild - score.sound, 0.0)
             score.credit = _bounded(score.credit + score.sound - sound)
+
+
+@compiled
+def elect(b: Bank) -> None:
+    """Give the lead to the weightiest story that counts."""
+    h = b.header
+    for k in range(h.front):
+        # Without a margin, rounding would pass the lead among filters that fit alike.
+        if story_in(b, k).is_proven and story_in(b, k).weight > story_in(b, h.leader).weight + 1e-6:
+            h.leader = k
 
 
 @compiled
@@ -148,13 +162,10 @@ def weigh(b: Bank, w: Witness, e: Entry, replays: bool, interval: float, now: fl
     """Weigh the filters that have just taken a reading, drop the hopeless, and find the leader."""
     h = b.header
     for slot in range(len(w.flags)):
-        _weigh_slot(b, w, e, slot, replays, interval)
+        _weigh_slot(b, w, e, slot, replays, interval, now)
     first, last = (h.front, h.count) if replays else (0, h.front)
-    for k in range(0 if replays else last):
-        # Without a margin, rounding would pass the lead among filters that fit alike.
-        if story_in(b, k).is_proven and story_in(b, k).weight > story_in(b, h.leader).weight + 1e-6:
-            h.leader = k
     if not replays:
+        elect(b)
         e.reference = story_in(b, h.leader).weight
     for k in range(last - 1, first - 1, -1):
         story = story_in(b, k)

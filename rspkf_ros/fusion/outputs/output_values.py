@@ -8,9 +8,10 @@ import numpy as np
 from rspkf_ros.core.algorithm import centre, draw, scatter
 from rspkf_ros.core.linear_terms import add_terms, call_at_points
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.cycle import advance, copy_belief
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
+from rspkf_ros.fusion.engine.filter_step import advance
 from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.fusion.outputs.output_layout import Acceleration, Centre, Published
 from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.kernel import call

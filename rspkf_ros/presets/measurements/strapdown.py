@@ -39,11 +39,13 @@ from rspkf_ros.presets.symbols import (
     imu_until,
     interval,
     lever,
+    odometer_turn,
+    odometer_turn_noise,
     spin,
     t,
 )
 
-_UNFELT_TURN, _UNFELT_PUSH = vector(0.01, 0.01, 0.2), 1.0
+UNFELT_TURN, _UNFELT_TILT, _UNFELT_PUSH = 0.2, 0.01, 1.0
 """Variances a second with no IMU to tell. The heading may change much more than the tilt."""
 _MISSED = 3  # Samples, after which a spare takes over.
 _AVERAGING = 0.5  # Seconds, over which two IMUs' vibration and skew cancel.
@@ -149,15 +151,15 @@ def _offer(draft: Draft, imu: Imu, rate: Vec, force: Vec, until: Scalar) -> None
         offers.append(_Offer(value, variances, is_usable, is_whole))
     robot.drives.append((draft.name, *offers))
     _, turns, pushes = zip(*robot.drives, strict=True)
-    turn = _best(turns, where(imu_until, _UNFELT_TURN, ZERO))
-    push = _best(pushes, vector(*[_UNFELT_PUSH] * 3))
+    unfelt = where(imu_until, vector(_UNFELT_TILT, _UNFELT_TILT, odometer_turn_noise), ZERO)
+    turn = _best(turns, where(imu_until, vector(0, 0, odometer_turn), ZERO), unfelt)
+    push = _best(pushes, ZERO, vector(*[_UNFELT_PUSH] * 3))
     names = spin, turn_noise, imu_acceleration, push_noise
     robot.add({"define": dict(zip(names, (*turn, *push), strict=True))})
 
 
-def _best(offers: tuple[_Offer, ...], unfelt: Vec) -> tuple[Vec, Vec]:
+def _best(offers: tuple[_Offer, ...], value: Vec, noise: Vec) -> tuple[Vec, Vec]:
     """The value and the noise of the first that is whole, or else of the first that is usable."""
-    value, noise = ZERO, unfelt
     choices = [(offer.is_usable & offer.is_whole, offer) for offer in offers] * (len(offers) > 1)
     for is_taken, offer in reversed([*choices, *((offer.is_usable, offer) for offer in offers)]):
         value, noise = where(is_taken, offer.value, value), where(is_taken, offer.noise, noise)

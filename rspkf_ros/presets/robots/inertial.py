@@ -45,9 +45,12 @@ from rspkf_ros.presets.symbols import (
     gravity,
     imu_lever,
     lever,
+    odometer_turn,
+    odometer_turn_noise,
     orientation,
     parked,
     position,
+    slides,
     spin,
     velocity,
     x,
@@ -66,6 +69,8 @@ def _equations(motion: Tree) -> Tree:
         "constants": {gravity: motion["gravity"]},
         "define": {
             position: vector(x, y, z),
+            odometer_turn: 0,
+            odometer_turn_noise: strapdown.UNFELT_TURN,
             orientation: attitude,
             imu_velocity: vector(*WORLD_VELOCITY),
             travel: imu_velocity - rotate(attitude, cross(spin, imu_lever)),
@@ -141,7 +146,7 @@ def _constrain(draft: Draft, imu: Imu, drives: Scalar) -> bool:
     if draft.options["gravity"]:
         start_upright(draft, imu, and_drives(imu.has_accelerometer & feels_gravity(imu)))
     if motion["no_side_slip"]:
-        variance, when = motion["slip_variance"], and_drives(~parked)
+        variance, when = motion["slip_variance"], and_drives(~parked & ~slides)
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
             draft.channel(name, 0, velocity[axis], variance, when=when, group="slip")
         for angle in ("yaw", "pitch"):

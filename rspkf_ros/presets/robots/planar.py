@@ -3,6 +3,7 @@
 from rspkf_ros.expressions.algebra import Number, Scalar, cos, norm, rpy, sin, vector, where
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.fault_priors import SLIDE
 from rspkf_ros.presets.preset import (
     KNOWN,
     LEAST_NOISE,
@@ -18,6 +19,7 @@ from rspkf_ros.presets.symbols import (
     orientation,
     parked,
     position,
+    slides,
     spin,
     velocity,
     x,
@@ -33,6 +35,7 @@ def _equations(motion: Tree) -> Tree:
     side: Number = vy if motion["holonomic"] else 0
     states = [x, y, yaw, *speeds, vyaw]
     turn_slip = motion["turn_slip"] * (abs(vyaw) + norm(velocity))
+    slide = 0 if motion["holonomic"] else where(slides, SLIDE, 0)
     return {
         "states": states,
         "angles": [yaw],
@@ -56,8 +59,7 @@ def _equations(motion: Tree) -> Tree:
             },
             "noise_form": "integrated",
             "noise": {
-                x: slip_noise(motion),
-                y: slip_noise(motion),
+                **dict.fromkeys((x, y), slip_noise(motion) + slide),
                 yaw: where(parked, 0, turn_slip + LEAST_NOISE),
                 **dict.fromkeys(speeds, motion["speed_noise"]),
                 vyaw: motion["turn_noise"],

@@ -1,5 +1,9 @@
 """Speeds and turn rates, as from wheels, a Doppler log or optical flow."""
 
+from functools import reduce
+from operator import and_
+from typing import Any
+
 from rspkf_ros.expressions.algebra import (
     Number,
     Scalar,
@@ -19,8 +23,10 @@ from rspkf_ros.parameters.declare import BOOLEAN, Setting, choice
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
 from rspkf_ros.presets.kind_mistakes import SIDEWAYS
+from rspkf_ros.presets.measurements.imu_readings import SILENCE
 from rspkf_ros.presets.measurements.message_forms import forms, locate
 from rspkf_ros.presets.measurements.poses import SENSOR_VELOCITY
+from rspkf_ros.presets.measurements.strapdown import UNFELT_TURN
 from rspkf_ros.presets.symbols import (
     ANGULAR,
     AXES,
@@ -32,6 +38,8 @@ from rspkf_ros.presets.symbols import (
     interval,
     lever,
     mount,
+    odometer_turn,
+    odometer_turn_noise,
     orientation,
     spin,
     t,
@@ -39,7 +47,7 @@ from rspkf_ros.presets.symbols import (
 )
 
 _FORMS = forms("Twist")
-_STRAIGHT, _DRIVING, _SETTLED = 0.02, 0.05, 1.0  # rad/s, m/s, seconds.
+_STRAIGHT, _TURNING, _DRIVING, _SETTLED = 0.02, 0.05, 0.05, 1.0  # rad/s twice, m/s, seconds.
 _SKID, _SKEW = 0.2, 0.1
 """Deviations of wheels' yaw rate from a gyro's in a turn: as a share of the rate, and in rad/s for
 their different lags."""
@@ -82,7 +90,8 @@ def write_twist(draft: Draft) -> None:
         variances[name] = draft.variance(
             name, covariance, vector(ZERO, unrotate(mount, AXES[axis]))
         )
-        rate, variance, when = spin[axis], variances[name], draft.in_range(ANGULAR, angular)
+        rate, when = spin[axis], draft.in_range(ANGULAR, angular)
+        variance = variances[name] + where(variances[name] > 0, _driving_noise(draft), 0)
         if name == "vyaw" and _is_beside_gyro(draft):
             fused = _is_straight(draft, turning[axis])
             if draft.mistakes.are_on:  # In a turn it moves no state, but still has its say.
@@ -90,10 +99,15 @@ def write_twist(draft: Draft) -> None:
                 rate = where(fused, rate, at_mean(rate))
                 slack = _skid_variance(turning[axis], at_mean(spin[axis]))
                 variance += where(fused | ~(variance > 0), 0, slack)
+                if robot.driver and not robot.has_stand_in:
+                    variance += _stand_in_for_gyro(draft, turning[axis], variance, when)
             else:
                 when = draft.in_range(ANGULAR, angular, fused)
         draft.channel(name, turning[axis], rate, variance, group="angular", when=when)
     draft.reports["device"] = "odometer"
+    if has_mistakes and "vx" in draft.use:
+        groups = ["linear", "angular"][: 1 + bool(draft.used(ANGULAR))]
+        robot.grip_lost.append(reduce(and_, (draft.held(f"{group}_wrong") for group in groups)))
     if in_world:
         draft.terms.placement(list(variances), None)
         return
@@ -126,8 +140,13 @@ def _add_terms(draft: Draft) -> None:
     speeds, turns = ([name for _, name in draft.used(names)] for names in (LINEAR, ANGULAR))
     draft.terms.scale("speed", speeds, priors.ODOMETER_SCALE, drift=priors.ODOMETER_DRIFT)
     skids = draft.mistakes.are_on and _is_beside_gyro(draft)
-    turn_scale = priors.SKID_SCALE if skids else priors.ODOMETER_SCALE
-    draft.terms.scale("turn", turns, turn_scale, drift=priors.ODOMETER_DRIFT)
+    keys: dict[str, Any] = {"drift": priors.ODOMETER_DRIFT}
+    if skids and turns == ["vyaw"]:
+        # On a straight, the gyro's noise is all that there is to scale, and would drag it to -100%.
+        rate = at_mean(spin[2])
+        is_turning = rate**2 > _TURNING**2 + 9 * _driving_noise(draft)
+        keys["per"] = where(is_turning | (t >= gyro_until), rate, 0)
+    draft.terms.scale("turn", turns, priors.SKID_SCALE if skids else priors.ODOMETER_SCALE, **keys)
     robot = draft.robot
     if "vyaw" in turns and robot.has_gyro:
         draft.terms.add("offset_curvature", priors.CURVATURE, of=["vyaw"], per=velocity[0])
@@ -142,15 +161,17 @@ def _add_terms(draft: Draft) -> None:
                 draft.terms.add(f"mount_{angle}", priors.ANGLE, of=speeds)
 
 
+def _driving_noise(draft: Draft) -> Number:
+    """The variance of the robot's turn rates, where those are an IMU's last reading."""
+    return Scalar(f"{draft.robot.driver}_rate_noise") if draft.robot.driver else 0
+
+
 def _swing(draft: Draft, axis: int, variance: Scalar) -> Number:
     """The variance that a driving IMU's noise adds through the arm from it."""
     if not draft.robot.driver:
         return 0
-    arm, rate_noise = (
-        draft.define("arm", lever - imu_lever),
-        Scalar(f"{draft.robot.driver}_rate_noise"),
-    )
-    return where(variance > 0, rate_noise * (dot(arm, arm) - arm[axis] ** 2), 0)
+    arm = draft.define("arm", lever - imu_lever)
+    return where(variance > 0, _driving_noise(draft) * (dot(arm, arm) - arm[axis] ** 2), 0)
 
 
 def _is_beside_gyro(draft: Draft) -> bool:
@@ -163,6 +184,17 @@ def _skid_variance(read: Scalar, rate: Scalar) -> Scalar:
     """Skidding wheels turn further than the robot, so that much is no sign of a fault."""
     excess = clip(where(rate < 0, rate - read, read - rate), 0, _MOST_SKID * abs(rate))
     return (_SKID * rate) ** 2 + _SKEW**2 + (excess / 2) ** 2
+
+
+def _stand_in_for_gyro(draft: Draft, rate: Scalar, variance: Scalar, when: Scalar) -> Scalar:
+    """Turn the robot while no gyro does. Returns a variance that keeps it from counting twice."""
+    held, until = draft.keep("turn", rate), where(when & draft.held("has_turned"), t + SILENCE, 0)
+    is_usable = (t < draft.keep("turn_until", until)) & ~draft.held("angular_wrong")
+    noise = _SKEW**2 + (priors.SKID_SCALE * held) ** 2  # A skid lasts for about a second.
+    turn, noise = where(is_usable, held, 0), where(is_usable, noise, UNFELT_TURN)
+    draft.robot.add({"define": {odometer_turn: turn, odometer_turn_noise: noise}})
+    draft.robot.has_stand_in = True
+    return where((t >= gyro_until) & (variance > 0), 1, 0)
 
 
 def _is_straight(draft: Draft, rate: Scalar) -> Scalar:
