@@ -28,10 +28,11 @@ parked, silent, gravity = Scalar("parked"), Scalar("silent"), Scalar("gravity")
 x, y, z, yaw, attitude = Scalar("x"), Scalar("y"), Scalar("z"), Scalar("yaw"), Rot("attitude")
 attitude_x, attitude_y, attitude_z = (Scalar(f"attitude_{axis}") for axis in "xyz")
 gyro_until = Scalar("gyro_until")  # When the last reading of a yaw rate gyro lapses.
+gyro_turning = Scalar("gyro_turning")  # The yaw rate's recent mean, as of that reading.
 slides = Scalar("slides")  # Whether the story has every odometer wrong, as on ice.
 earth_level = Rot("earth_level")  # From east, north and up at the robot, to the datum's.
 
 # And these, if an IMU drives them.
 imu_until, imu_live, imu_lever = Scalar("imu_until"), Scalar("imu_live"), Vec("imu_lever")
-odometer_turn, odometer_turn_noise = Scalar("odometer_turn"), Scalar("odometer_turn_noise")
+odometer_turn, odometer_turn_noise = Scalar("odometer_turn"), Vec("odometer_turn_noise")
 WORLD_VELOCITY = tuple(Scalar(f"world_v{axis}") for axis in "xyz")

@@ -124,6 +124,7 @@ class Habits(Record):
     reversals: int  # Of that change: noise has many.
     repeats: int  # In a row, up to now.
     most_repeats: int
+    stuck_at: float  # When it last repeated while it was set aside.
     is_zero: int
 
 
@@ -165,6 +166,7 @@ class Lending(Record):
     wild: float  # The chance that a wrong sensor's readings follow no filter at all,
     wild_in_replay: float
     credit: float  # and in a replay, the credit of the filters that ran at the time.
+    leapt_until: float  # A fault that began before this may have begun with a leap.
 
 
 class Phase(Code):

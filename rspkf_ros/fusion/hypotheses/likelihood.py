@@ -20,10 +20,11 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     count_set,
     score_of,
 )
+from rspkf_ros.fusion.hypotheses.journal import KEEP_EVERY
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Matrix
+from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters import fault_priors as priors
 
 ALARMS = 4
@@ -129,15 +130,27 @@ def is_repeating(w: Witness) -> bool:
 
 
 @compiled
+def _spread_fault(w: Witness, scope: Vector) -> None:
+    """A part that went wrong as the whole message began to repeat did not do so alone."""
+    since = 0.0
+    for flag in w.suspects:
+        if scope[flag] != 0 and abs(scope[flag] - 1 - w.habits.changed_at) < KEEP_EVERY:
+            since = scope[flag]
+    for flag in w.suspects:
+        scope[flag] = scope[flag] if scope[flag] != 0 else since
+
+
+@compiled
 def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
-    """A noisy sensor that repeats itself on the move raises an alarm. A sound IMU never does."""
+    """A noisy sensor that repeats itself on the move raises an alarm, unless it may be at rest."""
     w, habits, scope, checksum = s.witness, s.witness.habits, rt.f.scope, 0.0
     for i in range(s.shared + elements * s.per_element):
         checksum += s.values[i] * (1 + i / 64) if abs(s.values[i]) < 1e9 else 0.0
     change = checksum - habits.checksum
     is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
+    may_rest = s.device != Device.IMU and habits.is_zero
     if change != 0:
-        if habits.repeats and count_set(scope, w.suspects) == 0:
+        if habits.repeats and count_set(scope, w.suspects) == 0 and not may_rest:
             habits.most_repeats = max(habits.most_repeats, habits.repeats)
         habits.reversals += change * habits.change < 0
         habits.checksum, habits.change, habits.repeats = checksum, change, 0
@@ -148,10 +161,14 @@ def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     if story.move == Move.HEALED and story.source == w.index and habits.changed_at < story.onset:
         story.relapse = _MOST_EVIDENCE  # It is the very reading with which the fault began.
     is_moving = scope[rt.f.n] >= scope[rt.parking.until_at]
+    if is_repeating(w):
+        _spread_fault(w, scope)
     is_believed = count_set(scope, w.suspects) < len(w.suspects)
-    may_rest = s.device != Device.IMU and habits.is_zero
+    if not is_believed and is_repeating(w):
+        habits.stuck_at = scope[rt.f.n]
     if is_noisy and is_moving and is_believed and is_repeating(w) and not may_rest:
-        rt.bank.story.weight -= _MOST_EVIDENCE * (s.device == Device.IMU)
+        is_coarse = habits.most_repeats > 0 and s.device != Device.IMU and not s.places
+        story.weight -= 0.0 if is_coarse else _MOST_EVIDENCE  # It may just read a steady value.
         watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)
 
 
@@ -166,7 +183,7 @@ def begin_message(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     if not len(w.suspects):
         return
     _note_repeats(rt, s, elements)
-    if rt.reported and 0 < s.report.misfit < math.inf:
+    if rt.reported and 0 <= s.report.misfit < math.inf:
         score = score_of(w.scores, len(w.scores) - 1)
         score.heard = Heard.FUSED
         add_densities(rt, score, max(s.report.misfit, 1.0), 1, 0.0)

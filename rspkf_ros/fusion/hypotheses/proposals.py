@@ -60,6 +60,12 @@ def _open_count(scope: Vector, rt: RuntimeRecord, p: Proposal) -> int:
 
 
 @compiled
+def _is_stuck(rt: RuntimeRecord) -> bool:
+    """Whether the sensor that began this round repeats, which no heading or mistake explains."""
+    return is_repeating(find_sensor(rt.sensors[rt.bank.header.source]).witness)
+
+
+@compiled
 def _is_whole(w: Witness, p: Proposal) -> bool:
     return p.first == w.suspects[0] and p.last > w.suspects[len(w.suspects) - 1]
 
@@ -106,8 +112,8 @@ def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     for k in range(h.front if p.move == Move.MISTAKEN else 0):
         if b.filters[k, p.flag] != 0:
             return -math.inf  # It was made from the start, so its first story is the best.
-    if is_repeating(find_sensor(rt.sensors[h.source]).witness):
-        return -math.inf  # No calibration explains that.
+    if _is_stuck(rt):
+        return -math.inf
     # A lasting mistake must fit what came before the trouble too, if the robot has driven at all.
     if scope[rt.f.n] > h.calm_until - _CALM and h.driven > priors.NOTICE_TIME:
         return -math.inf
@@ -160,7 +166,7 @@ def _join(rt: RuntimeRecord) -> None:
         w = find_sensor(rt.sensors[index]).witness
         for slot in range(len(w.flags)):
             lending = lending_of(w.lending, slot)
-            lending.wild = max(lending.wild, lending.wild_in_replay)
+            lending.wild = lending.wild_in_replay if lending.wild_in_replay > 0 else lending.wild
             for k in range(h.front, h.count):
                 score_in(b, k, w, slot).credit -= lending.credit
     for k in range(h.front, h.count):
@@ -175,7 +181,7 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
     """If the robot's track or its ranges are in doubt, try it at each other heading."""
     f, b, h = rt.f, rt.bank, rt.bank.header
     copy_belief(b.own, b.filters[h.leader])
-    is_doubted = find_sensor(rt.sensors[h.source]).places != 0
+    is_doubted = find_sensor(rt.sensors[h.source]).places != 0 and not _is_stuck(rt)
     for k in range(h.front):
         is_doubted &= story_in(b, k).move != Move.TURNED or story_in(b, k).is_proven != 0
     has_wrong = has_sound = False  # If one sensor of place still fits, so does the heading.

@@ -7,6 +7,7 @@ from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, f
 from rspkf_ros.fusion.engine.stacking import speed_of
 from rspkf_ros.fusion.hypotheses import journal, mixture, placing, proposals
 from rspkf_ros.fusion.hypotheses.bank_records import (
+    HOPELESS,
     Move,
     Phase,
     Story,
@@ -52,11 +53,11 @@ def _is_felled(rt: RuntimeRecord, k: int) -> bool:
         return False
     parent = story_in(b, at)
     gain = story.weight - parent.weight - story.prior
-    evidence = find_sensor(rt.sensors[story.source]).witness.evidence
+    w = find_sensor(rt.sensors[story.source]).witness
     if story.relapse >= PROOF:  # It has been dragged along, however well it fits by now.
         gain = min(gain, -story.relapse)
     if gain < -PROOF / 2:
-        evidence[0] += min(-gain - PROOF / 2, MOST_CREDIT) * math.exp(min(parent.weight, 0.0))
+        w.evidence[0] += min(-gain - PROOF / 2, MOST_CREDIT) * math.exp(min(parent.weight, 0.0))
         return True
     is_early = find_sensor(rt.sensors[story.source]).last.time < story.marked_at + story.patience
     story.is_proven = gain > PROOF
@@ -64,10 +65,14 @@ def _is_felled(rt: RuntimeRecord, k: int) -> bool:
     if (is_early and not story.is_proven) or _is_disputed(rt, story.source):
         return False
     story.weight, story.is_proven = max(story.weight, parent.weight), 1
-    evidence[0] *= 1 - math.exp(min(parent.weight, 0.0))
+    w.evidence[0] *= 1 - math.exp(min(parent.weight, 0.0))
     b.header.leader = k if b.header.leader == at else b.header.leader
-    # The parent stays for a while, in case the fault was only quiet.
-    parent.weight = parent.mark = parent.weight + math.log(1 - priors.SURE)
+    # The parent stays for a while, in case the fault was only quiet. A repeat cannot be that.
+    was_stuck = w.habits.stuck_at > story.onset - priors.TRIAL_TIME
+    fall = HOPELESS if was_stuck else math.log(1 - priors.SURE)
+    parent.weight = parent.mark = parent.weight + fall
+    if was_stuck and b.header.leader == k:  # Nor may a rival revive it.
+        b.header.floor, b.header.keep_at = b.header.kept, 0.0
     return False
 
 
@@ -101,7 +106,8 @@ def _is_covered(rt: RuntimeRecord, k: int, by: int, now: float) -> bool:
     """Whether a weightier story says the same of the sensors, and all but the same of the state."""
     f, b, story, other = rt.f, rt.bank, story_in(rt.bank, k), story_in(rt.bank, by)
     one, two = b.filters[k], b.filters[by]
-    if not (other.is_proven and story.is_proven and (story.weight, k) < (other.weight, by)):
+    is_lighter = by == b.header.leader or (story.weight, k) < (other.weight, by)
+    if not (other.is_proven and story.is_proven and is_lighter):
         return False
     if not have_same_flags(one, two, b.stands_at, b.flags_end):
         # A mistake that has made no difference for long is not worth a filter.

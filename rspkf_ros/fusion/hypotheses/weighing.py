@@ -17,6 +17,7 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     Heard,
     Move,
     Witness,
+    find_story,
     lending_of,
     remove,
     score_in,
@@ -115,6 +116,8 @@ def _weigh_slot(
     wild = -math.inf if w.is_imu and w.reads_rate[slot] else wild
     borrowed = add_logs(math.log(chance) + wild, math.log(1 - chance) + sound)
     chance *= math.exp(wild - borrowed)
+    if chance > 0.5:
+        lending.leapt_until = max(lending.leapt_until, now + priors.FAULT_TIME + priors.TRIAL_TIME)
     if replays:
         lending.wild_in_replay, lending.credit = chance, _bounded(lending.credit + then - sound)
     else:
@@ -127,7 +130,7 @@ def _weigh_slot(
     for k in range(first, last):
         score, story = score_in(b, k, w, slot), story_in(b, k)
         if score.heard == Heard.NOT:  # Such as a constraint that holds only while parked.
-            story.weight += sound
+            story.weight += max(sound, borrowed)
         elif score.heard == Heard.IGNORED:
             story.weight += borrowed
         else:
@@ -139,12 +142,23 @@ def _weigh_slot(
             if story.move == Move.MISTAKEN and w.reads_rate[slot]:
                 most = sound if score.is_loud else min(borrowed, sound)
             is_healed = story.move == Move.HEALED and story.source == w.index
-            # It was vague only for want of this sensor, as its parent would be but for borrowing.
+            # A fault that began without a leap may end without one. The child's first forecast is
+            # then vague only for want of this sensor, as its parent's would be but for borrowing.
             is_excused = is_healed and now - interval <= story.born_at and not score.is_strange
+            is_excused &= story.onset >= lending.leapt_until
             story.weight += min(max(score.sound, borrowed) if is_excused else score.sound, most)
             if is_healed and wild > -math.inf and story.relapse < PROOF:
                 story.relapse = max(story.relapse + score.wild - score.sound, 0.0)
             score.credit = _bounded(score.credit + score.sound - sound)
+
+
+@compiled
+def _has_proved(b: Bank, k: int, replays: bool) -> bool:
+    """Whether a story is the weightiest, or the data favour it over its parent or the leader."""
+    story = story_in(b, k)
+    parent = -1 if replays else find_story(b, story.parent)
+    rival = min(story_in(b, parent).weight, 0.0) if parent >= 0 else 0.0
+    return story.weight > min(rival + story.prior + PROOF, 0.0)
 
 
 @compiled
@@ -167,10 +181,11 @@ def weigh(b: Bank, w: Witness, e: Entry, replays: bool, interval: float, now: fl
     if not replays:
         elect(b)
         e.reference = story_in(b, h.leader).weight
+    for k in range(first, last):
+        story_in(b, k).weight -= e.reference
     for k in range(last - 1, first - 1, -1):
         story = story_in(b, k)
-        story.weight -= e.reference
-        if not story.is_proven and story.move != Move.HEALED and story.weight > story.prior + PROOF:
+        if not story.is_proven and story.move != Move.HEALED and _has_proved(b, k, replays):
             story.is_proven = 1
             story.patience = min(1 + 2 * max(now - h.onset, 0.0), 2 * priors.FAULT_TIME)
         is_young = replays or not story.is_proven or now < story.marked_at + priors.TRIAL_TIME

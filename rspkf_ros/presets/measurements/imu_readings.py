@@ -33,10 +33,12 @@ from rspkf_ros.presets.symbols import (
     attitude_x,
     attitude_y,
     gravity,
+    gyro_turning,
     gyro_until,
     imu_until,
     interval,
     parked,
+    spin,
     t,
 )
 
@@ -143,6 +145,11 @@ def report_biases(draft: Draft) -> dict[str, Number]:
     return biases
 
 
+def share_of_mean() -> Scalar:
+    """That of one message, in a mean over a third of a second."""
+    return minimum(3 * interval, 1) | 1
+
+
 def add_gyro(draft: Draft, imu: Imu) -> None:
     """What an IMU on a vehicle needs, whether it drives the model or is measured."""
     if draft.options["bias"] and draft.options["tolerance"] is None:
@@ -158,6 +165,8 @@ def add_gyro(draft: Draft, imu: Imu) -> None:
         lapse = t + clip(3 * interval, 0.1, 6 * SILENCE)
         tells = draft.in_range(ANGULAR, imu.gyro, imu.has_gyro) & ~draft.held("gyro_wrong")
         draft.share(gyro_until, where(tells, lapse, gyro_until))
+        if draft.robot.weighs_faults:
+            draft.share(gyro_turning, gyro_turning + share_of_mean() * (spin[2] - gyro_turning))
     parts = {
         ATTITUDE: imu.has_orientation,
         ANGULAR: imu.has_gyro,

@@ -45,7 +45,7 @@ from rspkf_ros.presets.symbols import (
     t,
 )
 
-UNFELT_TURN, _UNFELT_TILT, _UNFELT_PUSH = 0.2, 0.01, 1.0
+UNFELT_TURN, _UNFELT_PUSH = vector(0.01, 0.01, 0.2), 1.0
 """Variances a second with no IMU to tell. The heading may change much more than the tilt."""
 _MISSED = 3  # Samples, after which a spare takes over.
 _AVERAGING = 0.5  # Seconds, over which two IMUs' vibration and skew cancel.
@@ -92,7 +92,9 @@ def add_spare(draft: Draft, imu: Imu, present: Scalar) -> Scalar:
     for part, held, names in (("gyro", "rate", ANGULAR), ("accelerometer", "force", ACCELERATION)):
         draft.part(part)
         if draft.terms.are_on:
-            both = present & (t < Scalar(f"{first}_fresh_until"))
+            both = present & (t < Scalar(f"{first}_fresh_until")) & ~Scalar(f"{first}_{part}_wrong")
+            if part == "accelerometer" and draft.mistakes.are_on:
+                both &= ~Scalar(f"{first}_az_wrong")
             _compare(draft, part, held, names, both)
     _offer(draft, imu, rate, force, until)
     return are_silent
@@ -151,7 +153,7 @@ def _offer(draft: Draft, imu: Imu, rate: Vec, force: Vec, until: Scalar) -> None
         offers.append(_Offer(value, variances, is_usable, is_whole))
     robot.drives.append((draft.name, *offers))
     _, turns, pushes = zip(*robot.drives, strict=True)
-    unfelt = where(imu_until, vector(_UNFELT_TILT, _UNFELT_TILT, odometer_turn_noise), ZERO)
+    unfelt = where(imu_until, odometer_turn_noise, ZERO)
     turn = _best(turns, where(imu_until, vector(0, 0, odometer_turn), ZERO), unfelt)
     push = _best(pushes, ZERO, vector(*[_UNFELT_PUSH] * 3))
     names = spin, turn_noise, imu_acceleration, push_noise

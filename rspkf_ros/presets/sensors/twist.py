@@ -11,7 +11,6 @@ from rspkf_ros.expressions.algebra import (
     at_mean,
     clip,
     dot,
-    minimum,
     rotate,
     unrotate,
     vector,
@@ -23,7 +22,7 @@ from rspkf_ros.parameters.declare import BOOLEAN, Setting, choice
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
 from rspkf_ros.presets.kind_mistakes import SIDEWAYS
-from rspkf_ros.presets.measurements.imu_readings import SILENCE
+from rspkf_ros.presets.measurements.imu_readings import SILENCE, share_of_mean
 from rspkf_ros.presets.measurements.message_forms import forms, locate
 from rspkf_ros.presets.measurements.poses import SENSOR_VELOCITY
 from rspkf_ros.presets.measurements.strapdown import UNFELT_TURN
@@ -33,9 +32,9 @@ from rspkf_ros.presets.symbols import (
     LINEAR,
     NO_TURN,
     ZERO,
+    gyro_turning,
     gyro_until,
     imu_lever,
-    interval,
     lever,
     mount,
     odometer_turn,
@@ -52,6 +51,8 @@ _SKID, _SKEW = 0.2, 0.1
 """Deviations of wheels' yaw rate from a gyro's in a turn: as a share of the rate, and in rad/s for
 their different lags."""
 _MOST_SKID = 2.0  # Of the rate.
+_LEAST_GRIP = 0.7  # The least share of the robot's turn that sound wheels read.
+_ROLLING = 1e-3  # The variance that a wheeled robot's tilt gains in a second.
 
 
 def choose_twist(draft: Draft, offered: tuple[str, ...], usual: tuple[str, ...]) -> None:
@@ -99,6 +100,7 @@ def write_twist(draft: Draft) -> None:
                 rate = where(fused, rate, at_mean(rate))
                 slack = _skid_variance(turning[axis], at_mean(spin[axis]))
                 variance += where(fused | ~(variance > 0), 0, slack)
+                _hold_against_gyro(draft, variances[name])
                 if robot.driver and not robot.has_stand_in:
                     variance += _stand_in_for_gyro(draft, turning[axis], variance, when)
             else:
@@ -186,11 +188,22 @@ def _skid_variance(read: Scalar, rate: Scalar) -> Scalar:
     return (_SKID * rate) ** 2 + _SKEW**2 + (excess / 2) ** 2
 
 
+def _hold_against_gyro(draft: Draft, variance: Scalar) -> None:
+    """One reading says little against the gyro, but a mean that no skid explains says much."""
+    read, rate = where(gyro_turning < 0, -1, 1) * draft.held("turning"), abs(gyro_turning)
+    miss = read - clip(read, _LEAST_GRIP * rate, (1 + _MOST_SKID) * rate)
+    lag = at_mean(spin[2]) - gyro_turning
+    spread = _TURNING**2 + share_of_mean() * variance + lag**2
+    counts = draft.held("has_turned") & (t < gyro_until) & ~draft.held("angular_wrong")
+    draft.add_misfit(where(counts, miss**2 / spread, 0))
+
+
 def _stand_in_for_gyro(draft: Draft, rate: Scalar, variance: Scalar, when: Scalar) -> Scalar:
     """Turn the robot while no gyro does. Returns a variance that keeps it from counting twice."""
     held, until = draft.keep("turn", rate), where(when & draft.held("has_turned"), t + SILENCE, 0)
     is_usable = (t < draft.keep("turn_until", until)) & ~draft.held("angular_wrong")
-    noise = _SKEW**2 + (priors.SKID_SCALE * held) ** 2  # A skid lasts for about a second.
+    skid = _TURNING**2 + (priors.SKID_SCALE * held) ** 2  # It lasts for about a second.
+    noise = vector(_ROLLING, _ROLLING, skid)
     turn, noise = where(is_usable, held, 0), where(is_usable, noise, UNFELT_TURN)
     draft.robot.add({"define": {odometer_turn: turn, odometer_turn_noise: noise}})
     draft.robot.has_stand_in = True
@@ -200,7 +213,7 @@ def _stand_in_for_gyro(draft: Draft, rate: Scalar, variance: Scalar, when: Scala
 def _is_straight(draft: Draft, rate: Scalar) -> Scalar:
     """Whether to fuse the wheels' yaw rate: on a long straight, or for want of the gyro."""
     # The mean of earlier messages decides, so that the choice does not favour this one's noise.
-    recent, share = draft.held("turning"), minimum(3 * interval, 1) | 1
+    recent, share = draft.held("turning"), share_of_mean()
     draft.keep("turning", draft.define("turning", recent + share * (rate - recent)))
     # A speedometer leaves the yaw rate at zero for good, which is no straight.
     tells_turns = draft.define("tells_turns", draft.held("has_turned") | rate.differs(0))
