@@ -175,10 +175,13 @@ def blame_the_sensor(s: SensorRecord, times: float) -> None:
 @compiled
 def stated_share(rt: RuntimeRecord, s: SensorRecord, first: int, row: int) -> float:
     """After `innovate`: the row's variance, over what it would be by the file's figures."""
-    i = rt.row_channel[first + row]
-    if channel_of(s.errors.channels, i).count == 0:
+    i, own = rt.row_channel[first + row], rt.f.innovation_pivots[row] ** 2
+    c = channel_of(s.errors.channels, i)
+    if c.count:
+        return 1 / (1 + max(1 / s.errors.white[i] - 1, 0.0) * own)
+    if c.reckons:
         return s.errors.leniency
-    return 1 / (1 + max(1 / s.errors.white[i] - 1, 0.0) * rt.f.innovation_pivots[row] ** 2)
+    return 1 / (1 + (1 / s.errors.leniency - 1) * (1 - own))  # Only the forecast was narrowed.
 
 
 @compiled

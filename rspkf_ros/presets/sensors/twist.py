@@ -119,6 +119,7 @@ def write_twist(draft: Draft) -> None:
     if "x_left" in draft.mistakes.written and "vy" not in draft.use:
         # Else a mount that is turned aside would fit any robot that stands, by ignoring its speed.
         aside = (travel[1] - at_mean(model[1])) ** 2 / (_DRIVING**2 + travel[0] ** 2)
+        aside = where(draft.held("linear_wrong"), 0, aside)
         draft.add_misfit(0 if robot.motion.get("holonomic") else aside)
     for names, values in ((LINEAR, travel), (ANGULAR, turning)):
         for axis, name in enumerate(names):  # Even an unused one may say that the robot moves.
