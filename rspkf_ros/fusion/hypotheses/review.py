@@ -56,13 +56,18 @@ def _is_felled(rt: RuntimeRecord, k: int) -> bool:
     w = find_sensor(rt.sensors[story.source]).witness
     if story.relapse >= PROOF:  # It has been dragged along, however well it fits by now.
         gain = min(gain, -story.relapse)
-    if gain < -PROOF / 2:
+    if gain < -PROOF:
         w.evidence[0] += min(-gain - PROOF / 2, MOST_CREDIT) * math.exp(min(parent.weight, 0.0))
         return True
     is_early = find_sensor(rt.sensors[story.source]).last.time < story.marked_at + story.patience
     story.is_proven = gain > PROOF
-    # Only the leader's faults can begin again, so a side that healed too soon would lose.
-    if (is_early and not story.is_proven) or _is_disputed(rt, story.source):
+    if is_early and not story.is_proven:
+        return False
+    # Only the leader's faults can begin again, so a side that healed too soon would lose. It gets
+    # just the weight of the children that were not born while it was on trial.
+    if _is_disputed(rt, story.source):
+        ticks = (b.filters[k, rt.f.n] - story.born_at) / proposals.TICK
+        story.weight, story.is_proven = story.weight + math.log(max(ticks, 1.0)), 1
         return False
     story.weight, story.is_proven = max(story.weight, parent.weight), 1
     w.evidence[0] *= 1 - math.exp(min(parent.weight, 0.0))
