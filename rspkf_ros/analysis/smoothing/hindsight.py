@@ -6,12 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.analysis.smoothing.reading_log import Block
-from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.hypotheses.bank_records import Move, Proposal
-from rspkf_ros.fusion.inputs.packed_readings import make_room
+from rspkf_ros.fusion.inputs.packed_readings import filter_readings
 from rspkf_ros.fusion.statuses import Event
-from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.jit.records import Matrix, Vector
 
 _RIVALS = int(Event.RIVALS)
@@ -47,21 +45,15 @@ def look_ahead(runtime: Runtime, blocks: Iterable[Block]) -> Hindsight:
 
 
 def _follow(runtime: Runtime, blocks: Iterable[Block], start: Vector) -> Hindsight:
-    record, bank, header = runtime.record, runtime.record.bank, runtime.record.bank.header
-    step = entry_point(process, record, runtime.sensors[0], 0, 0)
+    bank, header = runtime.record.bank, runtime.record.bank.header
     diagonal = np.diag(runtime.layout.covariance_indices())
     births, disputed = list[Vector](), list[tuple[int, Vector]]()
     runtime.load(start)
     for packed, shift in blocks:
-        make_room(runtime, packed)
-        rows = zip(*(c.tolist() for c in (*packed[:4], packed.starts[1:])), strict=False)
-        for stamp, source, elements, first, last in rows:
-            sensor = runtime.sensors[source]
-            sensor.values[: last - first] = packed.values[first:last]
-            has_rivals = step(record, sensor, stamp, elements)[1] & _RIVALS
+        for stamp, _, events in filter_readings(runtime, packed):
             new = range(len(births) + 1, header.born + 1)
             births += [bank.births[id_ % len(bank.births)].copy() for id_ in new]
-            if not has_rivals:
+            if not events & _RIVALS:
                 disputed.clear()
                 continue
             more = np.maximum(runtime.belief[diagonal] - bank.filters[header.leader, diagonal], 0)

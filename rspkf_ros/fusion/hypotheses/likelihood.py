@@ -118,9 +118,18 @@ def score_rows(
         # Real rates are smoother than their model. So a fit earns nothing by being close, or a
         # fast sensor would outvote all others for the story in which it alone is heard.
         interval = max(f.scope[rt.interval_at], priors.NEWS_TIME)
-        told = 0.0 if s.device == Device.IMU else interval / priors.RATE_TIME
+        told = (
+            0.0
+            if s.device == Device.IMU or s.witness.habits.repeats
+            else interval / priors.RATE_TIME
+        )
         nis, log_scale = max(nis, m * priors.FIT), log_scale * min(told, 1.0)
     return add_densities(rt, score, nis, m, log_scale)
+
+
+@compiled
+def _may_rest(s: SensorRecord) -> bool:
+    return s.device == Device.ODOMETER and s.witness.habits.is_zero != 0
 
 
 @compiled
@@ -130,43 +139,47 @@ def is_repeating(w: Witness) -> bool:
 
 
 @compiled
-def _spread_fault(w: Witness, scope: Vector) -> None:
-    """A part that went wrong as the whole message began to repeat did not do so alone."""
-    since = 0.0
+def _wrong_since(w: Witness, scope: Vector) -> float:
+    """When the first of its parts went wrong, or inf."""
+    since = math.inf
     for flag in w.suspects:
-        if scope[flag] != 0 and abs(scope[flag] - 1 - w.habits.changed_at) < KEEP_EVERY:
-            since = scope[flag]
-    for flag in w.suspects:
-        scope[flag] = scope[flag] if scope[flag] != 0 else since
+        since = min(since, scope[flag] - 1) if scope[flag] != 0 else since
+    return since
 
 
 @compiled
 def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
-    """A noisy sensor that repeats itself on the move raises an alarm, unless it may be at rest."""
-    w, habits, scope, checksum = s.witness, s.witness.habits, rt.f.scope, 0.0
+    """Learn how long the sensor repeats itself while it is sound."""
+    w, habits, now, checksum = s.witness, s.witness.habits, rt.f.scope[rt.f.n], 0.0
     for i in range(s.shared + elements * s.per_element):
         checksum += s.values[i] * (1 + i / 64) if abs(s.values[i]) < 1e9 else 0.0
     change = checksum - habits.checksum
-    is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
-    may_rest = s.device != Device.IMU and habits.is_zero
-    if change != 0:
-        if habits.repeats and count_set(scope, w.suspects) == 0 and not may_rest:
-            habits.most_repeats = max(habits.most_repeats, habits.repeats)
-        habits.reversals += change * habits.change < 0
-        habits.checksum, habits.change, habits.repeats = checksum, change, 0
-        habits.changed_at = scope[rt.f.n]
+    if change == 0:
+        habits.repeats += 1
         return
-    habits.repeats += 1
-    story = rt.bank.story
+    if habits.repeats and not _may_rest(s):
+        was_believed = _wrong_since(w, rt.f.scope) > (habits.changed_at + now) / 2
+        habits.most_repeats = max(habits.most_repeats, habits.repeats * was_believed)
+    habits.reversals += change * habits.change < 0
+    habits.checksum, habits.change, habits.repeats, habits.changed_at = checksum, change, 0, now
+
+
+@compiled
+def _weigh_repeat(rt: RuntimeRecord, s: SensorRecord) -> None:
+    """A noisy sensor that repeats itself on the move raises an alarm, unless it may be at rest."""
+    w, habits, scope, story = s.witness, s.witness.habits, rt.f.scope, rt.bank.story
     if story.move == Move.HEALED and story.source == w.index and habits.changed_at < story.onset:
         story.relapse = _MOST_EVIDENCE  # It is the very reading with which the fault began.
-    is_moving = scope[rt.f.n] >= scope[rt.parking.until_at]
-    if is_repeating(w):
-        _spread_fault(w, scope)
-    is_believed = count_set(scope, w.suspects) < len(w.suspects)
-    if not is_believed and is_repeating(w):
-        habits.stuck_at = scope[rt.f.n]
-    if is_noisy and is_moving and is_believed and is_repeating(w) and not may_rest:
+    if not is_repeating(w):
+        return
+    since, now = _wrong_since(w, scope), scope[rt.f.n]
+    for flag in w.suspects:  # A part that went wrong as all began to repeat did not do so alone.
+        if scope[flag] == 0 and abs(since - habits.changed_at) < KEEP_EVERY:
+            scope[flag] = since + 1
+    is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
+    if count_set(scope, w.suspects) == len(w.suspects):
+        habits.stuck_at = now
+    elif is_noisy and now >= scope[rt.parking.until_at] and not _may_rest(s):
         is_coarse = habits.most_repeats > 0 and s.device != Device.IMU and not s.places
         story.weight -= 0.0 if is_coarse else _MOST_EVIDENCE  # It may just read a steady value.
         watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)
@@ -183,6 +196,8 @@ def begin_message(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     if not len(w.suspects):
         return
     _note_repeats(rt, s, elements)
+    if w.habits.repeats:
+        _weigh_repeat(rt, s)
     if rt.reported and 0 <= s.report.misfit < math.inf:
         score = score_of(w.scores, len(w.scores) - 1)
         score.heard = Heard.FUSED

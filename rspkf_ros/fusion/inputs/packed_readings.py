@@ -1,15 +1,16 @@
 """Readings laid out in arrays, so that compiled loops can filter them again and again."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.fusion.engine.cycle import process
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.message_reader import Reading
-from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.records import Integers, Vector
 
 
@@ -41,6 +42,18 @@ def make_room(runtime: Runtime, packed: PackedReadings) -> None:
     for source in np.unique(packed.sources):
         if not runtime.reserve(source, int(packed.elements[packed.sources == source].max())):
             raise RspkfError("A message has more elements than one update can take. Thin it out.")
+
+
+def filter_readings(runtime: Runtime, packed: PackedReadings) -> Iterator[tuple[int, int, int]]:
+    """Each reading's stamp, status and events, with the runtime as that reading leaves it."""
+    make_room(runtime, packed)
+    step = entry_point(process, RuntimeRecord, SensorRecord, 0, 0)
+    columns = (*packed[:3], packed.starts[:-1], packed.starts[1:])
+    for stamp, source, elements, first, stop in zip(*(c.tolist() for c in columns), strict=True):
+        sensor = runtime.sensors[source]
+        sensor.values[: stop - first] = packed.values[first:stop]
+        status, events, *_ = step(runtime.record, sensor, stamp, elements)
+        yield stamp, status, events
 
 
 @compiled

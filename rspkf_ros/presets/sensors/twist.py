@@ -100,7 +100,7 @@ def write_twist(draft: Draft) -> None:
                 rate = where(fused, rate, at_mean(rate))
                 slack = _skid_variance(turning[axis], at_mean(spin[axis]))
                 variance += where(fused | ~(variance > 0), 0, slack)
-                _hold_against_gyro(draft, variances[name])
+                _hold_against_gyro(draft, turning[axis], variances[name])
                 if robot.driver and not robot.has_stand_in:
                     variance += _stand_in_for_gyro(draft, turning[axis], variance, when)
             else:
@@ -189,13 +189,14 @@ def _skid_variance(read: Scalar, rate: Scalar) -> Scalar:
     return (_SKID * rate) ** 2 + _SKEW**2 + (excess / 2) ** 2
 
 
-def _hold_against_gyro(draft: Draft, variance: Scalar) -> None:
+def _hold_against_gyro(draft: Draft, reading: Scalar, variance: Scalar) -> None:
     """One reading says little against the gyro, but a mean that no skid explains says much."""
     read, rate = where(gyro_turning < 0, -1, 1) * draft.held("turning"), abs(gyro_turning)
     miss = read - clip(read, _LEAST_GRIP * rate, (1 + _MOST_SKID) * rate)
     lag = at_mean(spin[2]) - gyro_turning
     spread = _TURNING**2 + share_of_mean() * variance + lag**2
-    counts = draft.held("has_turned") & (t < gyro_until) & ~draft.held("angular_wrong")
+    # Wheels that read zero are a speedometer's, or stand, and then a steady rate is a bias.
+    counts = reading.differs(0) & (t < gyro_until) & ~draft.held("angular_wrong")
     draft.add_misfit(where(counts, miss**2 / spread, 0))
 
 
@@ -215,7 +216,10 @@ def _is_straight(draft: Draft, rate: Scalar) -> Scalar:
     """Whether to fuse the wheels' yaw rate: on a long straight, or for want of the gyro."""
     # The mean of earlier messages decides, so that the choice does not favour this one's noise.
     recent, share = draft.held("turning"), share_of_mean()
-    draft.keep("turning", draft.define("turning", recent + share * (rate - recent)))
+    turn = at_mean(spin[2])
+    most = 3 * _SKEW + _MOST_SKID * abs(turn)  # So that a spike does not linger.
+    tamed = turn + clip(rate - turn, -most, most)
+    draft.keep("turning", draft.define("turning", recent + share * (tamed - recent)))
     # A speedometer leaves the yaw rate at zero for good, which is no straight.
     tells_turns = draft.define("tells_turns", draft.held("has_turned") | rate.differs(0))
     draft.keep("has_turned", tells_turns)
