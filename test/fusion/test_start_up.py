@@ -76,7 +76,7 @@ def test_a_robot_turned_while_switched_off_finds_its_heading_within_metres(prese
     restore_state(after, tmp_path / "state.json", "/rspkf")
     result = run(case.drive, after, case.records)
     assert abs(result.errors[0, 5]) == pytest.approx(wrong, abs=0.05)
-    assert result.worst(13 if preset == "planar" else 22)[1] < 0.25
+    assert result.worst(13)[1] < 0.25
     assert result.warnings
 
 

@@ -114,9 +114,10 @@ def score_rows(
             _watch_slow_error(rt, s, rt.row_channel[first - top + row])
     log_scale = math.log(min(max(scale, 1e-300), 1e300))
     score.is_strange |= nis > m * priors.FIT
-    if s.witness.reads_rate[slot]:
+    if s.witness.reads_rate[slot] or (s.witness.habits.repeats and s.device == Device.ODOMETER):
         # Real rates are smoother than their model. So a fit earns nothing by being close, or a
-        # fast sensor would outvote all others for the story in which it alone is heard.
+        # fast sensor would outvote all others for the story in which it alone is heard. Nor does
+        # one to the endless zeros of a stop.
         interval = max(f.scope[rt.interval_at], priors.NEWS_TIME)
         told = (
             0.0
@@ -128,7 +129,8 @@ def score_rows(
 
 
 @compiled
-def _may_rest(s: SensorRecord) -> bool:
+def may_rest(s: SensorRecord) -> bool:
+    """Whether its last repeat was that of an odometer at a stop."""
     return s.device == Device.ODOMETER and s.witness.habits.is_zero != 0
 
 
@@ -157,7 +159,7 @@ def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     if change == 0:
         habits.repeats += 1
         return
-    if habits.repeats and not _may_rest(s):
+    if habits.repeats and not may_rest(s):
         was_believed = _wrong_since(w, rt.f.scope) > (habits.changed_at + now) / 2
         habits.most_repeats = max(habits.most_repeats, habits.repeats * was_believed)
     habits.reversals += change * habits.change < 0
@@ -174,12 +176,12 @@ def _weigh_repeat(rt: RuntimeRecord, s: SensorRecord) -> None:
         return
     since, now = _wrong_since(w, scope), scope[rt.f.n]
     for flag in w.suspects:  # A part that went wrong as all began to repeat did not do so alone.
-        if scope[flag] == 0 and abs(since - habits.changed_at) < KEEP_EVERY:
+        if scope[flag] == 0 and habits.reversals and abs(since - habits.changed_at) < KEEP_EVERY:
             scope[flag] = since + 1
     is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
     if count_set(scope, w.suspects) == len(w.suspects):
         habits.stuck_at = now
-    elif is_noisy and now >= scope[rt.parking.until_at] and not _may_rest(s):
+    elif is_noisy and now >= scope[rt.parking.until_at] and not may_rest(s):
         is_coarse = habits.most_repeats > 0 and s.device != Device.IMU and not s.places
         story.weight -= 0.0 if is_coarse else _MOST_EVIDENCE  # It may just read a steady value.
         watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)

@@ -24,7 +24,7 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     story_in,
 )
 from rspkf_ros.fusion.hypotheses.headings import HEADINGS, SPACING
-from rspkf_ros.fusion.hypotheses.likelihood import is_repeating
+from rspkf_ros.fusion.hypotheses.likelihood import is_repeating, may_rest
 from rspkf_ros.fusion.hypotheses.multilateration import place_of
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.jit.compiler import compiled
@@ -37,7 +37,7 @@ TICK = 0.25
 STANDING = 0.05
 """In m/s. A slower robot's track says nothing of its heading, nor of its file."""
 
-_LEADS = (0.0, 0.2, 0.0, 2.5, journal.REACH)
+_LEADS = (0.0, 0.2, 2.5, 2.5, journal.REACH)
 """By `Phase`: how many seconds before the onset of an alarm its rivals start."""
 _CALM = 1.0  # Seconds from before the trouble, which a lasting mistake must fit.
 _LIKELIEST = math.log(1 / 2)  # No rival starts with more.
@@ -75,10 +75,13 @@ def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
     habits, prior = s.witness.habits, p.prior
+    is_whole = p.move == Move.WRONG and _is_whole(s.witness, p)
     if s.device != Device.OTHER and scope[rt.f.n] < scope[rt.parking.until_at]:
         prior += math.log(priors.AT_REST)
+        if is_whole and p.last > p.first + 1 and may_rest(s) and habits.repeats:
+            return -math.inf  # Wheels that stood, and still do, have not lost their grip.
     repeats = habits.repeats > 1 and habits.reversals >= habits.most_repeats
-    if p.move == Move.WRONG and repeats and _is_whole(s.witness, p):
+    if repeats and is_whole:
         prior += math.log(priors.ZEROS_ODDS if habits.is_zero else priors.FROZEN_ODDS)
     if p.move == Move.WRONG and b.header.phase == Phase.CREEPING:
         prior -= math.log(2)  # The sudden form has had the other half.
@@ -121,6 +124,15 @@ def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
 
 
 @compiled
+def _begin_replay(rt: RuntimeRecord, row: int) -> None:
+    rt.bank.header.replay_at = kept_of(rt.bank.journal.kept, row).serial
+    for k in range(len(rt.sensors)):
+        lending = find_sensor(rt.sensors[k]).witness.lending
+        for slot in range(len(lending)):
+            lending_of(lending, slot).wild_in_replay = lending_of(lending, slot).credit = 0.0
+
+
+@compiled
 def _start_cohort(rt: RuntimeRecord, now: float) -> None:
     """Start the next few of this phase's stories from one kept belief."""
     b, h, rows = rt.bank, rt.bank.header, len(rt.bank.proposals)
@@ -129,7 +141,7 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
         h.cursor = rows
         return
     kept = b.journal.beliefs[row]
-    h.replay_at = kept_of(b.journal.kept, row).serial
+    _begin_replay(rt, row)
     copy_belief(b.own, kept)
     is_lost = find_story(b, b.story.id) < 0 and kept[b.searching_at] == 0
     if is_lost and h.phase == Phase.SUDDEN and h.cursor == 0:  # Else any move would revive it.
@@ -152,10 +164,6 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
         copy_belief(b.own, kept)
         moves.bear(rt, p, now)
         add(b, False)
-    for k in range(len(rt.sensors)):
-        lending = find_sensor(rt.sensors[k]).witness.lending
-        for slot in range(len(lending)):
-            lending_of(lending, slot).wild_in_replay = lending_of(lending, slot).credit = 0.0
 
 
 @compiled
@@ -198,14 +206,20 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
     is_elsewhere = placing.fit_places(b, now, speed)[2]
     apart = (best.x - f.scope[b.x]) ** 2 + (best.y - f.scope[b.y]) ** 2
     is_elsewhere &= apart > 9 * (best.x_variance + best.y_variance)
+    # A heading that was wrong from the start also explains what led to the alarm.
+    is_early = h.driven < priors.NOTICE_TIME and not is_elsewhere
+    row = journal.find_kept(b, h.onset - _LEADS[h.phase], now) if is_early else -1
+    if row >= 0:
+        _begin_replay(rt, row)
     for k in range(0 if is_elsewhere else 1, HEADINGS if is_elsewhere or speed > STANDING else 0):
-        copy_belief(b.own, b.filters[h.leader])
+        copy_belief(b.own, b.journal.beliefs[row] if row >= 0 else b.filters[h.leader])
         p = moves.draft(b, Move.TURNED)
-        p.turns, p.amount, p.prior, p.until = 1, wrap(k * SPACING), math.log(chance), now
+        p.turns, p.amount, p.prior = 1, wrap(k * SPACING), math.log(chance)
+        p.until = f.scope[f.n]
         if is_elsewhere:
             placing.give_place(b, p, 0)
         moves.bear(rt, p, now)
-        add(b, True)
+        add(b, row < 0)
 
 
 @compiled
