@@ -39,7 +39,7 @@ from rspkf_ros.parameters.model_keys import SOFT
 _WORK, _STEP, _PRODUCTS = 2000, 10, 215
 """Microseconds that the bank may spend on a message, and what a filter's step takes on a small
 computer: so many, and one more for each so many of its products."""
-_FEWEST_STEPS = 24
+_FEWEST_STEPS = 30
 _RECALIBRATED: dict[str, Any] = {"move": Move.RECALIBRATED, "prior": math.log(priors.MISCALIBRATED)}
 
 
@@ -142,21 +142,17 @@ class BankMemory:
             return
         flags, rate = [self._places[part.flag] for part in suspects], -math.log(settings["mtbf"])
         whole = {"first": flags[0], "last": flags[-1] + 1}
-        wait = settings["recover_after"]
+        wait, device = settings["recover_after"], settings["reports"]["device"]
         if gate_of(self._model, source) == SOFT and wait != 0 and not suspects[0].table:
             prior = rate - (wait or priors.MOVED_TIME) / priors.FAULT_TIME
-            yield (
-                settings["reports"]["device"] == "other",
-                {"move": Move.MOVED, "prior": prior, **whole},
-            )
+            yield device == "other", {"move": Move.MOVED, "prior": prior, **whole}
         if len(flags) > 1:
-            is_odometer = settings["reports"]["device"] == "odometer"
-            prior = rate + math.log(priors.WHOLE_ODOMETER if is_odometer else priors.WHOLE_SENSOR)
-            yield True, {"move": Move.WRONG, "prior": prior, **whole}
+            share = priors.WHOLE_ODOMETER if device == "odometer" else priors.WHOLE_SENSOR
+            yield True, {"move": Move.WRONG, "prior": rate + math.log(share), **whole}
         for part, flag in zip(suspects, flags, strict=True):
             mtbf = settings["parts"].get(part.name, {}).get("mtbf") or settings["mtbf"]
             own = {"prior": -math.log(mtbf), "first": flag, "last": flag + 1}
-            yield len(flags) == 1 or mtbf < settings["mtbf"], {"move": Move.WRONG, **own}
+            yield len(flags) == 1 or device == "odometer", {"move": Move.WRONG, **own}
         mistakes = [one for one in self._model.space.mistakes if one.source == source.name]
         reported = {name for other in self._model.sources for name in other.reported}
         # Rates alone cannot say which of their scales is off.

@@ -82,6 +82,17 @@ def _pool(
 
 
 @compiled
+def _weightiest_lender(b: Bank, w: Witness, slot: int, family: int) -> int:
+    """Of the filters that are up to date, count, and are of this family. -1 for none."""
+    found = -1
+    for k in range(b.header.front):
+        story, heard = story_in(b, k), score_in(b, k, w, slot).heard
+        if story.is_proven and heard == Heard.FUSED and story.family == family:
+            found = k if found < 0 or story.weight > story_in(b, found).weight else found
+    return found
+
+
+@compiled
 def _bounded(credit: float) -> float:
     return min(max(credit, -MOST_CREDIT), MOST_CREDIT)
 
@@ -108,6 +119,10 @@ def _weigh_slot(
         if not replays:
             journal.note_scores(b, e, slot, math.nan, math.nan, math.nan)
         return
+    pooled, lender = sound, -1 if replays else _weightiest_lender(b, w, slot, family)
+    if lender >= 0 and not score_in(b, lender, w, slot).is_strange:
+        # Else leaving a sensor out would earn the best forecast of all, for nothing.
+        sound, wild = score_in(b, lender, w, slot).sound, score_in(b, lender, w, slot).wild
     # A fault changes its nature about as often as it ends.
     change = min(max(interval, 1e-3) / priors.FAULT_TIME, 0.5)
     chance = lending.wild_in_replay if replays else lending.wild
@@ -149,7 +164,7 @@ def _weigh_slot(
             story.weight += min(max(score.sound, borrowed) if is_excused else score.sound, most)
             if is_healed and wild > -math.inf and story.relapse < PROOF:
                 story.relapse = max(story.relapse + score.wild - score.sound, 0.0)
-            score.credit = _bounded(score.credit + score.sound - sound)
+            score.credit = _bounded(score.credit + score.sound - pooled)
 
 
 @compiled
