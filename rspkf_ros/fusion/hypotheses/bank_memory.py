@@ -145,7 +145,7 @@ class BankMemory:
         wait, device = settings["recover_after"], settings["reports"]["device"]
         if gate_of(self._model, source) == SOFT and wait != 0 and not suspects[0].table:
             prior = rate - (wait or priors.MOVED_TIME) / priors.FAULT_TIME
-            yield device == "other", {"move": Move.MOVED, "prior": prior, **whole}
+            yield device != "imu", {"move": Move.MOVED, "prior": prior, **whole}
         if len(flags) > 1:
             share = priors.WHOLE_ODOMETER if device == "odometer" else priors.WHOLE_SENSOR
             yield True, {"move": Move.WRONG, "prior": rate + math.log(share), **whole}

@@ -133,6 +133,17 @@ def _begin_replay(rt: RuntimeRecord, row: int) -> None:
 
 
 @compiled
+def _has_room(b: Bank) -> bool:
+    """In this cohort. A sensor's step and its fault start together, as one lends to the other."""
+    h = b.header
+    is_tied = h.phase == Phase.SUDDEN and h.cursor > 0
+    if is_tied:
+        last, next_ = proposal_of(b.proposals, h.cursor - 1), proposal_of(b.proposals, h.cursor)
+        is_tied = last.source == next_.source
+    return (2 if is_tied else 3) * (h.count - h.front) < b.steps
+
+
+@compiled
 def _start_cohort(rt: RuntimeRecord, now: float) -> None:
     """Start the next few of this phase's stories from one kept belief."""
     b, h, rows = rt.bank, rt.bank.header, len(rt.bank.proposals)
@@ -147,7 +158,7 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
     if is_lost and h.phase == Phase.SUDDEN and h.cursor == 0:  # Else any move would revive it.
         moves.bear(rt, moves.draft(b, Move.NONE), now)
         add(b, False)
-    while h.cursor < rows and h.count < len(b.filters) and 3 * (h.count - h.front) < b.steps:
+    while h.cursor < rows and h.count < len(b.filters) and _has_room(b):
         copy_belief(b.own, b.filters[h.leader])
         at = h.cursor
         prior = _prior_of(rt, proposal_of(b.proposals, at), kept)
