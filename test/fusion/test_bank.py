@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from builders import EPOCH, POINT, estimator, feed, point, walk
-from drive_cases import Case
+from drive_cases import Case, long_ranges
 from scipy import stats
 
 from benchmarks import faults
@@ -52,7 +52,7 @@ def test_a_row_of_the_fault_matrix(kind):
     rigs = [("planar", sensor) for sensor in faults.RIGS["planar"]]
     rigs.append(("inertial", faults.RIGS["inertial"][faults.KINDS.index(kind) % 5]))
     cells = [faults.cell(*rig, kind, seed) for seed, rig in enumerate(rigs, 100)]
-    assert sum(cell.ratio > 2 for cell in cells) <= (2 if kind == "ramp" else 1)  # It shows late.
+    assert sum(cell.ratio > 2 for cell in cells) <= 1
     assert sum(cell.nees >= 3 for cell in cells) <= 1
     assert not any(cell.blames_another for cell in cells)
 
@@ -198,6 +198,33 @@ def test_a_spare_imu_takes_over(fault):
     metres, radians = result.worst(12)
     assert metres < 1.5 and radians < 0.12
     assert [(f.sensors, f.cause) for f in result.estimator.health.findings()] == [(("imu",), fault)]
+
+
+def test_a_first_imu_that_goes_wrong_does_not_spoil_the_spares_biases():
+    case = with_spare(seconds=40).change("imu", "angular_velocity.z", lambda z: z + 0.2, 20)
+    result = case.run()
+    metres, radians = result.worst(30)
+    assert metres < 1.5 and radians < 0.12
+    assert result.estimator.health.findings()[-1].sensors == ("imu",)
+    bias = next(term for term in result.estimator.terms() if term.name == "spare.offset_vyaw")
+    assert bias.mean == pytest.approx(0, abs=0.01)
+
+
+@pytest.mark.parametrize("preset", ["planar", "inertial"])
+def test_fixes_that_freeze_are_blamed_and_not_the_wheels(preset):
+    result = Case("wheels imu gnss", preset).freeze("gnss", 14, 24).run()
+    assert result.worst(12)[0] < 1
+    assert [f[:2] for f in result.estimator.health.findings()] == [(("gnss",), "stuck")]
+
+
+def test_a_step_of_one_pose_is_no_turn_while_the_fixes_still_fit():
+    assert faults.cell("planar", "slam", "step", 0).ratio < 2
+
+
+def test_without_terms_a_lone_source_of_position_is_never_set_aside():
+    result = long_ranges().run(**{"filter.calibrate": False})
+    for source in result.estimator.health.sources:
+        assert not {"suspect", "stuck"} & source.summary().keys()
 
 
 def test_a_gyro_at_its_range_tells_nothing_of_the_turn():
