@@ -166,7 +166,7 @@ class Lending(Record):
     wild: float  # The chance that a wrong sensor's readings follow no filter at all,
     wild_in_replay: float
     credit: float  # and in a replay, the credit of the filters that ran at the time.
-    leapt_until: float  # A fault that began before this may have begun with a leap.
+    leapt_at: float  # When its readings were last wild, or 0.
 
 
 class Phase(Code):
@@ -201,6 +201,8 @@ class Header(Record):
     driven: float  # Seconds of motion with nothing wrong.
     troubled_at: float  # When the leader last had a sensor wrong,
     calm_until: float  # and when that spell of trouble began.
+    healed_at: float  # When a leader's fault last ended,
+    fall: float  # and what that cost the story in which it had not.
     alarmed: int  # The source that calls for a round, counted from 1,
     alarm_onset: float
     phase: int  # and the present round.

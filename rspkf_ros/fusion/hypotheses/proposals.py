@@ -155,8 +155,12 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
     _begin_replay(rt, row)
     copy_belief(b.own, kept)
     is_lost = find_story(b, b.story.id) < 0 and kept[b.searching_at] == 0
+    is_troubled = count_between(kept, b.parts_at, b.flags_end) > 0
+    fall = h.fall if is_troubled and kept[rt.f.n] <= h.healed_at else 0.0
     if is_lost and h.phase == Phase.SUDDEN and h.cursor == 0:  # Else any move would revive it.
-        moves.bear(rt, moves.draft(b, Move.NONE), now)
+        p = moves.draft(b, Move.NONE)
+        p.prior = fall
+        moves.bear(rt, p, now)
         add(b, False)
     while h.cursor < rows and h.count < len(b.filters) and _has_room(b):
         copy_belief(b.own, b.filters[h.leader])
@@ -167,9 +171,9 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
             continue
         p = moves.draft(b, Move.NONE)
         copy_belief(b.births[(h.born + 1) % moves.BIRTHS], b.proposals[at])
-        p.prior, p.onset, p.until = prior, max(h.onset, kept[rt.f.n]), now
+        p.prior, p.onset, p.until = prior + fall, max(h.onset, kept[rt.f.n]), now
         if p.move == Move.WRONG and h.phase == Phase.CREEPING:
-            p.acquits = count_between(kept, b.parts_at, b.flags_end) > 0
+            p.acquits = is_troubled
             p.prior -= p.acquits * priors.MOVED_TIME / priors.FAULT_TIME
         p.is_afresh = p.move == Move.MISTAKEN and h.driven < priors.NOTICE_TIME
         copy_belief(b.own, kept)
@@ -203,13 +207,15 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
     is_doubted = find_sensor(rt.sensors[h.source]).places != 0 and not _is_stuck(rt)
     for k in range(h.front):
         is_doubted &= story_in(b, k).move != Move.TURNED or story_in(b, k).is_proven != 0
-    has_wrong = has_sound = False  # If one sensor of place still fits, so does the heading.
+    wrong = sound = 0
     for k in range(len(rt.sensors)):
         s = find_sensor(rt.sensors[k])
         if s.places and s.last.exists and s.last.time >= h.onset:
             is_wrong = count_set(f.scope, s.witness.doubts) > 0
-            has_wrong, has_sound = has_wrong or is_wrong, has_sound or not is_wrong
-    is_doubted &= not (has_wrong and has_sound)
+            wrong, sound = wrong + is_wrong, sound + (not is_wrong)
+    # If another sensor of place still fits, so does the heading, unless an odometer pays for it.
+    is_calm = count_between(f.scope, b.parts_at, b.flags_end) == 0
+    is_doubted &= not (sound > 0 and wrong > 0) and not (sound > 1 and is_calm)
     if not (b.searches and is_doubted) or h.searching or h.count + HEADINGS > len(b.filters):
         return
     chance = priors.TURNED + priors.TURNED_AT_START * _unnoticed(b)

@@ -72,14 +72,14 @@ def _is_felled(rt: RuntimeRecord, k: int) -> bool:
     story.weight, story.is_proven = max(story.weight, parent.weight), 1
     w.evidence[0] *= 1 - math.exp(min(parent.weight, 0.0))
     for slot in range(len(w.lending) if b.header.leader == at else 0):
-        lending_of(w.lending, slot).leapt_until = 0.0
+        lending_of(w.lending, slot).leapt_at = 0.0
     b.header.leader = k if b.header.leader == at else b.header.leader
     # The parent stays for a while, in case the fault was only quiet. A repeat cannot be that.
     was_stuck = w.habits.stuck_at > story.onset - priors.TRIAL_TIME
     fall = HOPELESS if was_stuck else math.log(1 - priors.SURE)
     parent.weight = parent.mark = parent.weight + fall
-    if was_stuck and b.header.leader == k:  # Nor may a rival revive it.
-        b.header.floor, b.header.keep_at = b.header.kept, 0.0
+    if b.header.leader == k:
+        b.header.healed_at, b.header.fall = b.filters[k, rt.f.n], fall
     return False
 
 

@@ -132,12 +132,11 @@ def _weigh_slot(
     borrowed = add_logs(math.log(chance) + wild, math.log(1 - chance) + sound)
     chance *= math.exp(wild - borrowed)
     if chance > 0.5:
-        lending.leapt_until = max(lending.leapt_until, now + priors.FAULT_TIME + priors.TRIAL_TIME)
+        lending.leapt_at = max(lending.leapt_at, now)
     if replays:
         lending.wild_in_replay, lending.credit = chance, _bounded(lending.credit + then - sound)
     else:
-        is_ignored = score_in(b, h.leader, w, slot).heard == Heard.IGNORED
-        journal.note_scores(b, e, slot, sound, wild, borrowed if is_ignored else math.nan)
+        journal.note_scores(b, e, slot, sound, wild, borrowed)
         lending.wild = chance
     # The leader of the time could not borrow from the rivals in a replay, which must not gain so.
     was_lent = replays and not math.isnan(lent_then)
@@ -157,10 +156,11 @@ def _weigh_slot(
             if story.move == Move.MISTAKEN and w.reads_rate[slot]:
                 most = sound if score.is_loud else min(borrowed, sound)
             is_healed = story.move == Move.HEALED and story.source == w.index
-            # A fault that began without a leap may end without one. The child's first forecast is
-            # then vague only for want of this sensor, as its parent's would be but for borrowing.
+            # A child's first forecast is vague only for want of this sensor, as its parent's would
+            # be but for borrowing. But a fault that began with a leap must end with one.
             is_excused = is_healed and now - interval <= story.born_at and not score.is_strange
-            is_excused &= story.onset >= lending.leapt_until
+            earliest = max(story.onset - priors.TRIAL_TIME - priors.FAULT_TIME, 0.0)
+            is_excused &= not earliest < lending.leapt_at < story.onset
             story.weight += min(max(score.sound, borrowed) if is_excused else score.sound, most)
             if is_healed and wild > -math.inf and story.relapse < PROOF:
                 story.relapse = max(story.relapse + score.wild - score.sound, 0.0)
@@ -196,6 +196,10 @@ def weigh(b: Bank, w: Witness, e: Entry, replays: bool, interval: float, now: fl
     if not replays:
         elect(b)
         e.reference = story_in(b, h.leader).weight
+        for slot in range(len(w.flags)):
+            if score_in(b, h.leader, w, slot).heard != Heard.IGNORED:
+                sound, wild, _ = journal.noted_scores(b, e, slot)
+                journal.note_scores(b, e, slot, sound, wild, math.nan)
     for k in range(first, last):
         story_in(b, k).weight -= e.reference
     for k in range(last - 1, first - 1, -1):
