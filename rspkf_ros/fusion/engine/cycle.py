@@ -81,6 +81,7 @@ def process(
     f, b, h = rt.f, rt.bank, rt.bank.header
     status: int = Status.SKIPPED
     has_bank, steps, is_reviewed = b.is_on != 0 and rt.gated != 0 and not b.is_scripted, 0, False
+    reckoning = rt.errors.reckoning[0]
     if has_bank:
         # A message that will be refused must leave no trace, since a rewind does not repeat it.
         if not (h.count or h.alarmed) or elements == 0 or prepare(rt, s, 0) < Status.INVALID:
@@ -100,7 +101,8 @@ def process(
             k = first + (h.leader + 1 + turn) % count if count else 0
             if count:
                 copy_belief(b.own, b.filters[k])
-                f.scope[b.searching_at] = f.scope[b.searching_at] if replays else h.searching
+                if not replays:  # With noise of its own, a story would be weighed by that.
+                    f.scope[b.searching_at], rt.errors.reckoning[0] = h.searching, reckoning
             rt.leads = not replays and turn >= count - 1
             rt.learning.follows, before = not rt.leads, f.scope[f.n]
             status = filter_message(rt, sensor, its_stamp, its_elements)
