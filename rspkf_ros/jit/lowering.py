@@ -226,7 +226,8 @@ def compile_programs(programs: Sequence[Any]) -> Any:
     """Give each program its address. Returns the library, which can show its assembly."""
     # Equal parts of graphs are one node, so a model that is loaded again has the same key.
     key = tuple((*p.outputs, p.per_point, p.points, *p.reads.items()) for p in programs)
-    library, prefix = _recent[key] = _recent.pop(key, None) or _lower(programs)
+    _recent[key] = _recent.pop(key) if key in _recent else _lower(programs)
+    library, prefix = _recent[key]
     if len(_recent) > _MOST_RECENT:
         del _recent[next(iter(_recent))]
     for index, program in enumerate(programs):

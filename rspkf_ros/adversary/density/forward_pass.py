@@ -11,12 +11,7 @@ from rspkf_ros.adversary.density.measuring import (
 )
 from rspkf_ros.adversary.density.normaliser import Normaliser, log_normaliser
 from rspkf_ros.adversary.density.trace import WITHHELD, NoiseLaw, Operation, Span, Trace
-from rspkf_ros.adversary.density.true_state import (
-    begin_truth,
-    move_truth,
-    note_truth,
-    tilt_truth,
-)
+from rspkf_ros.adversary.density.true_state import begin_truth, move_truth, note_truth, tilt_truth
 from rspkf_ros.core.algorithm import couple_noise, predict, settle
 from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
 from rspkf_ros.core.manifold import carry as carry_errors

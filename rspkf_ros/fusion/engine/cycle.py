@@ -2,10 +2,7 @@
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.filter_step import filter_message, has_run_away, is_doubted
-from rspkf_ros.fusion.engine.stacking import (
-    prepare,
-    speed_of,
-)
+from rspkf_ros.fusion.engine.stacking import prepare, speed_of
 from rspkf_ros.fusion.hypotheses import (
     headings,
     journal,

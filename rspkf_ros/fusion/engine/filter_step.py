@@ -18,21 +18,14 @@ from rspkf_ros.fusion.errors.reckoning import learn_reckoning
 from rspkf_ros.fusion.errors.sensor_noise import learn_sensor_noise
 from rspkf_ros.fusion.errors.slow_errors import begin_step_of_terms
 from rspkf_ros.fusion.errors.unseen_errors import keep_unseen, note_hiding_errors
-from rspkf_ros.fusion.hypotheses import (
-    headings,
-    likelihood,
-    mixture,
-    parking,
-)
+from rspkf_ros.fusion.hypotheses import headings, likelihood, mixture, parking
 from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, count_set
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.model.source import Start
-from rspkf_ros.parameters.fault_priors import (
-    RUSH,
-)
+from rspkf_ros.parameters.fault_priors import RUSH
 from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
 
 MAX_SUBSTEPS = 200_000

@@ -13,18 +13,17 @@ from rspkf_ros.fusion.errors.error_records import channel_of, slot_of
 from rspkf_ros.fusion.errors.slow_errors import stated_share
 from rspkf_ros.fusion.hypotheses.bank_records import (
     Heard,
-    Move,
     Score,
     Witness,
     alarm_of,
     count_set,
     score_of,
 )
-from rspkf_ros.fusion.hypotheses.journal import KEEP_EVERY
+from rspkf_ros.fusion.hypotheses.repeats import note_repeats, weigh_repeat
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Matrix, Vector
+from rspkf_ros.jit.records import Matrix
 from rspkf_ros.parameters import fault_priors as priors
 
 ALARMS = 4
@@ -33,7 +32,6 @@ ALARMS = 4
 _MOST_EVIDENCE = -math.log(priors.OUTLIER_SHARE)  # One reading may be an outlier, and no more.
 _BRIEFEST = 0.005  # Seconds between readings, as is assumed where their stamps are equal.
 _WIDER = 3.0  # The deviation against which the alarm on the spread tests, in the stated one.
-_NOISY = 10  # Reversals for each repeat, by which a sensor has shown that it is noisy.
 
 
 def density_constants(most: int) -> Matrix:
@@ -129,65 +127,6 @@ def score_rows(
 
 
 @compiled
-def may_rest(s: SensorRecord) -> bool:
-    """Whether its last repeat was that of an odometer at a stop."""
-    return s.device == Device.ODOMETER and s.witness.habits.is_zero != 0
-
-
-@compiled
-def is_repeating(w: Witness) -> bool:
-    """Whether a sensor has sent one reading for longer than it is known to."""
-    return w.habits.repeats > 2 * w.habits.most_repeats + 1
-
-
-@compiled
-def _wrong_since(w: Witness, scope: Vector) -> float:
-    """When the first of its parts went wrong, or inf."""
-    since = math.inf
-    for flag in w.suspects:
-        since = min(since, scope[flag] - 1) if scope[flag] != 0 else since
-    return since
-
-
-@compiled
-def _note_repeats(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
-    """Learn how long the sensor repeats itself while it is sound."""
-    w, habits, now, checksum = s.witness, s.witness.habits, rt.f.scope[rt.f.n], 0.0
-    for i in range(s.shared + elements * s.per_element):
-        checksum += s.values[i] * (1 + i / 64) if abs(s.values[i]) < 1e9 else 0.0
-    change = checksum - habits.checksum
-    if change == 0:
-        habits.repeats += 1
-        return
-    if habits.repeats and not may_rest(s):
-        was_believed = _wrong_since(w, rt.f.scope) > (habits.changed_at + now) / 2
-        habits.most_repeats = max(habits.most_repeats, habits.repeats * was_believed)
-    habits.reversals += change * habits.change < 0
-    habits.checksum, habits.change, habits.repeats, habits.changed_at = checksum, change, 0, now
-
-
-@compiled
-def _weigh_repeat(rt: RuntimeRecord, s: SensorRecord) -> None:
-    """A noisy sensor that repeats itself on the move raises an alarm, unless it may be at rest."""
-    w, habits, scope, story = s.witness, s.witness.habits, rt.f.scope, rt.bank.story
-    if story.move == Move.HEALED and story.source == w.index and habits.changed_at < story.onset:
-        story.relapse = _MOST_EVIDENCE  # It is the very reading with which the fault began.
-    if not is_repeating(w):
-        return
-    since, now = _wrong_since(w, scope), scope[rt.f.n]
-    for flag in w.suspects:  # A part that went wrong as all began to repeat did not do so alone.
-        if scope[flag] == 0 and habits.reversals and abs(since - habits.changed_at) < KEEP_EVERY:
-            scope[flag] = since + 1
-    is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
-    if count_set(scope, w.suspects) == len(w.suspects):
-        habits.stuck_at = now
-    elif is_noisy and now >= scope[rt.parking.until_at] and not may_rest(s):
-        is_coarse = habits.most_repeats > 0 and s.device != Device.IMU and not s.places
-        story.weight -= 0.0 if is_coarse else _MOST_EVIDENCE  # It may just read a steady value.
-        watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)
-
-
-@compiled
 def begin_message(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
     """Clear the scores, and weigh what the message says by itself."""
     w = s.witness
@@ -197,9 +136,9 @@ def begin_message(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
         score.sound = score.wild = 0.0
     if not len(w.suspects):
         return
-    _note_repeats(rt, s, elements)
-    if w.habits.repeats:
-        _weigh_repeat(rt, s)
+    note_repeats(rt, s, elements)
+    if w.habits.repeats and weigh_repeat(rt, s):
+        watch(rt, w, len(s.angular), priors.OUTLIER_WIDTH**2)
     if rt.reported and 0 <= s.report.misfit < math.inf:
         score = score_of(w.scores, len(w.scores) - 1)
         score.heard = Heard.FUSED

@@ -10,8 +10,6 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     Bank,
     Move,
     Phase,
-    Proposal,
-    Witness,
     add,
     copy_belief,
     count_between,
@@ -24,13 +22,16 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     story_in,
 )
 from rspkf_ros.fusion.hypotheses.headings import HEADINGS, SPACING
-from rspkf_ros.fusion.hypotheses.likelihood import is_repeating, may_rest
 from rspkf_ros.fusion.hypotheses.multilateration import place_of
-from rspkf_ros.fusion.inputs.reported import Device
+from rspkf_ros.fusion.hypotheses.story_priors import (
+    is_stuck,
+    names_all_parts,
+    open_count,
+    prior_of,
+    unnoticed,
+)
 from rspkf_ros.jit.compiler import compiled
-from rspkf_ros.jit.records import Vector
 from rspkf_ros.parameters import fault_priors as priors
-from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 TICK = 0.25
 """Seconds between reviews of the bank."""
@@ -39,88 +40,7 @@ STANDING = 0.05
 
 _LEADS = (0.0, 0.2, 2.5, 2.5, journal.REACH)
 """By `Phase`: how many seconds before the onset of an alarm its rivals start."""
-_CALM = 1.0  # Seconds from before the trouble, which a lasting mistake must fit.
-_LIKELIEST = math.log(1 / 2)  # No rival starts with more.
 _WORTH_HEALING = math.log(1 - priors.SURE)
-
-
-@compiled
-def _unnoticed(b: Bank) -> float:
-    """The chance that what was wrong from the start has not shown yet."""
-    return 1 / (1 + (b.header.driven / priors.NOTICE_TIME) ** 2)
-
-
-@compiled
-def _open_count(scope: Vector, rt: RuntimeRecord, p: Proposal) -> int:
-    """How many of the parts that a proposal names are still believed."""
-    count = 0
-    for flag in find_sensor(rt.sensors[p.source]).witness.suspects:
-        count += p.first <= flag < p.last and scope[flag] == 0
-    return count
-
-
-@compiled
-def _is_stuck(rt: RuntimeRecord) -> bool:
-    """Whether the sensor that began this round repeats, which no heading or mistake explains."""
-    return is_repeating(find_sensor(rt.sensors[rt.bank.header.source]).witness)
-
-
-@compiled
-def _is_whole(w: Witness, p: Proposal) -> bool:
-    return p.first == w.suspects[0] and p.last > w.suspects[len(w.suspects) - 1]
-
-
-@compiled
-def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
-    """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
-    s, b = find_sensor(rt.sensors[p.source]), rt.bank
-    habits, prior = s.witness.habits, p.prior
-    is_whole = p.move == Move.WRONG and _is_whole(s.witness, p)
-    if s.device != Device.OTHER and scope[rt.f.n] < scope[rt.parking.until_at]:
-        prior += math.log(priors.AT_REST)
-        if is_whole and p.last > p.first + 1 and may_rest(s) and habits.repeats:
-            return -math.inf  # Wheels that stood, and still do, have not lost their grip.
-    repeats = habits.repeats > 1 and habits.reversals >= habits.most_repeats
-    if repeats and is_whole:
-        prior += math.log(priors.ZEROS_ODDS if habits.is_zero else priors.FROZEN_ODDS)
-    if p.move == Move.WRONG and b.header.phase == Phase.CREEPING:
-        prior -= math.log(2)  # The sudden form has had the other half.
-    return min(prior, _LIKELIEST)
-
-
-@compiled
-def _prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
-    """That of a proposal in the present phase, for a kept belief. -inf if it does not apply."""
-    b, h, s = rt.bank, rt.bank.header, find_sensor(rt.sensors[p.source])
-    if p.move == Move.RUSHED:
-        return p.prior if h.phase <= Phase.CREEPING else -math.inf
-    if not (s.last.exists and s.last.time >= scope[rt.f.n]):
-        return -math.inf
-    is_seeking = h.searching and h.round_at < h.opened_at + priors.NOTICE_TIME
-    if p.move <= Move.MOVED and is_seeking and not s.witness.habits.repeats:
-        return -math.inf  # The heading comes first, since one filter could not find it.
-    for i in range(rt.f.own if p.move <= Move.MOVED and s.locates else 0):
-        if scope[b.covariance_at + i * (rt.f.covariance.shape[1] + 1)] > PLACED_VARIANCE:
-            return -math.inf  # Nothing can say that the first place was wrong.
-    if p.move == Move.WRONG and h.phase <= Phase.CREEPING and _open_count(scope, rt, p):
-        return _fault_prior(rt, p, scope)
-    if p.move == Move.MOVED and h.phase == Phase.SUDDEN:
-        return _fault_prior(rt, p, scope)
-    if p.move == Move.STANDS and h.phase == Phase.CREEPING and scope[b.stands_at] != 0:
-        return p.prior
-    if p.move < Move.RECALIBRATED or h.phase != Phase.LASTING:
-        return -math.inf
-    if p.move == Move.MISTAKEN and scope[p.flag] != 0:
-        return math.log(priors.MISCALIBRATED)
-    for k in range(h.front if p.move == Move.MISTAKEN else 0):
-        if b.filters[k, p.flag] != 0:
-            return -math.inf  # It was made from the start, so its first story is the best.
-    if _is_stuck(rt):
-        return -math.inf
-    # A lasting mistake must fit what came before the trouble too, if the robot has driven at all.
-    if scope[rt.f.n] > h.calm_until - _CALM and h.driven > priors.NOTICE_TIME:
-        return -math.inf
-    return p.prior + math.log(_unnoticed(b))
 
 
 @compiled
@@ -165,7 +85,7 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
     while h.cursor < rows and h.count < len(b.filters) and _has_room(b):
         copy_belief(b.own, b.filters[h.leader])
         at = h.cursor
-        prior = _prior_of(rt, proposal_of(b.proposals, at), kept)
+        prior = prior_of(rt, proposal_of(b.proposals, at), kept)
         h.cursor += 1
         if prior == -math.inf:
             continue
@@ -204,7 +124,7 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
     """If the robot's track or its ranges are in doubt, try it at each other heading."""
     f, b, h = rt.f, rt.bank, rt.bank.header
     copy_belief(b.own, b.filters[h.leader])
-    is_doubted = find_sensor(rt.sensors[h.source]).places != 0 and not _is_stuck(rt)
+    is_doubted = find_sensor(rt.sensors[h.source]).places != 0 and not is_stuck(rt)
     for k in range(h.front):
         is_doubted &= story_in(b, k).move != Move.TURNED or story_in(b, k).is_proven != 0
     wrong = sound = 0
@@ -218,7 +138,7 @@ def _turn_about(rt: RuntimeRecord, now: float) -> None:
     is_doubted &= not (sound > 0 and wrong > 0) and not (sound > 1 and is_calm)
     if not (b.searches and is_doubted) or h.searching or h.count + HEADINGS > len(b.filters):
         return
-    chance = priors.TURNED + priors.TURNED_AT_START * _unnoticed(b)
+    chance = priors.TURNED + priors.TURNED_AT_START * unnoticed(b)
     speed, best = speed_of(rt), place_of(b.ranges.places, 0)
     is_elsewhere = placing.fit_places(b, now, speed)[2]
     apart = (best.x - f.scope[b.x]) ** 2 + (best.y - f.scope[b.y]) ** 2
@@ -299,7 +219,7 @@ def heal(rt: RuntimeRecord, now: float) -> None:
                 continue
             w = find_sensor(rt.sensors[fault.source]).witness
             all_wrong = count_set(b.filters[k], w.suspects) == len(w.suspects)
-            if _open_count(b.filters[k], rt, fault) or _is_whole(w, fault) != all_wrong:
+            if open_count(b.filters[k], rt, fault) or names_all_parts(w, fault) != all_wrong:
                 continue
             if h.count < len(b.filters) and not _has_child(b, story.id, fault.first):
                 copy_belief(b.own, b.filters[k])
