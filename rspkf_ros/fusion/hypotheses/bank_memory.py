@@ -178,6 +178,8 @@ class BankMemory:
         ranked = [(*one, i) for i, s in enumerate(model.sources) for one in self._proposals(s)]
         ranked.sort(key=lambda one: not one[0])
         rows = [Proposal(source=index, **keys).numbers for _, keys, index in ranked]
+        if rows and space.mistakes:  # Any lasting story resets the slow errors. This one just that.
+            rows.insert(0, Proposal(**_RECALIBRATED).numbers)
         if rates := self._free_rates():
             rows.insert(0, Proposal(move=Move.RUSHED, prior=math.log(priors.RUSHED)).numbers)
         if body["doubts_rest"]:

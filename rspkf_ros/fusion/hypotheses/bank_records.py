@@ -44,11 +44,11 @@ class Proposal(Record):
     last: int
     flag: int  # The one of those that a mistake sets.
     prior: float
-    amount: float  # An angle, or the factor on the terms' deviations.
+    amount: float  # An angle, or the factor on the terms' deviations: 0 leaves them be.
     onset: float  # When the trouble began.
     until: float  # Up to when a step is expected, or a rush lasts.
     acquits: int  # Whether the sensors that were wrong are believed again.
-    is_afresh: int  # Whether a mistaken sensor's terms are learnt anew.
+    is_afresh: int  # Whether a lasting story learns the sensor's terms anew.
     turns: int
     spread: float  # The variance of the heading that it was made from, in a search,
     faced: float  # and that heading.

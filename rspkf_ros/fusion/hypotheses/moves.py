@@ -59,12 +59,10 @@ def _believe_all(rt: RuntimeRecord, p: Proposal) -> None:
 @compiled
 def _recalibrate(rt: RuntimeRecord, w: Witness, p: Proposal) -> None:
     f, b = rt.f, rt.bank
-    # Later on, a mistake that makes no difference would win by the new start alone.
-    is_afresh = p.move == Move.RECALIBRATED or p.is_afresh
-    for i in w.terms[: len(w.terms) * is_afresh]:
+    for i in w.terms[: len(w.terms) * p.is_afresh]:
         f.scope[i] = b.prior_mean[i]
         detach(f, i, b.prior[i] * p.amount**2)
-    for flag in w.restarts[: len(w.restarts) * is_afresh]:
+    for flag in w.restarts[: len(w.restarts) * p.is_afresh]:
         f.scope[flag] = 0.0
     for flag in range(p.first, p.last):  # They exclude each other.
         f.scope[flag] = flag == p.flag and f.scope[flag] == 0

@@ -95,7 +95,8 @@ def _start_cohort(rt: RuntimeRecord, now: float) -> None:
         if p.move == Move.WRONG and h.phase == Phase.CREEPING:
             p.acquits = is_troubled
             p.prior -= p.acquits * priors.MOVED_TIME / priors.FAULT_TIME
-        p.is_afresh = p.move == Move.MISTAKEN and h.driven < priors.NOTICE_TIME
+        # Later on, a mistake that makes no difference would win by the new start alone.
+        p.is_afresh = p.amount > 0 and (p.move != Move.MISTAKEN or h.driven < priors.NOTICE_TIME)
         copy_belief(b.own, kept)
         moves.bear(rt, p, now)
         add(b, False)
