@@ -200,6 +200,11 @@ def test_a_spare_imu_takes_over(fault):
     assert [(f.sensors, f.cause) for f in result.estimator.health.findings()] == [(("imu",), fault)]
 
 
+def test_a_first_imu_that_the_file_trusts_may_have_a_spare():
+    result = with_spare().drop("imu", 15).run(**{"sensors.imu.mtbf": 0})
+    assert result.worst(12)[0] < 1.5
+
+
 def test_a_first_imu_that_goes_wrong_does_not_spoil_the_spares_biases():
     case = with_spare(seconds=40).change("imu", "angular_velocity.z", lambda z: z + 0.2, 20)
     result = case.run()

@@ -64,6 +64,8 @@ class _Offer(NamedTuple):
     is_usable: Scalar
     is_whole: Scalar
     """Whether it is fresh and within its range, so that no spare would be better."""
+    is_sound: Scalar
+    """Whether the story has none of it wrong."""
 
 
 def add_driver(draft: Draft, imu: Imu, gyro_groups: list[str]) -> None:
@@ -89,12 +91,14 @@ def add_spare(draft: Draft, imu: Imu, present: Scalar) -> Scalar:
     rate = draft.keep("rate", where(present, imu.rate, ZERO))
     force = draft.keep("force", where(present, moved, ZERO))
     are_silent = t >= Scalar(f"{robot.drives[-1][0]}_fresh_until")
-    for part, held, names in (("gyro", "rate", ANGULAR), ("accelerometer", "force", ACCELERATION)):
+    _, turn, push = robot.drives[0]
+    for part, held, names, offer in (
+        ("gyro", "rate", ANGULAR, turn),
+        ("accelerometer", "force", ACCELERATION, push),
+    ):
         draft.part(part)
         if draft.terms.are_on:
-            both = present & (t < Scalar(f"{first}_fresh_until")) & ~Scalar(f"{first}_{part}_wrong")
-            if part == "accelerometer" and draft.mistakes.are_on:
-                both &= ~Scalar(f"{first}_az_wrong")
+            both = present & (t < Scalar(f"{first}_fresh_until")) & offer.is_sound
             _compare(draft, part, held, names, both)
     _offer(draft, imu, rate, force, until)
     return are_silent
@@ -142,15 +146,16 @@ def _offer(draft: Draft, imu: Imu, rate: Vec, force: Vec, until: Scalar) -> None
             draft.in_range(ACCELERATION, imu.accelerometer),
         ),
     ):
-        is_whole = is_fresh
+        is_whole, is_sound = is_fresh, ~draft.held(f"{part}_wrong")
+        is_usable = (t < until) & is_sound
         if in_range is not ALWAYS:
             is_clipped = draft.keep(f"{part}_clipped", ~in_range)
             variances = where(is_clipped, vector(*[CLIPPED_NOISE] * 3), variances)
             is_whole &= ~is_clipped
         if part == "accelerometer" and draft.mistakes.are_on:
             is_whole &= ~draft.held("az_wrong")
-        is_usable = (t < until) & ~draft.held(f"{part}_wrong")
-        offers.append(_Offer(value, variances, is_usable, is_whole))
+            is_sound &= ~draft.held("az_wrong")
+        offers.append(_Offer(value, variances, is_usable, is_whole, is_sound))
     robot.drives.append((draft.name, *offers))
     _, turns, pushes = zip(*robot.drives, strict=True)
     unfelt = where(imu_until, odometer_turn_noise, ZERO)
