@@ -2,6 +2,8 @@
 
 import os
 import pickle
+import threading
+import uuid
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, CancelledError
 from contextlib import contextmanager
@@ -20,6 +22,23 @@ CONNECT_SECONDS = 10.0
 """How long a scheduler, and then its first worker, may take to answer."""
 
 _MOST_PER_CORE = 4
+_received = threading.local()
+
+
+class Shared:
+    """What many tasks have in common. A worker builds it once, from these arguments."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self._token, self._arguments = uuid.uuid4().hex, arguments
+
+    def __reduce__(self) -> Any:
+        return _receive, (type(self), self._token, pickle.dumps(self._arguments))
+
+
+def _receive(kind: type[Shared], token: str, arguments: bytes) -> Shared:
+    if getattr(_received, "token", None) != token:
+        _received.shared, _received.token = kind(*pickle.loads(arguments)), token
+    return _received.shared
 
 
 def parallel_map(

@@ -1,5 +1,6 @@
 """Errors of estimates against truth, with their RMSE and NEES."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -66,6 +67,12 @@ class Errors:
         """The mean of `nees_series`. 1 is honest, and more is overconfident."""
         return float(np.mean(self.nees_series))
 
+    def part(self, columns: Sequence[int]) -> "Errors":
+        """The errors of some of the quantities."""
+        own, names = list(columns), tuple(self.names[i] for i in columns)
+        spreads = _block(self.covariances, own)
+        return Errors(names, self.stamps, self.errors[:, own], spreads, self.truth[:, own])
+
     def summary(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
         by_name = np.sqrt(np.mean(self.errors**2, axis=0)).tolist()
@@ -73,9 +80,14 @@ class Errors:
             "samples": len(self.stamps),
             "rmse": self.rmse,
             "max": float(np.linalg.norm(self.errors, axis=1).max()),
+            "deviation": float(np.sqrt(np.mean(np.trace(self.covariances, axis1=1, axis2=2)))),
+            "max_deviations": float(np.sqrt(len(self.names) * self.nees_series.max())),
             "nees": self.nees,
             "median_nees": float(np.median(self.nees_series)),
             "rmse_by_name": dict(zip(self.names, by_name, strict=True)),
+            "max_by_name": dict(
+                zip(self.names, abs(self.errors).max(axis=0).tolist(), strict=True)
+            ),
         }
 
 

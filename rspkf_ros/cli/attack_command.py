@@ -1,6 +1,7 @@
-"""Draw a model's least favorable data, as a folder of bags or an .npz.
+"""Search a recorded route for rare failures, or draw a model's least favorable data.
 
 Examples:
+  rspkf attack model.yaml --like my_bag --chance 1e-3 --max-error 0.5 -o attack
   rspkf attack model.yaml --steps 200 --samples 10 --seed 1 -o attack
   rspkf attack model.yaml --like my_bag --legs -o attack
   rspkf attack model.yaml --like my_bag --legs --fault stuck --fault-sensor gyro -o stuck
@@ -24,7 +25,8 @@ from rspkf_ros.adversary.bags.template import Template, blank_template
 from rspkf_ros.adversary.density.measurement_fields import MeasurementFields
 from rspkf_ros.adversary.density.target import METHODS, Integration
 from rspkf_ros.adversary.faults.noise_faults import FAULTS, REAL_FAULTS, Fault, make_fault
-from rspkf_ros.adversary.routes.leg_figures import Leg, scored_states
+from rspkf_ros.adversary.routes.largest_error import LOSSES
+from rspkf_ros.adversary.routes.leg_figures import Leg
 from rspkf_ros.adversary.routes.legs import draw_legs
 from rspkf_ros.adversary.routes.recorded_template import recorded_template
 from rspkf_ros.adversary.routes.schedule import counted_sources, step_stamps
@@ -33,20 +35,27 @@ from rspkf_ros.adversary.samplers.chains import SAMPLERS, Plan
 from rspkf_ros.adversary.samplers.mixing import Diagnostics
 from rspkf_ros.adversary.samplers.samples import Samples
 from rspkf_ros.adversary.samplers.sampling import draw_samples
-from rspkf_ros.bags.reader import Bag
+from rspkf_ros.analysis.replay.suggested_limits import Expectation, expect
+from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.bags.writer import STORAGES
 from rspkf_ros.cli.options import add_model, add_output, model_of, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
+from rspkf_ros.cli.truth_options import add_truth
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import check_output
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
+from rspkf_ros.model.scored import scored_states
 
 DEFAULT_STEPS = 100
 
 _CHAINS = ("sampler", "chains", "burn_in", "thin", "max_iterations")
 _FAULT = ("fault", "fault_sensor", "fault_time", "fault_size")
+_TRUTH = ("truth", "truth_mount", "align")
+_SEARCH = ("loss", "with_faults", "max_error", "calm", "runs", "no_standard", *_TRUTH)
+_NORMALISER = ("normaliser", "bounded", "nodes", "mc_initial", "mc_accuracy", "mc_cap")
+_DRAWS = ("legs", "nominal", "fault", "require_mixed", *_CHAINS, *_NORMALISER)
 _SHOWN_LEGS = 3
 _log = logging.getLogger("rspkf")
 
@@ -100,6 +109,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--storage", choices=STORAGES, default="mcap", help="of the bags (default: mcap)")
     add_parallel(parser)
 
+    group = parser.add_argument_group("rare failures")
+    add = group.add_argument
+    add("--chance", type=float, metavar="P", help="search the route of BAG for runs this rare")
+    add("--loss", choices=LOSSES, help="whose largest error counts (default: the position's)")
+    add("--with-faults", action="store_true", help="draw faults too, as often as the model says")
+    add("--max-error", type=float, metavar="X", help="exit with 1 if the error at P is larger")
+    add("--calm", action="store_true", help="also write the calmest run, for a stricter replay")
+    add("--runs", type=int, metavar="N", help="in each level (default: 100 to 1,000, by the cost)")
+    add("--no-standard", action="store_true", help="save the search with the standard filter")
+    add_truth(group, f"the route (default: {TRUTH_TOPIC}, or else the smoothed estimate)")
+
     add = parser.add_argument_group("faults").add_argument
     add("--fault", choices=FAULTS + REAL_FAULTS, help="nominal data, with this fault")
     add("--fault-sensor", metavar="NAME[.CHANNEL]", help="the sensor or input that has it")
@@ -127,16 +147,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         add(f"--mc-{name}", type=kind, default=getattr(usual, name), metavar="X", help=about)
 
 
+def _is_given(args: argparse.Namespace, name: str) -> bool:
+    return getattr(args, name) is not None and getattr(args, name) is not False
+
+
 def _check_options(args: argparse.Namespace, bags: bool) -> None:
     if args.like is not None and (args.rate is not None or args.input):
         raise RspkfError("--like gives the timing and inputs. Leave out --rate and --input.")
     needs = {"legs": "like", "leg_seconds": "legs", **dict.fromkeys(_FAULT[1:], "fault")}
+    needs |= {"chance": "like", **dict.fromkeys(_SEARCH, "chance")}
     for name, needed in needs.items():
-        given = getattr(args, name)
-        if given is not None and given is not False and not getattr(args, needed):
+        if _is_given(args, name) and not _is_given(args, needed):
             raise RspkfError(f"--{name.replace('_', '-')} needs --{needed}. Add that.")
     if args.fault in REAL_FAULTS and not bags:
         raise RspkfError(f"The fault '{args.fault}' acts on messages. Write bags, not an .npz.")
+
+
+def _check_search(args: argparse.Namespace, bags: bool) -> None:
+    usual = argparse.ArgumentParser()
+    add_arguments(usual)
+    for name in (name for name in _DRAWS if getattr(args, name) != usual.get_default(name)):
+        raise RspkfError(f"--{name.replace('_', '-')} does not go with --chance. Leave one out.")
+    if not bags:
+        raise RspkfError("--chance writes a report and bags. Give -o a folder, not an .npz.")
+    if args.samples < 1:
+        raise RspkfError(f"The samples must be 1 or more, not {args.samples}.")
+    if args.max_error is not None and not args.max_error >= 0:
+        raise RspkfError(f"--max-error must be 0 or more, not {args.max_error:g}.")
 
 
 def _with_tolerance(model: Model, tolerance: float) -> Model:
@@ -214,12 +251,32 @@ def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples
         return draw_samples(model, progress=progress, **chains, **given), []
 
 
+def _custom_data(
+    model: Model, template: Template, samples: Samples, fault: Fault | None, legs: bool, index: int
+) -> dict[str, str]:
+    """Only a bag that follows a recorded route suggests limits."""
+    faulty = [model.sources[source].name for source in fault.sources] if fault else []
+    if legs:
+        return expect(model, template, samples, index, faulty)[0].custom_data()
+    return Expectation({}, faulty=faulty).custom_data() if faulty else {}
+
+
 def run(args: argparse.Namespace) -> int:
     written, bags = model_of(args), args.output.suffix.lower() != ".npz"
-    check_output(args.output, args.force, *written.files, *filter(None, [args.like]))
+    check_output(
+        args.output,
+        args.force,
+        *written.files,
+        *filter(None, [args.like, args.truth and Path(args.truth)]),
+    )
     _check_options(args, bags)
     if args.tolerance is not None:
         written = _with_tolerance(written, args.tolerance)
+    if args.chance is not None:
+        _check_search(args, bags)
+        from rspkf_ros.cli.chance_attack import run_search  # Matplotlib is slow to load.
+
+        return run_search(args, written)
     model = written.with_fixed_terms()
     packed, start, template = _messages(model, args, bags)
     origin, fault = template.origin if template else int(packed.stamps[0]), None
@@ -266,7 +323,8 @@ def run(args: argparse.Namespace) -> int:
     if bags and template:
         with progress_bar(args.samples, "bags", "writing") as bar:
             where = args.output, template, samples, settings, args.storage, args.force
-            write_bags(*where, progress=bar.update, legs=legs, page=page, written=written)
+            custom = functools.partial(_custom_data, written, template, samples, fault, bool(legs))
+            write_bags(*where, bar.update, legs, page, written, custom)
         lines += [f"See the weak spots in {args.output / PAGE_FILE}."] * bool(page)
     else:
         write_arrays(args.output, model, samples, settings, args.force, legs)

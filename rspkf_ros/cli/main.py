@@ -17,7 +17,7 @@ COMMANDS = {
     "check": "explain a model and every problem in it",
     "run": "filter a bag offline",
     "smooth": "estimate each moment from the whole bag",
-    "attack": "draw least favorable data for a model",
+    "attack": "search a route for rare failures, or draw least favorable data",
     "eval": "score and plot a bag, beside the standard filter",
     "tune": "keep what the filter learns from a bag, and fit its noise",
     "study": "rerun one of the paper's experiments",

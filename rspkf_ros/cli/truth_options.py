@@ -8,7 +8,7 @@ from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.errors import RspkfError
 
 
-def add_truth(parser: argparse.ArgumentParser, about: str) -> None:
+def add_truth(parser: argparse._ActionsContainer, about: str) -> None:
     """--truth, --truth-mount and --align."""
     parser.add_argument(
         "--truth",

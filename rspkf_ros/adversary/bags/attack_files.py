@@ -3,9 +3,9 @@
 import json
 import logging
 import shutil
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,11 +26,21 @@ MODEL_FILE, REPORT_FILE, PAGE_FILE = "model.yaml", "attack.json", "report.html"
 _log = logging.getLogger("rspkf")
 
 
-def _report(samples: Samples, settings: Mapping[str, Any], legs: Sequence[Leg] = ()) -> str:
+class SampleBag(NamedTuple):
+    """What one bag has of its own."""
+
+    name: str
+    custom: Mapping[str, str]
+
+    @staticmethod
+    def names(count: int) -> list[str]:
+        """Numbered, so that they sort."""
+        return [f"sample_{index:0{max(3, len(str(count - 1)))}d}" for index in range(count)]
+
+
+def _report(samples: Samples, settings: Mapping[str, Any], legs: Sequence[Leg]) -> dict[str, Any]:
     report = {**settings, "diagnostics": samples.diagnostics.summary()}
-    return json.dumps(
-        report | ({"legs": [leg.summary() for leg in legs]} if legs else {}), indent=2
-    )
+    return report | ({"legs": [leg.summary() for leg in legs]} if legs else {})
 
 
 def write_arrays(
@@ -57,7 +67,7 @@ def write_arrays(
             state_names=np.array(model.states),
             measurement_names=np.array(samples.columns),
             model=format_parameters(model.document.tree),
-            attack=_report(samples, settings, legs),
+            attack=json.dumps(_report(samples, settings, legs), indent=2),
             **(starts if legs else {}),
         )
 
@@ -73,10 +83,12 @@ def write_bags(
     legs: Sequence[Leg] = (),
     page: Callable[[], str] | None = None,
     written: Model | None = None,
+    custom: Callable[[int], Mapping[str, str]] = lambda _: {},
 ) -> None:
     """A bag for each sample, beside the model and a report of `settings` and the diagnostics.
 
     `written` is the model before its terms were fixed, which is the one to replay into.
+    `custom` gives each sample's own custom data.
     """
     model, count = template.model, len(samples.states)
     check_writable(template)
@@ -84,19 +96,38 @@ def write_bags(
         for warning in (*_unsent(model, samples), *check_replay(template, samples)):
             samples.diagnostics.warnings.append(warning)
             _log.warning("%s", warning)
+    bags = (SampleBag(name, custom(index)) for index, name in enumerate(SampleBag.names(count)))
+    report, where = _report(samples, settings, legs), (path, storage, force)
+    write_folder(
+        template, samples, bags, report, page and page(), written or model, *where, progress
+    )
+
+
+def write_folder(
+    template: Template,
+    samples: Samples,
+    bags: Iterable[SampleBag],
+    report: Mapping[str, Any],
+    page: str | None,
+    model: Model,
+    path: Path,
+    storage: str,
+    force: bool,
+    progress: Callable[[int], object] | None = None,
+) -> None:
+    """Each bag carries the model too, and the report but for its long lists."""
     with atomic_output(path, force) as folder:
         folder.mkdir()
-        text = format_parameters(_copy_plugin(written or model, folder))
+        text = format_parameters(_copy_plugin(model, folder))
         (folder / MODEL_FILE).write_text(text, encoding="utf-8")
-        (folder / REPORT_FILE).write_text(_report(samples, settings, legs) + "\n", encoding="utf-8")
+        (folder / REPORT_FILE).write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
         if page:
-            (folder / PAGE_FILE).write_text(page(), encoding="utf-8", errors="replace")
-        custom = {"rspkf_model": text, "rspkf_attack": _report(samples, settings)}
-        for index in range(count):
-            name = f"sample_{index:0{max(3, len(str(count - 1)))}d}"
-            with BagWriter(
-                folder / name, storage, custom=custom | {"rspkf_sample": str(index)}
-            ) as bag:
+            (folder / PAGE_FILE).write_text(page, encoding="utf-8", errors="replace")
+        brief = {key: value for key, value in report.items() if key not in ("legs", "bags")}
+        shared = {"rspkf_model": text, "rspkf_attack": json.dumps(brief, indent=2)}
+        for index, (name, own) in enumerate(bags):
+            custom = {**shared, "rspkf_sample": str(index), **own}
+            with BagWriter(folder / name, storage, custom=custom) as bag:
                 write_sample(bag, template, samples, index)
             if progress:
                 progress(1)

@@ -9,6 +9,7 @@ from rspkf_ros.adversary.bags.template import Message, Template, is_stamped, res
 from rspkf_ros.adversary.samplers.samples import Samples
 from rspkf_ros.bags.reader import TRUTH_TOPIC
 from rspkf_ros.bags.writer import BagWriter
+from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.estimator import Estimator
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
 from rspkf_ros.fusion.state.leg_start import START_IN_BAGS, START_TOPIC, START_TYPE, set_start
@@ -20,6 +21,7 @@ _NOTICEABLE = 0.01  # In standard deviations.
 
 
 def _truths(template: Template, samples: Samples, index: int) -> list[bytes]:
+    """Empty where the truth is NaN, and so is not to be scored."""
     names = template.model.states
     joints = {"header": header(0), "name": names, "position": [0.0] * len(names)}
     blank = encode(template.schema, _TRUTH_TYPE, joints)
@@ -28,6 +30,8 @@ def _truths(template: Template, samples: Samples, index: int) -> list[bytes]:
     stamps = np.stack(np.divmod(samples.stamps, 10**9), axis=1).astype("<i4")
     return [
         b"".join((blank[:4], stamp.tobytes(), middle, state.tobytes(), end))
+        if np.isfinite(state[0])
+        else b""
         for stamp, state in zip(stamps, samples.states[index].astype("<f8"), strict=True)
     ]
 
@@ -54,7 +58,8 @@ def sample_messages(template: Template, samples: Samples, index: int) -> Iterato
             leg = order[owner]
             yield Message(START_TOPIC, arrival, samples.starts[cuts[leg - 1]])
         # Each stamp's truth goes just ahead of the first message that bears it, or a later one.
-        yield from (Message(TRUTH_NAME, arrival, raw) for raw in truths[told : own_row[owner] + 1])
+        due = filter(None, truths[told : own_row[owner] + 1])
+        yield from (Message(TRUTH_NAME, arrival, raw) for raw in due)
         told = max(told, own_row[owner] + 1)
         if owner in sent:
             yield Message(template.messages[owner].topic, arrival, filled[owner])
@@ -85,6 +90,23 @@ def write_sample(bag: BagWriter, template: Template, samples: Samples, index: in
         bag.write(names[topic], arrival, raw)
 
 
+def replayed(
+    estimator: Estimator, template: Template, samples: Samples, index: int
+) -> Iterator[Estimate]:
+    """What a new estimator makes of a sample's own bytes."""
+    estimator.bind(template.schema, topics=list(template.names))
+    if template.static:
+        estimator.frames.bind(template.schema)
+    for raw in template.static:
+        estimator.frames.add_message(raw, static=True)
+    for topic, arrival, raw in sample_messages(template, samples, index):
+        if topic == START_TOPIC:
+            set_start(estimator, raw)
+        elif topic != TRUTH_NAME:
+            yield from estimator.process_raw(topic, raw, arrival)
+    yield from estimator.flush()
+
+
 def check_replay(template: Template, samples: Samples) -> Iterator[str]:
     """Filter the first sample's own bytes, and compare with the filter that was attacked."""
     if template.model.settings["filter"]["adaptive"]:
@@ -92,20 +114,11 @@ def check_replay(template: Template, samples: Samples) -> Iterator[str]:
     if samples.diagnostics.bounded and not samples.sent[0].all():
         return  # The attacked filter took messages that the bag lacks.
     estimator, space = Estimator(template.model, gated=False), template.model.space
-    estimator.bind(template.schema)
-    if template.static:
-        estimator.frames.bind(template.schema)
-    for raw in template.static:
-        estimator.frames.add_message(raw, static=True)
     rows = {stamp: row for row, stamp in enumerate(samples.stamps.tolist())}
     means, variances = np.full((2, *samples.estimates.shape[1:]), np.nan)
-    for topic, arrival, raw in sample_messages(template, samples, 0):
-        if topic == START_TOPIC:
-            set_start(estimator, raw)
-        elif topic != TRUTH_NAME:
-            for found in estimator.process_raw(topic, raw, arrival):
-                if (row := rows.get(found.stamp)) is not None:
-                    means[row], variances[row] = found.mean, found.covariance.diagonal()
+    for found in replayed(estimator, template, samples, 0):
+        if (row := rows.get(found.stamp)) is not None:
+            means[row], variances[row] = found.mean, found.covariance.diagonal()
     gaps = means - samples.estimates[0]
     turning = [*space.angles, *(i + axis for i in space.rotations for axis in range(3))]
     gaps[:, turning] = (gaps[:, turning] + np.pi) % (2 * np.pi) - np.pi

@@ -2,23 +2,26 @@
 
 import functools
 import struct
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from rspkf_ros.adversary.density.measurement_fields import MeasurementFields
 from rspkf_ros.adversary.routes.schedule import select
+from rspkf_ros.adversary.world.world_records import Precision
 from rspkf_ros.bags.installed import installed_schema
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
-from rspkf_ros.jit.records import Vector
+from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.messages.decoder import Walk
 from rspkf_ros.messages.encoder import encode, header, offset_of
 from rspkf_ros.messages.reads import Read, resolve_read
 from rspkf_ros.messages.schema import Field, FieldPath, Schema, has_header, parse_path
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
+
+_PRECISIONS = {"float64": Precision.DOUBLE, "string": Precision.DOUBLE, "float32": Precision.SINGLE}
 
 
 class Message(NamedTuple):
@@ -65,6 +68,30 @@ class Template:
         walk = Walk(self.schema, source.type, raw, [path for _, path, _ in fields])
         found = [(slot, *walk.found[path]) for slot, path, _ in fields if path in walk.found]
         return [(slot, offset, walk.order + code) for slot, offset, code in found]
+
+    def precisions(self) -> list[Integers]:
+        """For each source, the `Precision` of each number of its row."""
+        found = []
+        for source in self.model.sources:
+            own = np.zeros(len(source.prepare.reads), np.int64)
+            for slot, _, kind in (
+                _fields(self.schema, source, 1) if source.topic in self.names else ()
+            ):
+                own[slot] = _PRECISIONS.get(kind.type, Precision.WHOLE)
+            found.append(own)
+        return found
+
+    def on_time(self) -> "Template":
+        """The same messages in the order of their readings, and all equally late."""
+        sources, stamps = self.model.sources, self.packed.stamps.tolist()
+        latency, messages = max(0, *(source.delay for source in sources)), dict[int, Message]()
+        for owner, stamp, index in zip(self.owners, stamps, self.packed.sources, strict=True):
+            late = latency if is_stamped(self.schema, sources[index]) else sources[index].delay
+            messages.setdefault(owner, self.messages[owner]._replace(arrival=stamp + late))
+        order = sorted(messages, key=lambda owner: messages[owner].arrival)
+        places = {owner: place for place, owner in enumerate(order)}
+        owners = [places[owner] for owner in self.owners]
+        return replace(self, messages=[messages[owner] for owner in order], owners=owners)
 
     def filled(self, readings: Any, values: Any) -> dict[int, bytes]:
         """The messages of these readings, in that order, with their values one after another."""

@@ -64,9 +64,10 @@ class Link(Record):
 find_link = Link.finder()
 
 
-def make_link(model: Model, source: Source) -> Link:
+def make_link(model: Model, source: Source, fields: MeasurementFields | None = None) -> Link:
     """Work out from a source's expressions which fields to write."""
-    m, slots, fields = len(source.channels), source.prepare.reads, MeasurementFields(model, source)
+    m, slots = len(source.channels), source.prepare.reads
+    fields = fields or MeasurementFields(model, source)
     free, checks = fields.free, source.preparation
 
     def reads_free(outputs: Iterable[Node]) -> bool:

@@ -26,13 +26,18 @@ def _smooth_reads(outputs: Iterable[Node]) -> set[Read]:
 
 
 class MeasurementFields:
-    """Of one source. Fields are in the order of its reads."""
+    """Of one source. Fields are in the order of its reads.
 
-    def __init__(self, model: Model, source: Source) -> None:
+    With `measures_first`, a sensor's field is its channel's, even if it may drive in an emergency.
+    """
+
+    def __init__(self, model: Model, source: Source, measures_first: bool = False) -> None:
         moving = _smooth_nodes(model.process.move.outputs)
         places = {node.value for node in moving if node.op == "scope"}
         kept = zip(source.keep_places, source.keep.outputs, strict=True)
         driving = _smooth_reads(value for place, value in kept if place in places)
+        if measures_first and not source.is_input:
+            driving -= _smooth_reads(source.preparation.measured)
         reads = source.element_reads if source.each else source.reads
         by_channel = [
             (_smooth_reads([value]) or _smooth_reads([h])).intersection(reads) - driving

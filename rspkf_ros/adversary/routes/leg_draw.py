@@ -2,9 +2,6 @@
 
 import itertools
 import math
-import pickle
-import threading
-import uuid
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +9,7 @@ import numpy as np
 from rspkf_ros.adversary.density.nominal_checks import density_exists, raise_not_finite
 from rspkf_ros.adversary.density.target import Integration, Target
 from rspkf_ros.adversary.faults.noise_faults import Fault
-from rspkf_ros.adversary.routes.leg_figures import Leg, effort, nominal_error, scored_states
+from rspkf_ros.adversary.routes.leg_figures import Leg, effort, nominal_error
 from rspkf_ros.adversary.routes.real_run import real_run
 from rspkf_ros.adversary.routes.schedule import select, step_stamps
 from rspkf_ros.adversary.samplers.chains import Ensemble, Plan
@@ -22,6 +19,8 @@ from rspkf_ros.adversary.samplers.sampling import draw_by_chains, draw_directly,
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.model.model import Model
+from rspkf_ros.model.scored import scored_states
+from rspkf_ros.parallel import Shared
 
 _FEWEST_STEPS = 4  # Of a leg that is cut short to stay on the route.
 _WIDEST_SPREAD = 1.0  # Of a proposal's log weights. Past this, two halves cost less than the whole.
@@ -29,17 +28,9 @@ _LAST_BUDGET = 2000  # Iterations, for a leg that cannot be cut again.
 _STRAY_RUNS = 6
 _ROUTE_POINTS = 40
 
-_received = threading.local()
 
-
-def _receive(token: str, pickled: bytes) -> "Job":
-    if getattr(_received, "token", None) != token:
-        _received.job, _received.token = Job(**pickle.loads(pickled)), token
-    return _received.job
-
-
-class Job:
-    """What all legs share. A worker builds its model once, however many legs it draws."""
+class Job(Shared):
+    """What all legs share."""
 
     def __init__(
         self,
@@ -52,13 +43,10 @@ class Job:
         nominal: bool,
         fault: Fault | None,
     ) -> None:
+        super().__init__(model, samples, seed, plan, integration, elements, nominal, fault)
         self.model, self.samples, self.seed, self.plan = model, samples, seed, plan
         self.integration, self.elements = integration, elements
         self.nominal, self.fault = nominal, fault
-        self._sent = uuid.uuid4().hex, dict(vars(self))
-
-    def __reduce__(self) -> Any:
-        return _receive, (self._sent[0], pickle.dumps(self._sent[1]))
 
 
 class Stretch(NamedTuple):

@@ -1,39 +1,19 @@
 """What a leg says of the robot: its error with and without the attack, and what was attacked."""
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rspkf_ros.adversary.density.target import Target
 from rspkf_ros.adversary.density.trace import Operation
 from rspkf_ros.adversary.samplers.mixing import Array, Diagnostics
-from rspkf_ros.model.model import Model
 
 MOTION = "(motion)"
 """Stands for the process noise, among the names of sensors."""
 
 _NOMINAL_RUNS, _PAIRS, _EFFORT_RUNS = 64, 16, 6
 _MILD_SPREAD = 0.4  # Of log weights. Past it, the weights add more chance than pairs take away.
-
-
-class Scored(NamedTuple):
-    """The states whose error is reported: the position, else the angles, else all."""
-
-    name: str
-    unit: str
-    places: list[int]
-
-
-def scored_states(model: Model) -> Scored:
-    """A position is what the odometry publishes as such, or else the states x, y and z."""
-    space, values = model.space, model.settings["outputs"]["odometry"]["values"]
-    names = [values[axis] if model.outputs else axis for axis in "xyz"]
-    if position := [space.names.index(name) for name in names if name in space.names]:
-        return Scored("position", "m", position)
-    if turning := [*space.angles, *(i + axis for i in space.rotations for axis in range(3))]:
-        return Scored("orientation", "rad", turning)
-    return Scored("state", "", list(range(space.n)))
 
 
 @dataclass

@@ -10,7 +10,7 @@ from rspkf_ros.adversary.density.nominal_checks import BOUNDED, why_nominal
 from rspkf_ros.adversary.density.target import Integration
 from rspkf_ros.adversary.faults.noise_faults import Fault
 from rspkf_ros.adversary.routes.leg_draw import Job, Stretch, draw_leg
-from rspkf_ros.adversary.routes.leg_figures import Leg, scored_states
+from rspkf_ros.adversary.routes.leg_figures import Leg
 from rspkf_ros.adversary.routes.real_run import real_run
 from rspkf_ros.adversary.routes.schedule import step_stamps
 from rspkf_ros.adversary.samplers.chains import Plan, Progress
@@ -22,6 +22,7 @@ from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.model.model import Model
+from rspkf_ros.model.scored import scored_states
 from rspkf_ros.parallel import workers
 
 _MOST_STEPS, _MOST_MESSAGES = 1024, 4096  # Of a leg, unless the user gives its length.

@@ -22,20 +22,26 @@ from rspkf_ros.messages.schema import Schema
 from rspkf_ros.model.model import Model
 
 
-def recorded_template(model: Model, bag: Bag, steps: int | None = None) -> Template:
-    """Up to `steps` distinct stamps of the sensors, with the inputs among them."""
+def recorded_template(
+    model: Model, bag: Bag, steps: int | None = None, whole: bool = False
+) -> Template:
+    """Up to `steps` distinct stamps of the sensors, with the inputs among them.
+
+    One that is `whole` starts from the prior, and keeps what the bank set aside.
+    """
     if steps is not None and steps < 1:
         raise RspkfError(f"The steps must be 1 or more, not {steps}.")
     if bag.find(START_IN_BAGS):
         raise RspkfError(f"{bag.path} is itself an attack. Give --like the recording behind it.")
-    route, topics = RouteReader(model, bag, steps), match_topics(model, bag)
+    route, topics = RouteReader(model, bag, steps, whole), match_topics(model, bag)
     warnings = _refusals(route.estimator, bag) + route.warnings
     schema = {**standard_schema(), **bag.schema, HEADER: standard_schema()[HEADER]}
     messages, found = _find_messages(route, bag, topics, schema)
     found.sort(key=lambda pair: pair[0].stamp)
     packed = pack_readings([reading for reading, _ in found])
-    statuses = [status for status, _ in real_run(model, packed, route.start)]
-    kept = np.flatnonzero(np.isin(statuses, (Status.USED, Status.GATED)))
+    start, set_aside = (None, [Status.SUSPECT, Status.STUCK]) if whole else (route.start, [])
+    statuses = [status for status, _ in real_run(model, packed, start)]
+    kept = np.flatnonzero(np.isin(statuses, (Status.USED, Status.GATED, *set_aside)))
     distinct = step_stamps(model, select(packed, kept))
     if not len(distinct):
         raise RspkfError(
@@ -55,7 +61,7 @@ def recorded_template(model: Model, bag: Bag, steps: int | None = None) -> Templ
         owners=[found[i][1] for i in kept],
         names={topic: name for name, topic in topics.items()},
         origin=route.origin,
-        start=route.start,
+        start=start,
         static=[bag.to_cdr(tf, raw) for _, _, raw in bag.messages([tf])] if tf else [],
         warnings=warnings,
     )

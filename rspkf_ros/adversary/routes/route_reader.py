@@ -16,10 +16,14 @@ _CLOCKS_SETTLE = 5 * 10**9  # Nanoseconds within which a moved clock is part of 
 
 
 class RouteReader:
-    """Reads no further than it must to hold `steps` stamps of the sensors."""
+    """Reads no further than it must to hold `steps` stamps of the sensors.
 
-    def __init__(self, model: Model, bag: Bag, steps: int | None) -> None:
+    A route that is `whole` keeps the start-up, but for the time in which the clocks settle.
+    """
+
+    def __init__(self, model: Model, bag: Bag, steps: int | None, whole: bool = False) -> None:
         self.warnings: list[str] = []
+        self._is_whole = whole
         if not self._read(model, bag, steps, await_search=True) and self._was_placed:
             self._read(model, bag, steps, await_search=False)
             self.warnings.append(
@@ -40,7 +44,11 @@ class RouteReader:
         counted = {model.sources[index].name for index in counted_sources(model)}
         sources, history = estimator.health.sources, model.settings["time"]["history"] * 1e9
         estimator.on_reading = lambda r: self.heard.append((r, sources[r.source].arrival))
-        starting, fired, clock = needs_start_up(model), 0, (estimator.restarts, 0)
+        starting, fired, clock = (
+            needs_start_up(model) and not self._is_whole,
+            0,
+            (estimator.restarts, 0),
+        )
         enough, taken, newest = None, 0, 0
         for estimate in play(estimator, bag):
             if not estimator.begun:
@@ -55,9 +63,13 @@ class RouteReader:
             taken, newest = len(self.heard), estimate.stamp
             if not self._begun:
                 self.origin = self._begun = newest
-            if fired != (fired := rules_fired(model, estimate.belief)) or starting:
+            is_restarted = not self._is_whole and fired != (
+                fired := rules_fired(model, estimate.belief)
+            )
+            if is_restarted or starting:
                 self._was_placed |= (placed := is_placed(estimate))
                 starting = not placed or (await_search and is_searching(model, estimate.belief))
+                starting &= not self._is_whole
                 self._begin(estimate)
                 enough = None
             elif self.start is not None and newest == self._begun:

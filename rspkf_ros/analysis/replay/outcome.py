@@ -21,6 +21,8 @@ class Outcome:
     """Messages that never reached the filter, and estimates that never came back."""
     rmse: float | None = None
     nees: float | None = None
+    max_error: float | None = None
+    deviation: float | None = None
     """Those of the first entry of `scores`."""
     wrong_seconds: float | None = None
     unwarned_seconds: float | None = None
@@ -32,6 +34,8 @@ class Outcome:
     scores: dict[str, dict[str, Any]] = field(default_factory=dict)
     sources: dict[str, dict[str, int]] = field(default_factory=dict)
     events: dict[str, int] = field(default_factory=dict)
+    limits: dict[str, float] = field(default_factory=dict)
+    """Those that the bag suggested, if they were applied."""
     failures: list[str] = field(default_factory=list)
     error: str | None = None
     """Why the bag could not be played or scored."""
@@ -46,6 +50,7 @@ class Outcome:
         parts = [f"{self.sent:,} sent", f"{self.lost:,} lost"]
         if self.rmse is not None:
             parts += [f"RMSE {self.rmse:.4g}", f"NEES {self.nees:.3g}"]
+            parts.append(f"largest error {self.max_error:.4g}")
         if self.unwarned_seconds is not None:
             parts.append(
                 f"wrong for {self.wrong_seconds:.3g} s ({self.unwarned_seconds:.3g} unwarned)"
@@ -87,15 +92,18 @@ def count_since(before: Mapping[str, int], after: Mapping[str, int]) -> dict[str
 def broken_limits(outcome: Outcome, limits: Mapping[str, Any]) -> Iterator[str]:
     """A limit that cannot be checked counts as broken."""
     for key, name, value in (
+        ("max_error", "The largest error", outcome.max_error),
         ("max_rmse", "RMSE", outcome.rmse),
+        ("max_deviation", "The published deviation", outcome.deviation),
         ("max_nees", "NEES", outcome.nees),
         ("max_unwarned", "The time spent wrong with no warning", outcome.unwarned_seconds),
         ("max_lost", "The number of lost messages", outcome.lost),
         ("max_latency", "The 99th percentile of latency", outcome.latency.get("p99")),
     ):
-        if (limit := limits[key]) is None:
+        if (limit := outcome.limits.get(key, limits[key])) is None:
             continue
         if value is None:
             yield f"{name} could not be measured, so {key} is not met."
         elif not value <= limit:
-            yield f"{name} is {value:.6g}, above {key} of {limit:.6g}."
+            whose = ", which the bag suggests" * (key in outcome.limits)
+            yield f"{name} is {value:.6g}, above {key} of {limit:.6g}{whose}."

@@ -17,12 +17,20 @@ REPLAY = {
     "truth": Setting(TEXT, None, "A topic or a file. Else `/ground_truth`, if a bag has it."),
     "truth_mount": Setting(MOUNT, None, "Where on the base the truth was measured. Else from tf."),
     "align": Setting(BOOLEAN, False, "Move the truth rigidly onto the track before scoring."),
-    "states": Setting(NAMES, [], "The states to score, if the truth holds states. Else all."),
+    "states": Setting(
+        NAMES, [], "The states to score, if the truth holds states. Else the position."
+    ),
+    "suggested_limits": Setting(
+        BOOLEAN, True, "Apply those that an attack's bag carries, unless given one on the error."
+    ),
+    "max_error": Setting(number(0), None, "Fail if any one error is above this."),
     "max_rmse": Setting(number(0), None, "Fail above this RMSE."),
+    "max_deviation": Setting(number(0), None, "Fail above this RMS of the published deviation."),
     "max_nees": Setting(number(0), None, "Fail above this NEES per degree of freedom."),
     "max_unwarned": Setting(
-        number(0), None, "Fail above this many seconds wrong, confident, and with no warning."
+        number(0), None, "Fail above this many seconds wrong, confident, and unwarned of `faulty`."
     ),
+    "faulty": Setting(NAMES, [], "The sensors that have a fault. Else those that the bag names."),
     "wrong_above": Setting(number(0), 0.0, "An error this small never counts as wrong."),
     "max_lost": Setting(integer(0, 10**9), 0, "Fail if more messages than this are lost."),
     "max_latency": Setting(number(0), None, "Fail above this 99th percentile, in seconds."),

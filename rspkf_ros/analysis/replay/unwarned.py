@@ -15,16 +15,18 @@ _OUTSIDE = 1e-4  # The chance that an honest filter's error counts as wrong.
 _GAP = 3.0  # A sample stands for at most this many of the truth's usual intervals.
 
 
-def wrong_seconds(errors: Errors, warnings: Warnings, above: float) -> tuple[float, float]:
+def wrong_seconds(
+    errors: Errors, warnings: Warnings, above: float, faulty: Sequence[str]
+) -> tuple[float, float]:
     """How long the error was over `above` and outside its covariance; and of that, unwarned.
 
-    A warning stands from its report until the next.
+    Only a warning about a `faulty` sensor counts. It stands from its report until the next.
     """
     k, spans = len(errors.names), np.diff(errors.stamps, append=errors.stamps[-1]) / 1e9
     spans = np.minimum(spans, _GAP * np.quantile(spans, 0.9))
     wrong = ~(k * errors.nees_series <= chdtri(k, _OUTSIDE))
     wrong &= ~(np.linalg.norm(errors.errors, axis=1) <= above)
-    standing = np.array([False, *(bool(said) for _, said in warnings)])
+    standing = np.array([False, *(not said.keys().isdisjoint(faulty) for _, said in warnings)])
     warned = standing[np.searchsorted([at for at, _ in warnings], errors.stamps, side="right")]
     return float(spans[wrong].sum()), float(spans[wrong & ~warned].sum())
 

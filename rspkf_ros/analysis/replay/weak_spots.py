@@ -1,7 +1,5 @@
 """Where on its route the robot is weakest: a table for the terminal, and a page."""
 
-import base64
-import io
 from collections.abc import Sequence
 from html import escape
 
@@ -9,23 +7,13 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from rspkf_ros.adversary.routes.leg_figures import MOTION, Leg, Scored
-from rspkf_ros.analysis.page import PAGE_START
+from rspkf_ros.adversary.routes.leg_figures import MOTION, Leg
+from rspkf_ros.analysis.page import PAGE_START, picture, plain_head
 from rspkf_ros.analysis.tables import Table, figure
+from rspkf_ros.model.scored import Scored
 
 WORST = 10
 """How many legs the page lists, and numbers on the route."""
-
-_HEAD = """<style>
-body { font: 16px/1.5 system-ui, sans-serif; color: #1b1b1b; background: white;
-  max-width: 60rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
-h2 { font-size: 1.2rem; margin: 2rem 0 0.4rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.2rem 0.7rem; text-align: right; border-bottom: 1px solid #ddd; }
-img { width: 100%; }
-</style>
-<title>Weak spots</title>
-<h1>Weak spots</h1>"""
 
 _NOTES = (
     "Errors are root mean squares over a leg, and over many runs from its start. Each is itself "
@@ -82,15 +70,15 @@ class WeakSpots:
         """HTML that needs no other file, no script and no network."""
         parts = [
             PAGE_START,
-            _HEAD,
+            plain_head("Weak spots"),
             f"<p>{escape(about)}</p>",
             f"<p><b>{escape(self.headline())}</b></p>",
         ]
         parts += [f"<p>Warning: {escape(warning)}</p>" for warning in warnings]
         if self._has_map:
-            parts.append(_picture("The route, by the error under attack", self._route()))
+            parts.append(picture("The route, by the error under attack", self._route()))
         parts.append(f"<h2>The worst legs</h2>{self.table().html()}<p>{_NOTES}</p>")
-        parts.append(_picture("Each leg, under attack and on nominal data", self._history()))
+        parts.append(picture("Each leg, under attack and on nominal data", self._history()))
         return "\n".join([*parts, "</html>\n"])
 
     def _seconds(self, leg: Leg) -> tuple[float, float]:
@@ -129,9 +117,3 @@ class WeakSpots:
         panel.grid(alpha=0.25)
         panel.legend(loc="lower left", bbox_to_anchor=(0, 1), ncol=2, frameon=False)
         return drawing
-
-
-def _picture(heading: str, drawing: Figure) -> str:
-    drawing.savefig(image := io.BytesIO(), format="png", dpi=140)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<h2>{heading}</h2><img alt="{heading}" src="{source}">'

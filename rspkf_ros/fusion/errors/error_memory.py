@@ -140,6 +140,14 @@ class ErrorMemory:
             [factor(Size.over(sizes[c.size]), c.count == 1) if c.count else 1.0 for c in channels]
         )
 
+    def rate_factors(self, belief: Vector, source: int) -> Vector:
+        """For each channel: the factor on a rate's variance while the robot moves, or else 1."""
+        reckons = [ChannelErrors.over(row).reckons for row in self.sensors[source].channels]
+        if not (self.size and any(reckons)):
+            return np.ones(len(reckons))
+        scatter = self._parts_of(belief, source).scatter
+        return np.where(reckons, np.maximum(self._part(belief, 2), scatter).clip(max=1), 1.0)
+
     def terms(self, belief: Vector) -> list[LearntTerm]:
         """All that are not fixed."""
         variances, found = self._layout.joint_covariance(belief).diagonal(), []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.expressions import geometry
 from rspkf_ros.fusion.engine.cycle_records import LastMessage
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.errors.adaptation_memory import check_saved
@@ -16,6 +17,7 @@ from rspkf_ros.messages.decoder import Decoder
 from rspkf_ros.messages.encoder import encode
 from rspkf_ros.messages.schema import Field
 from rspkf_ros.model.source import check_covariance
+from rspkf_ros.presets.symbols import DATUM
 
 START_TOPIC, START_TYPE = "~/leg_start", "std_msgs/msg/String"
 START_IN_BAGS = "/rspkf/leg_start"
@@ -117,6 +119,7 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
     f.scope[f.n : f.n + 2] = start["time"]
     for name, at in space.held.items():
         f.scope[at] = start["held"].get(name, f.scope[at])
+    _keep_own_datum(runtime)
     if not (np.isfinite(f.scope).all() and np.isfinite(covariance).all()):
         raise ValueError("a number is not finite")
     check_covariance(covariance, "its covariance", definite=False)
@@ -130,6 +133,17 @@ def _load(runtime: Runtime, start: dict[str, Any]) -> None:
     else:
         check_saved(start)
         runtime.adaptation.restore(start)
+
+
+def _keep_own_datum(runtime: Runtime) -> None:
+    """A model that gives a datum keeps it, and has the robot where it then is on Earth."""
+    model, scope = runtime.model, runtime.filter.scope
+    own, theirs = model.document.tree.get("datum"), model.datum(scope)
+    if own and theirs and tuple(own) != theirs:
+        shift = geometry.enu(geometry.vector(*theirs), geometry.vector(*own))
+        for axis, place in model.space.pose.position.items():
+            scope[place] += shift[axis].value
+        scope[[model.space.held[name] for name in DATUM]] = own
 
 
 def _load_unnamed_factors(runtime: Runtime, memory: Vector) -> None:

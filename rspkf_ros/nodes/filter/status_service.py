@@ -7,6 +7,7 @@ from rclpy.qos import DurabilityPolicy
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
+from rspkf_ros.model.scored import scored_states
 from rspkf_ros.nodes.clock import Clock
 from rspkf_ros.nodes.connections import own_name, publishers_of, subscribers_of
 from rspkf_ros.nodes.filter.publishers import Publishers
@@ -41,12 +42,14 @@ def describe(
     for source in health.sources:
         worst = max(ADVICE, key=source.counts.__getitem__)
         sources[source.source.name] = {
+            "topic": source.source.topic,
             "counts": {"used": source.counts[Status.USED], **source.summary()},
             "advice": source.explain(worst) if source.counts[worst] else "",
         }
     return {
         "node": own_name(node),
         "space": {key: model.settings[key] for key in ("states", "angles", "rotations")},
+        "scored": [model.states[i] for i in scored_states(model).places],
         "base": model.settings["outputs"]["odometry"]["child_frame"],
         "datum": model.datum(estimator.estimate.belief),
         "sim_time": clock.simulated,

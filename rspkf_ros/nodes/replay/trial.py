@@ -16,6 +16,8 @@ from rspkf_ros.analysis.replay.outcome import (
     latency_figures,
     leg_figures,
 )
+from rspkf_ros.analysis.replay.replay_keys import REPLAY
+from rspkf_ros.analysis.replay.suggested_limits import LIMITS, Expectation, read_expectation
 from rspkf_ros.analysis.replay.unwarned import list_warnings, wrong_seconds
 from rspkf_ros.analysis.scores import score
 from rspkf_ros.analysis.truth import Truth, load_truth
@@ -32,6 +34,8 @@ from rspkf_ros.nodes.replay.player import Player
 
 _PROGRESS_PERIOD = 10.0
 _NOT_COUNTED = ("/tf_static", START_TOPIC)
+_NEED_TRUTH = ("truth", *LIMITS, "max_nees", "max_unwarned")
+_OWN_SCORE = (*LIMITS, "truth", "align", "offset", "duration", "reset", "lockstep")
 _UNSCORED = "%s: no estimate came near %d samples of the truth. 'rspkf eval' scores those too."
 _log = logging.getLogger("rspkf")
 
@@ -60,7 +64,8 @@ class Trial:
         return outcome
 
     def _play(self, bag: Bag, outcome: Outcome) -> None:
-        truth = self._truth(bag)
+        expected = self._expectation(bag)
+        truth, outcome.limits = self._truth(bag, expected), expected.limits
         schema = schema_of(TYPES[topic] for topic in (STATE, COVARIANCE, ODOMETRY))
         collector = Collector(schema, self.space.n, truth.stamps.tolist() if truth else [])
 
@@ -79,6 +84,7 @@ class Trial:
         outcome.latency = latency_figures(player.latencies)
         outcome.warnings = list_warnings(player.warnings)
         _add_health(outcome, player.before, player.after)
+        outcome.failures += _unused_topics(bag, expected, outcome, player.after)
         if truth and outcome.estimates:
             frames, track = Frames(), collector.track(not truth.states, player.after["datum"])
             read_static(frames, bag)
@@ -89,28 +95,49 @@ class Trial:
             outcome.scores = {name: found.summary() for name, found in errors.items()}
             first = next(iter(errors.values()))
             outcome.rmse, outcome.nees = first.rmse, first.nees
+            figures = next(iter(outcome.scores.values()))
+            outcome.max_error, outcome.deviation = figures["max"], figures["deviation"]
             outcome.legs = leg_figures(first, player.leg_starts)
-            wrong, unwarned = wrong_seconds(first, player.warnings, settings["wrong_above"])
+            above = settings["wrong_above"]
+            wrong, unwarned = wrong_seconds(first, player.warnings, above, expected.faulty)
             outcome.wrong_seconds, outcome.unwarned_seconds = wrong, unwarned if watch else None
         outcome.failures += broken_limits(outcome, self._settings)
 
-    def _truth(self, bag: Bag) -> Truth | None:
+    def _expectation(self, bag: Bag) -> Expectation:
+        """The bag's limits are for its whole length, its own truth, and a filter that is reset."""
+        settings, expected = self._settings, read_expectation(bag)
+        sources = self._link.about["sources"]
+        for name in (name for name in settings["faulty"] if name not in sources):
+            raise RspkfError(f"faulty: there is no sensor '{name}'. {suggest(name, sources)}")
+        faulty = settings["faulty"] or expected.faulty
+        if not settings["suggested_limits"]:
+            return Expectation({}, faulty=faulty)
+        is_changed = any(settings[key] != REPLAY[key].default for key in _OWN_SCORE)
+        is_changed |= bool(settings["states"]) and self._state_names() != list(expected.states)
+        if is_changed and expected.limits:
+            _log.info("%s: its suggested limits give way to your settings.", bag.path)
+        return expected._replace(limits={} if is_changed else expected.limits, faulty=faulty)
+
+    def _state_names(self) -> list[str]:
+        places = self.space.places
+        for name in (name for name in self._settings["states"] if name not in places):
+            raise RspkfError(f"states: '{name}' is not a state. {suggest(name, places)}")
+        return [self.space.names[i] for name in self._settings["states"] for i in places[name]]
+
+    def _truth(self, bag: Bag, expected: Expectation) -> Truth | None:
         settings = self._settings
-        needed = any(
-            settings[key] is not None for key in ("truth", "max_rmse", "max_nees", "max_unwarned")
-        )
+        needed = any(settings[key] is not None for key in _NEED_TRUTH)
         if not (needed or bag.find(TRUTH_TOPIC)):
             return None
         try:
             truth = load_truth(bag, settings["truth"] or TRUTH_TOPIC, settings["truth_mount"])
         except RspkfError as error:
             raise RspkfError(f"No truth to score by. {error} See the parameter 'truth'.") from None
-        if not settings["states"]:
+        usual = expected.states if expected.limits else self._link.about["scored"]
+        names = self._state_names()
+        if not (names or set(usual) <= truth.states.keys()):
             return truth
-        places = self.space.places
-        for name in (name for name in settings["states"] if name not in places):
-            raise RspkfError(f"states: '{name}' is not a state. {suggest(name, places)}")
-        names = [self.space.names[i] for name in settings["states"] for i in places[name]]
+        names = names or list(usual)
         for name in (name for name in names if name not in truth.states):
             raise RspkfError(f"states: {truth.label} holds no state '{name}'. Leave it out.")
         return replace(truth, states={name: truth.states[name] for name in names})
@@ -127,6 +154,20 @@ def _progress(bag: Bag) -> Callable[[int], None]:
             _log.info("%s: at %.0f s of %.0f.", bag.path, seconds, length)
 
     return tell
+
+
+def _unused_topics(
+    bag: Bag, expected: Expectation, outcome: Outcome, status: dict[str, Any]
+) -> list[str]:
+    """A filter that has lost a sensor may still do well on a bag in which that one misleads."""
+    sources = status["sources"].items()
+    used = {bag.find(one["topic"]) for name, one in sources if "used" in outcome.sources[name]}
+    return [
+        f"The filter used nothing on {topic}, unlike the model that the bag was drawn for. If that "
+        "is meant, draw the bag again."
+        for topic in (expected.topics if expected.limits else ())
+        if topic not in used
+    ]
 
 
 def _add_health(outcome: Outcome, before: dict[str, Any], after: dict[str, Any]) -> None:
