@@ -94,11 +94,14 @@ def test_the_tutorial_runs_on_a_real_robot(data, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("my_bag").symlink_to(data / "turtlebot_jazzy")
     for words in commands(page, "rspkf"):
-        quick = {"tune": ["--budget", "3", "--jobs", "1"], "attack": ["--jobs", "1"]}
+        quick = {
+            "tune": ["--budget", "3", "--jobs", "1"],
+            "attack": ["--runs", "20", "--steps", "600", "--jobs", "1"],
+        }
         assert main([*words[1:], *quick.get(words[1], [])]) == 0, words
     Path("shown.yaml").write_text(blocks(page, "yaml")[0])
     assert load_model("shown.yaml").states == load_model("model.yaml").states
-    assert Path("attack/sample_001/metadata.yaml").exists()
+    assert Path("attack/sample_calm/metadata.yaml").exists()
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.stem)

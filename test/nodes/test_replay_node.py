@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from attack_support import ROVER, TWIST, read, rspkf, save, stamps, write_bag, write_drive
 from builders import EPOCH, POINT, walk
+from rare_support import BREAKS, OUTDOOR, changed, write_outing
 from ros_support import Child
 
 from rspkf_ros import load_model, run_bag
@@ -226,6 +227,23 @@ def test_legs_are_started_and_the_route_is_scored(bare_ros_env, tmp_path):
         assert found["rmse"] == pytest.approx(np.sqrt(np.mean(own)))
 
 
+def test_a_rare_failure_replays_with_its_error_and_fails_a_broken_model(bare_ros_env, tmp_path):
+    write_outing(tmp_path / "real", 14)
+    save(tmp_path / "m.yaml", OUTDOOR)
+    line = f"attack {tmp_path}/m.yaml --like {tmp_path}/real --chance 0.01 --runs 20 --no-standard"
+    assert rspkf(f"{line} -j 1 -o {tmp_path}/out") == 0
+    bag, found = tmp_path / "out/sample_000", json.loads((tmp_path / "out/attack.json").read_text())
+    (outcome,) = play_beside_offline(bare_ros_env, tmp_path, tmp_path / "m.yaml", bag)["bags"]
+    assert outcome["max_error"] == pytest.approx(found["exceedance"][-1]["error"])
+    assert outcome["limits"] == found["bags"]["sample_000"]["limits"]
+    assert list(outcome["scores"]["state"]["rmse_by_name"]) == ["x", "y"]
+    save(tmp_path / "broken.yaml", changed(OUTDOOR, BREAKS["missing sensor"]))
+    with running_filter(bare_ros_env, tmp_path / "broken.yaml"):
+        code, output = replay(bare_ros_env, bag=bag)
+        assert code == 1 and "which the bag suggests" in output and "nothing on /fix" in output
+        assert replay(bare_ros_env, bag=bag, max_error=1000.0)[0] == 0
+
+
 def test_a_robots_file_replays_legs_once_told_as_the_error_says(bare_ros_env, tmp_path, caplog):
     folder = Path(__file__).parents[1] / "released/10050b2/attack"
     bag, report = folder / "sample_000", tmp_path / "report.json"
@@ -237,7 +255,7 @@ def test_a_robots_file_replays_legs_once_told_as_the_error_says(bare_ros_env, tm
     (outcome,) = json.loads(report.read_text())["bags"]
     legs = json.loads((folder / "attack.json").read_text())["legs"]
     assert code == 0 and outcome["events"] == {"leg_starts": len(legs)}
-    assert not outcome["warnings"]  # One would excuse the errors at the start of each leg.
+    assert not outcome["warnings"]
     *_, last = run_bag(DEMO, bag)
     expected = json.loads(folder.with_suffix(".estimate.json").read_text())["mean"]
     assert last.mean == pytest.approx(expected) and "replaced the whole state" in caplog.text
@@ -262,7 +280,10 @@ def test_time_spent_wrong_counts_until_the_filter_warns(bare_ros_env, tmp_path):
     with running_filter(bare_ros_env, tmp_path / "m.yaml"):
         limits = {"max_unwarned": 4, "wrong_above": 0.5, "report": tmp_path / "report.json"}
         code, output = replay(bare_ros_env, bag=tmp_path / "bags", **limits)
-    dropout, slip = json.loads(limits["report"].read_text())["bags"]
+        dropout, slip = json.loads(limits["report"].read_text())["bags"]
+        replay(bare_ros_env, bag=tmp_path / "bags/dropout", faulty="z", force=True, **limits)
+    (misblamed,) = json.loads(limits["report"].read_text())["bags"]
+    assert misblamed["unwarned_seconds"] == misblamed["wrong_seconds"] > 9
     assert code == 1 and "1 of 2 bags passed" in output and "above max_unwarned" in output
     assert dropout["wrong_seconds"] == pytest.approx(9.25, abs=0.11)
     assert 0 < dropout["unwarned_seconds"] < 2.5 and "dead" in dropout["warnings"][0]["message"]

@@ -91,5 +91,6 @@ class DrawnFaults:
                 during = slice(*np.searchsorted(times, (begin, end)))
                 scale = OUTLIER_WIDTH / math.sqrt(np.mean(spread**2))
                 white[kind.rows[during]] += scale * steps[kind.columns[during]]
-                episodes += [Episode(index, begin, end)] * (during.stop > during.start)
+                if during.stop > during.start:
+                    episodes.append(Episode(index, begin, end))
         return episodes

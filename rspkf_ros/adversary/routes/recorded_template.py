@@ -31,7 +31,8 @@ def recorded_template(
     """
     if steps is not None and steps < 1:
         raise RspkfError(f"The steps must be 1 or more, not {steps}.")
-    if bag.find(START_IN_BAGS):
+    # With one start alone it is unbroken, and a whole route finds its own.
+    if bag.find(START_IN_BAGS) and bag.topics[START_IN_BAGS].count > whole:
         raise RspkfError(f"{bag.path} is itself an attack. Give --like the recording behind it.")
     route, topics = RouteReader(model, bag, steps, whole), match_topics(model, bag)
     warnings = _refusals(route.estimator, bag) + route.warnings

@@ -80,6 +80,7 @@ class Story(Record):
     onset: float  # As in its `Proposal`.
     born_at: float
     rushes_until: float
+    rushes_for: float  # The seconds that its latest rush was given.
     leap: int  # The id of its latest MOVED or TURNED,
     leap_event: int  # and the `Event` that tells of it.
 
