@@ -39,6 +39,7 @@ INTERFACE_GENERATION = [
 
 TEST = [
     "distributed",
+    "psutil",
     "evo",
     "filterpy==2.0.0",
     "mypy",

@@ -7,7 +7,7 @@ import sys
 NAMES = (
     *("step", "terms", "scaling", "batch", "offline", "live", "recordings", "drives"),
     *("long_drives", "soak", "adaptation", "attitude", "smoothing", "adversary", "tuning"),
-    "faults",
+    *("faults", "failures"),
 )
 
 

@@ -8,7 +8,7 @@ import time
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.recordings import DATA
+from benchmarks.recordings import BAGS, DATA
 from benchmarks.timing import whole_command
 from rspkf_ros import load_model, run_bag
 from rspkf_ros.adversary.samplers.chains import SAMPLERS
@@ -58,8 +58,7 @@ def _real_routes(output: Path) -> None:
     )
     print(f"Ten times the route takes {(whole - idle) / (tenth - idle):.1f} times as long to draw.")
     for model in [*sorted(examples.glob("first/*.yaml")), share_path("config/car.yaml")]:
-        bag = DATA / model.stem
-        bag = bag if bag.exists() else bag.with_suffix(".bag")
+        bag = DATA / BAGS.get(model.stem, model.stem)
         _legs(model.stem, model, bag, output, "--steps", 1000)
 
 

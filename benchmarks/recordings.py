@@ -19,6 +19,8 @@ DATA = Path(os.environ.get("RSPKF_DATA") or Path(__file__).resolve().parents[2] 
 CAR_ANTENNA = (0.0, 0.05, 0.65)
 FIRST_FILES = ("plaza1", "comma", "berlin", "euroc", "snapir", "victoria")
 """Each has a model as a new user would write it, with no tuning."""
+BAGS = {"jackal": "jackal.bag", "husky_inertial": "husky.bag"}
+"""Those that are not named as their first file is."""
 JACKAL_END = (2.34, 2.70)
 _ALIGNED_OVER, _GPS_VARIANCE = 15.0, 1.0  # Metres, and m².
 

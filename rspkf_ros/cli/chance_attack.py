@@ -136,6 +136,7 @@ def run_search(args: argparse.Namespace, model: Model) -> int:
     found["bags"] = entries
     found["diagnostics"] = {
         "runs": failures.run_count,
+        "plain_runs": round(failures.tail.plain_runs(args.chance)),
         "runs_per_level": len(failures.found.levels[0]),
         "numbers": failures.trial.size,
         "acceptance": failures.found.acceptance,

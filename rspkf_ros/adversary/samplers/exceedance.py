@@ -58,6 +58,10 @@ class Tail:
         low, high = (self.error(chance * math.exp(way * reach)) for way in (1, -1))
         return Exceedance(chance, self.error(chance), low, high)
 
+    def plain_runs(self, chance: float) -> float:
+        """How many independent runs would tell this chance as well."""
+        return (1 - chance) / (chance * self.log_variance(chance))
+
     def log_variance(self, chance: float) -> float:
         """That of the logarithm of a chance, which is a sum over levels.
 

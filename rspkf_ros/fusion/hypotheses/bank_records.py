@@ -80,7 +80,6 @@ class Story(Record):
     onset: float  # As in its `Proposal`.
     born_at: float
     rushes_until: float
-    rushes_for: float  # The seconds that its latest rush was given.
     leap: int  # The id of its latest MOVED or TURNED,
     leap_event: int  # and the `Event` that tells of it.
 
@@ -211,6 +210,8 @@ class Header(Record):
     source: int
     onset: float
     round_at: float
+    rush_ended: float  # The end of the last rush that outlived the bank,
+    rush_length: float  # and its seconds.
 
 
 class Entry(Record):

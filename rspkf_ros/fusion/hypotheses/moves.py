@@ -9,7 +9,6 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     Bank,
     Move,
     Proposal,
-    Story,
     Witness,
     Yielding,
     count_set,
@@ -20,7 +19,7 @@ from rspkf_ros.fusion.hypotheses.weighing import MOST_CREDIT
 from rspkf_ros.fusion.statuses import Event
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Vector
-from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME, RESTLESS_TIME
+from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 
 BIRTHS = 512
@@ -91,14 +90,6 @@ def _face(rt: RuntimeRecord, p: Proposal) -> None:
 
 
 @compiled
-def _rush(story: Story, now: float) -> None:
-    """A robot that soon rushes again is brisk by nature, so each rush lasts twice the last."""
-    is_again = now < story.rushes_until + story.rushes_for + RESTLESS_TIME
-    story.rushes_for = max(2 * story.rushes_for * is_again, LOCKOUT_TIME)
-    story.rushes_until = now + story.rushes_for
-
-
-@compiled
 def make(rt: RuntimeRecord, p: Proposal) -> None:
     """A wrong part's flag says since when: it is one more than that time."""
     scope, w = rt.f.scope, find_sensor(rt.sensors[p.source]).witness
@@ -114,7 +105,7 @@ def make(rt: RuntimeRecord, p: Proposal) -> None:
     elif p.move == Move.STANDS:
         scope[rt.bank.stands_at] = scope[rt.bank.stands_at] == 0
     elif p.move == Move.RUSHED:
-        _rush(rt.bank.story, p.until)
+        rt.bank.story.rushes_until = max(rt.bank.story.rushes_until, p.until + LOCKOUT_TIME)
     elif p.move >= Move.TURNED:
         _face(rt, p)
     elif p.move >= Move.RECALIBRATED:

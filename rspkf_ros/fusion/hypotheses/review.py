@@ -5,7 +5,7 @@ import math
 from rspkf_ros.core.manifold import subtract
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.stacking import speed_of
-from rspkf_ros.fusion.hypotheses import journal, mixture, placing, proposals
+from rspkf_ros.fusion.hypotheses import journal, mixture, moves, placing, proposals
 from rspkf_ros.fusion.hypotheses.bank_records import (
     HOPELESS,
     Move,
@@ -159,6 +159,24 @@ def _open(rt: RuntimeRecord, now: float) -> None:
 
 
 @compiled
+def _prolong_rush(rt: RuntimeRecord, now: float) -> None:
+    """A robot that soon rushes again is brisk by nature, so each rush lasts twice the last.
+
+    Not before the bank closes: in calm, any rival without that noise would creep ahead.
+    """
+    b, h = rt.bank, rt.bank.header
+    if b.story.rushes_until <= h.rush_ended:
+        return
+    if h.rush_length and h.opened_at < h.rush_ended + h.rush_length + priors.RESTLESS_TIME:
+        p, h.rush_length = moves.draft(b, Move.RUSHED), 2 * h.rush_length
+        p.until = now + h.rush_length
+        moves.bear(rt, p, now)
+    else:
+        h.rush_length = priors.LOCKOUT_TIME
+    h.rush_ended = b.story.rushes_until
+
+
+@compiled
 def close(rt: RuntimeRecord) -> None:
     """Go on with the present belief alone, and with every sensor believed."""
     b, h = rt.bank, rt.bank.header
@@ -222,5 +240,6 @@ def before_message(rt: RuntimeRecord, s: SensorRecord) -> bool:
     proposals.heal(rt, now)
     if h.count == 1 and h.phase == Phase.NONE and not h.searching:
         copy_belief(b.own, b.filters[0])
+        _prolong_rush(rt, now)
         close(rt)
     return True
