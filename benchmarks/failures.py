@@ -2,6 +2,7 @@
 
 import contextlib
 import json
+import logging
 import subprocess
 import sys
 import tempfile
@@ -22,6 +23,7 @@ from rspkf_ros.analysis.failures.true_route import true_route
 from rspkf_ros.bags.reader import Bag
 
 EXAMPLES = DATA.parent / "examples"
+_COSTLY = ("euroc", "husky_inertial")
 
 
 def _search(model: Path, output: Path, *options: object) -> tuple[dict[str, Any], float, float]:
@@ -74,7 +76,8 @@ def cost(output: Path) -> None:
 
 def first_files(output: Path) -> None:
     for model in sorted(EXAMPLES.glob("first/*.yaml")):
-        report, seconds, megabytes = _search(model, output, "--chance", 1e-3, "--no-standard")
+        options = "--chance", 1e-3, "--no-standard", *["--runs", 50] * (model.stem in _COSTLY)
+        report, seconds, megabytes = _search(model, output, *options)
         statuses = Counter(e.status for e in run_bag(output / "model.yaml", output / "sample_000"))
         recorded, bag = report["recorded_error"], report["bags"]["sample_000"]
         print(
@@ -87,6 +90,7 @@ def first_files(output: Path) -> None:
 
 
 def main() -> None:
+    logging.disable(logging.WARNING)
     if not DATA.is_dir():
         print(f"Skipped: no recordings in {DATA}. Set RSPKF_DATA.")
         return

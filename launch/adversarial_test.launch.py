@@ -1,6 +1,6 @@
 """Replay bags into the filter, and fail if it breaks a limit.
 
-ros2 launch rspkf_ros adversarial_test.launch.py bag:=attack max_rmse:=0.5 junit:=attack.xml
+ros2 launch rspkf_ros adversarial_test.launch.py bag:=attack junit:=attack.xml
 """
 
 from pathlib import Path

@@ -8,6 +8,7 @@ Examples:
 """
 
 import argparse
+import contextlib
 import functools
 import itertools
 import logging
@@ -257,7 +258,8 @@ def _custom_data(
     """Only a bag that follows a recorded route suggests limits."""
     faulty = [model.sources[source].name for source in fault.sources] if fault else []
     if legs:
-        return expect(model, template, samples, index, faulty)[0].custom_data()
+        with contextlib.suppress(RspkfError):  # A fault may leave nothing to score.
+            return expect(model, template, samples, index, faulty)[0].custom_data()
     return Expectation({}, faulty=faulty).custom_data() if faulty else {}
 
 

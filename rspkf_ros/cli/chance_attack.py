@@ -22,6 +22,7 @@ from rspkf_ros.bags.playback import read_static
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.cli.options import progress_bar, quiet
 from rspkf_ros.cli.truth_options import truth_of
+from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.model.model import Model
 
@@ -34,17 +35,22 @@ _log = logging.getLogger("rspkf")
 def _read_route(model: Model, args: argparse.Namespace) -> tuple[Template, Route, str | None]:
     """And the name of the truth that the route follows."""
     with Bag(args.like) as bag:
-        truth, frames = truth_of(args, bag), Frames()
-        if truth is None and bag.find(TRUTH_TOPIC):
-            truth = load_truth(bag, TRUTH_TOPIC)
+        asked, frames = truth_of(args, bag), Frames()
         with quiet():  # What is wrong with the recording is for 'rspkf check' to tell.
             template = recorded_template(model, bag, args.steps, whole=True).on_time()
+        check_writable(template)
         read_static(frames, bag)
-    check_writable(template)
-    if truth is None:
-        return template, true_route(model, template.packed), None
-    lever = truth.lever(frames, model.settings["outputs"]["odometry"]["child_frame"])
-    return template, true_route(model, template.packed, truth, args.align, lever), truth.label
+        if asked or bag.find(TRUTH_TOPIC):
+            try:
+                truth = asked or load_truth(bag, TRUTH_TOPIC)
+                lever = truth.lever(frames, model.settings["outputs"]["odometry"]["child_frame"])
+                route = true_route(model, template.packed, truth, args.align, lever)
+                return template, route, truth.label
+            except RspkfError as error:
+                if asked:
+                    raise
+                template.warnings.append(f"The route is the smoothed estimate. {error}")
+    return template, true_route(model, template.packed), None
 
 
 def _search(

@@ -142,6 +142,11 @@ def reachable(outputs: Iterable[Node], follows: Callable[[Node], bool] | None = 
     return list(ordered)
 
 
+def leaves(op: str, *outputs: Node) -> set[int]:
+    """The places that some expressions read: `offset` for states, and `scope` for held values."""
+    return {leaf.value for leaf in reachable(outputs) if leaf.op == op}
+
+
 def _with_args(old: Node, args: list[Node]) -> Node:
     if old.op in OPERATIONS:
         return apply(old.op, *args)

@@ -12,7 +12,7 @@ from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.functions import expect
 from rspkf_ros.expressions.geometry import Rotation
-from rspkf_ros.expressions.graph import Node, apply, constant, node, reachable
+from rspkf_ros.expressions.graph import Node, apply, constant, leaves, node
 from rspkf_ros.expressions.lookup import Table, Words
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.model.suspects import lay_out_suspects
@@ -130,17 +130,13 @@ class StateSpace:
 
     def free_rates(self, models: Iterable[Node], rates: Mapping[int, Node]) -> list[bool]:
         """Whether each h reads a rate that only sensors tell, and no place or driven state."""
-
-        def places(op: str, *outputs: Node) -> set[int]:
-            return {leaf.value for leaf in reachable(outputs) if leaf.op == op}
-
         inputs, pose = self._settings["inputs"].values(), self.pose
         held = {self.held[name] for entry in inputs for name in held_names(entry, True)}
-        barred = {i for i, rate in rates.items() if places("scope", rate) & held}
+        barred = {i for i, rate in rates.items() if leaves("scope", rate) & held}
         barred |= set(pose.position.values())
-        causes = {j for i, rate in rates.items() for j in places("offset", rate) - {i}}
+        causes = {j for i, rate in rates.items() for j in leaves("offset", rate) - {i}}
         causes -= set(self.places.get(pose.turn or "", ()))
-        reads = (places("offset", model) for model in models)
+        reads = (leaves("offset", model) for model in models)
         return [bool(read & causes) and read.isdisjoint(barred) for read in reads]
 
     def states_pushed_by(self, term: Term) -> list[str]:

@@ -126,6 +126,16 @@ def test_a_seed_gives_the_same_on_any_number_of_workers():
     assert one["divergence"] == pytest.approx(30 * 0.05)
 
 
+def test_a_truth_that_does_not_fit_gives_way_unless_it_was_asked_for(capsys):
+    write_cart()
+    other = {"states": "p", "process": {"derivative": {"p": "v"}, "noise": NOISE}}
+    save("m.yaml", changed(CART | other, {"sensors.z.channels.x.model": "p"}))
+    assert rspkf(f"attack m.yaml {SEARCH} -o out") == 0
+    assert "The route is the smoothed estimate" in report("out")["diagnostics"]["warnings"][0]
+    assert rspkf(f"attack m.yaml {SEARCH} --truth /ground_truth -o other") == 1
+    assert "none is a state" in capsys.readouterr().err
+
+
 def test_a_limit_sets_the_exit_code(capsys):
     write_cart()
     save("m.yaml", CART)

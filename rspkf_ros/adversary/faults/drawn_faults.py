@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import log_ndtr, ndtr
 
-from rspkf_ros.adversary.world.drawn_states import leaves
 from rspkf_ros.adversary.world.row_errors import Column, RowErrors
 from rspkf_ros.adversary.world.simulator import Simulator
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.expressions.graph import leaves
 from rspkf_ros.fusion.hypotheses.bank_records import Move, Proposal
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.model.model import Model

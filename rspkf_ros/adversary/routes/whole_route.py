@@ -17,8 +17,8 @@ from rspkf_ros.model.scored import Scored
 from rspkf_ros.parallel import Shared
 from rspkf_ros.parameters.fault_priors import FAULT_TIME
 
-WINDOWS = (3.0, 30.0)
-"""Seconds before a failure over which white noise is averaged: for a jump, and for a drift."""
+WINDOWS = (3.0, 20.0, 120.0)
+"""Seconds before a failure over which white noise is averaged: from a jump to a long drift."""
 
 
 class Drawn(NamedTuple):

@@ -88,9 +88,9 @@ class Tail:
         return max(with_kin, sum(squares(depth, depth + 1) for depth in range(len(levels))))
 
 
-def family_count(runs: list[Run]) -> float:
-    """How many unrelated runs these of one level are worth."""
-    sizes = Counter(run.ancestry[-1 - _KINSHIP :][0] for run in runs)
+def family_count(runs: list[Run], kinship: int = _KINSHIP) -> float:
+    """How many unrelated runs these of one level are worth, if kinship lasts so many levels."""
+    sizes = Counter(run.ancestry[-1 - kinship :][0] for run in runs)
     return len(runs) ** 2 / sum(size**2 for size in sizes.values())
 
 

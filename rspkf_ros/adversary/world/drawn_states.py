@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rspkf_ros.expressions.graph import Node, at_mean, constant, node, reachable, substitute
+from rspkf_ros.expressions.graph import Node, at_mean, constant, leaves, node, substitute
 from rspkf_ros.expressions.sample_values import evaluate
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.scored import scored_states
@@ -13,11 +13,6 @@ from rspkf_ros.parameters.limits import PLACED_VARIANCE
 
 _STEP, _TRIALS = 1e-5, 16
 _ROUNDING = 1e-3  # The share of a state's effect that inputs may leave, and still undo it.
-
-
-def leaves(op: str, *outputs: Node) -> set[int]:
-    """The places that some expressions read: `offset` for states, and `scope` for held values."""
-    return {leaf.value for leaf in reachable(outputs) if leaf.op == op}
 
 
 def _inputs_can_undo(rates: Sequence[Node], state: int, inputs: set[int]) -> bool:

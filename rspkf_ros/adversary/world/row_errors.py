@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rspkf_ros.adversary.world.drawn_states import leaves
 from rspkf_ros.adversary.world.simulator import Simulator
+from rspkf_ros.expressions.graph import leaves
 from rspkf_ros.fusion.errors.error_memory import slow_terms
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Vector

@@ -7,10 +7,10 @@ import numpy as np
 from rspkf_ros.adversary.density.fields import make_link
 from rspkf_ros.adversary.density.measurement_fields import MeasurementFields
 from rspkf_ros.adversary.world import sensing
-from rspkf_ros.adversary.world.drawn_states import drawn_states, leaves
+from rspkf_ros.adversary.world.drawn_states import drawn_states
 from rspkf_ros.adversary.world.route import Route
 from rspkf_ros.adversary.world.world_records import Emitter, Solver, Survey, WorldRecord
-from rspkf_ros.expressions.graph import at_mean, constant
+from rspkf_ros.expressions.graph import at_mean, constant, leaves
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room

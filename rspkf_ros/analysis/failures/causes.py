@@ -115,6 +115,9 @@ def common_causes(
         rates = np.array([kind.rate for kind in trial.faults.kinds])
         scales[is_fault] = np.sqrt(-np.expm1(-2 * FAULT_TIME * rates))
     strengths = np.divide(sizes, scales, out=np.zeros_like(sizes), where=scales > 0)
+    first = len(failures[0].states) + len(failures[0].slow)
+    by_window = strengths[first : first + failures[0].white.size].reshape(len(WINDOWS), -1)
+    by_window[np.arange(len(WINDOWS))[:, None] != by_window.argmax(axis=0)] = 0.0  # The best only.
     least = np.sqrt(chdtri(families, _FALSE_CAUSE / max(len(sizes), 1)) / families)
     shares = np.mean(abs(rare) > np.where(is_fault, 0, 2 * scales), axis=0)
     order = [i for i in np.argsort(-strengths).tolist() if strengths[i] > least]

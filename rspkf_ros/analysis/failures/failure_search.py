@@ -92,7 +92,8 @@ class Failures:
         notes, ordinary = (
             [run.notes for run in own] for own in (self.rarest, self.found.levels[0])
         )
-        self.families = family_count(self.rarest)
+        self._distinct = list({run.recipe: run for run in self.rarest}.values())
+        self.families = family_count(self.rarest, kinship=0)
         self.causes: list[Cause] = common_causes(self.trial, notes, ordinary, self.families)
         self.spots: list[Spot] = spots(self.trial, notes)
 
@@ -111,19 +112,18 @@ class Failures:
 
     def warnings(self) -> list[str]:
         """About the search itself."""
-        if min(self.found.acceptance, default=1) >= _STUCK and self.families > 1:
+        if min(self.found.acceptance, default=1) >= _STUCK and self._distinct[1:]:
             return []
         return [
-            "The rarest runs are all near copies of one, so their figure may be far too low, and "
-            "its interval too narrow. Raise --runs."
+            "The rarest runs are little more than copies of one, so their figure may be far too "
+            "low, and its interval too narrow. Raise --runs."
         ]
 
     def chosen(self, count: int) -> list[Run]:
         """The mildest of the rarest runs, and then others, of other chains as far as they last."""
-        distinct = list({run.recipe: run for run in self.rarest}.values())
-        chains = [run.ancestry for run in distinct]
+        chains = [run.ancestry for run in self._distinct]
         turns = [chains[:place].count(chain) for place, chain in enumerate(chains)]
-        return [distinct[place] for place in np.argsort(turns, kind="stable")[:count]]
+        return [self._distinct[place] for place in np.argsort(turns, kind="stable")[:count]]
 
     def samples(self, runs: list[Run]) -> tuple[Samples, list[Kept]]:
         """The truth is NaN before the score begins."""

@@ -13,14 +13,14 @@ from scipy.ndimage import maximum_filter1d
 from scipy.spatial.transform import Rotation
 from scipy.special import chdtri
 
-from rspkf_ros.adversary.routes.schedule import select
-from rspkf_ros.adversary.world.drawn_states import drawn_states, leaves
+from rspkf_ros.adversary.world.drawn_states import drawn_states
 from rspkf_ros.adversary.world.route import Route
 from rspkf_ros.analysis.failures.real_pass import RealPass, real_pass
 from rspkf_ros.analysis.recording import gather
 from rspkf_ros.analysis.scores import Errors, Track, score, wrap
 from rspkf_ros.analysis.smoothing.smoother import Smoother
 from rspkf_ros.analysis.truth import Truth
+from rspkf_ros.expressions.graph import leaves
 from rspkf_ros.fusion.inputs.frames import Pose
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.fusion.statuses import STATUSES, Status
@@ -139,7 +139,7 @@ def _with_guide(
     packed: PackedReadings, is_kept: Any, guide: int, stamps: Integers, values: Matrix
 ) -> PackedReadings:
     """A reading that is left out still gives the route a point: as a guide's with no elements."""
-    kept, others = select(packed, np.flatnonzero(is_kept)), packed.stamps[~is_kept]
+    kept, others = gather(packed, np.flatnonzero(is_kept)), packed.stamps[~is_kept]
     lengths = np.repeat([values.shape[1], 0], [len(stamps), len(others)])
     joined = PackedReadings(
         np.concatenate([kept.stamps, stamps, others]),
@@ -201,7 +201,9 @@ def _follow_truth(
     is_replaced &= (stamps[0] <= packed.stamps) & (packed.stamps <= stamps[-1])
     is_replaced[real.rule_readings] = False
     joined = _with_guide(packed, first.are_used & ~is_replaced, len(is_rival), stamps, values)
-    if model.settings["body"]["search"] and model.settings["initial"]["covariance"] is None:
+    initial = model.settings["initial"]
+    is_by_name = isinstance(initial["variance"], dict) and isinstance(initial["mean"] or {}, dict)
+    if model.settings["body"]["search"] and is_by_name:
         means = _smooth_from(guided, joined, _heading(model, first.means[0]))
     else:
         means = _smooth(guided, joined).means
