@@ -20,6 +20,7 @@ from rspkf_ros.adversary.routes.largest_error import loss_named
 from rspkf_ros.adversary.routes.recorded_template import recorded_template
 from rspkf_ros.adversary.routes.whole_route import RouteTrial
 from rspkf_ros.analysis.failures.true_route import true_route
+from rspkf_ros.bags.playback import with_bag_types
 from rspkf_ros.bags.reader import Bag
 
 EXAMPLES = DATA.parent / "examples"
@@ -48,6 +49,7 @@ def _figure(report: dict[str, Any]) -> str:
 
 def _seconds_a_run(model: Model, steps: int) -> float:
     with Bag(DATA / "labyrinth") as bag:
+        model = with_bag_types(model, bag)
         template = recorded_template(model, bag, steps, whole=True)
     route = true_route(model, template.packed)
     trial, seconds = RouteTrial(model, route, template.precisions(), loss_named(model, None)), []

@@ -265,12 +265,8 @@ def _custom_data(
 
 def run(args: argparse.Namespace) -> int:
     written, bags = model_of(args), args.output.suffix.lower() != ".npz"
-    check_output(
-        args.output,
-        args.force,
-        *written.files,
-        *filter(None, [args.like, args.truth and Path(args.truth)]),
-    )
+    given = filter(None, [args.like, args.truth and Path(args.truth)])
+    check_output(args.output, args.force, *written.files, *given)
     _check_options(args, bags)
     if args.tolerance is not None:
         written = _with_tolerance(written, args.tolerance)

@@ -44,11 +44,8 @@ class RouteReader:
         counted = {model.sources[index].name for index in counted_sources(model)}
         sources, history = estimator.health.sources, model.settings["time"]["history"] * 1e9
         estimator.on_reading = lambda r: self.heard.append((r, sources[r.source].arrival))
-        starting, fired, clock = (
-            needs_start_up(model) and not self._is_whole,
-            0,
-            (estimator.restarts, 0),
-        )
+        starting = needs_start_up(model) and not self._is_whole
+        fired, clock = 0, (estimator.restarts, 0)
         enough, taken, newest = None, 0, 0
         for estimate in play(estimator, bag):
             if not estimator.begun:
@@ -63,10 +60,8 @@ class RouteReader:
             taken, newest = len(self.heard), estimate.stamp
             if not self._begun:
                 self.origin = self._begun = newest
-            is_restarted = not self._is_whole and fired != (
-                fired := rules_fired(model, estimate.belief)
-            )
-            if is_restarted or starting:
+            has_fired = fired != (fired := rules_fired(model, estimate.belief))
+            if (has_fired and not self._is_whole) or starting:
                 self._was_placed |= (placed := is_placed(estimate))
                 starting = not placed or (await_search and is_searching(model, estimate.belief))
                 starting &= not self._is_whole
