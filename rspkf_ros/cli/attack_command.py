@@ -39,7 +39,7 @@ from rspkf_ros.adversary.samplers.sampling import draw_samples
 from rspkf_ros.analysis.replay.suggested_limits import Expectation, expect
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
 from rspkf_ros.bags.writer import STORAGES
-from rspkf_ros.cli.options import add_model, add_output, model_of, progress_bar
+from rspkf_ros.cli.options import add_model, add_output, growing_bar, model_of, progress_bar
 from rspkf_ros.cli.parallel_options import add_parallel
 from rspkf_ros.cli.truth_options import add_truth
 from rspkf_ros.errors import RspkfError
@@ -240,12 +240,7 @@ def _draw(args: argparse.Namespace, model: Model, **given: Any) -> tuple[Samples
     given |= {
         name: getattr(args, name) for name in ("samples", "seed", "nominal", "jobs", "scheduler")
     }
-    with progress_bar(0, "legs" if args.legs else "runs", "drawing") as bar:
-
-        def progress(done: int, planned: int) -> None:
-            bar.total = planned
-            bar.update(done - bar.n)
-
+    with growing_bar("legs" if args.legs else "runs", "drawing") as progress:
         if args.legs:
             plan = Plan(**chains)
             return draw_legs(model, seconds=args.leg_seconds, plan=plan, progress=progress, **given)

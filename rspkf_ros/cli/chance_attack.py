@@ -20,7 +20,7 @@ from rspkf_ros.analysis.replay.suggested_limits import expect
 from rspkf_ros.analysis.truth import load_truth
 from rspkf_ros.bags.playback import read_static
 from rspkf_ros.bags.reader import TRUTH_TOPIC, Bag
-from rspkf_ros.cli.options import progress_bar, quiet
+from rspkf_ros.cli.options import growing_bar, quiet
 from rspkf_ros.cli.truth_options import truth_of
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import Frames
@@ -51,18 +51,6 @@ def _read_route(model: Model, args: argparse.Namespace) -> tuple[Template, Route
                     raise
                 template.warnings.append(f"The route is the smoothed estimate. {error}")
     return template, true_route(model, template.packed), None
-
-
-def _search(
-    args: argparse.Namespace, template: Template, route: Route, request: Request
-) -> Failures:
-    with progress_bar(0, "chains", "searching") as bar:
-
-        def progress(done: int, total: int) -> None:
-            bar.total = total
-            bar.update(done - bar.n)
-
-        return find_failures(template, route, request, args.jobs, args.scheduler, progress)
 
 
 def _check_bag(
@@ -118,7 +106,8 @@ def run_search(args: argparse.Namespace, model: Model) -> int:
     template, route, truth = _read_route(model, args)
     for warning in template.warnings:
         _log.warning("%s", warning)
-    failures = _search(args, template, route, request)
+    with growing_bar("chains", "searching") as progress:
+        failures = find_failures(template, route, request, args.jobs, args.scheduler, progress)
     runs, warnings = failures.chosen(args.samples), failures.warnings()
     if len(runs) < args.samples:
         warnings.append(f"The rarest level has only {len(runs)} runs to write. Raise --runs.")

@@ -2,7 +2,7 @@
 
 import argparse
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
@@ -68,6 +68,18 @@ def progress_bar(total: int, unit: str, about: str = "") -> tqdm:
     return tqdm(
         total=total, unit=f" {unit}", desc=about or None, delay=1, leave=False, disable=None
     )
+
+
+@contextmanager
+def growing_bar(unit: str, about: str) -> Iterator[Callable[[int, int], None]]:
+    """A `progress_bar` that is told how much is done, and how much is known of the whole."""
+    with progress_bar(0, unit, about) as bar:
+
+        def progress(done: int, total: int) -> None:
+            bar.total = total
+            bar.update(done - bar.n)
+
+        yield progress
 
 
 @contextmanager

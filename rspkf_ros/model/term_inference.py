@@ -8,6 +8,7 @@ from rspkf_ros.expressions.graph import (
     Node,
     constant,
     is_affine,
+    leaves,
     node,
     reachable,
     substitute,
@@ -24,7 +25,7 @@ _EXACT_USES = ("==", "!=", "row", "floor", "ceil", "trunc", "rint", "fmod")
 
 
 def _states_in(outputs: Iterable[Node]) -> set[int]:
-    return {leaf.value for leaf in reachable(outputs) if leaf.op == "offset"}
+    return leaves("offset", *outputs)
 
 
 def _is_distance(model: Node, places: set[int]) -> bool:
@@ -89,9 +90,9 @@ class Inference:
                     terms[f"offset_{name}"] = {"deviation": priors.TURN_OFFSET}
         pose = self._space.pose
         travel = [self._rates.get(pose.position.get(axis, -1), constant(0)) for axis in (0, 1)]
-        leaves = {node("scope", value=self._space.held[name]) for name in source.settings["read"]}
+        reads = {node("scope", value=self._space.held[name]) for name in source.settings["read"]}
         is_flat = pose.turn is not None and len(self._space.places[pose.turn]) == 1
-        if is_flat and not source.channels and all(leaves & {*reachable([way])} for way in travel):
+        if is_flat and not source.channels and all(reads & {*reachable([way])} for way in travel):
             terms["mount_yaw"] = {"deviation": priors.ANGLE}
         return terms
 

@@ -11,7 +11,7 @@ from rspkf_ros.core.sigma_point_filter import Axes
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Vector
-from rspkf_ros.expressions.graph import Node, at_mean, constant, node, reachable, substitute
+from rspkf_ros.expressions.graph import Node, at_mean, constant, leaves, node, substitute
 from rspkf_ros.expressions.sample_values import evaluate
 from rspkf_ros.parameters.document import Problems, Tree
 
@@ -79,7 +79,7 @@ class Turns:
         """Along which a sensor reads each group, given what `is_seen_by` says of its channels."""
         found = [Axes.NONE] * len(self.groups)
         for model, sees in zip(models, sees_world, strict=True):
-            needed = {leaf.value for leaf in reachable([model]) if leaf.op == "offset"}
+            needed = leaves("offset", model)
             for k, group in enumerate(self.groups):
                 if needed & set(group.places):
                     found[k] = max(found[k], Axes.WORLD if sees else Axes.BODY)

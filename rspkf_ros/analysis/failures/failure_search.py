@@ -184,7 +184,6 @@ def find_failures(
 
     The standard filter has a search of its own, of half the size, since it may fail in other ways.
     """
-    request.check()
     model, chance, seed = template.model, request.chance, request.seed
     given = model, route, template.precisions(), request.loss, request.with_faults
     trial, work = RouteTrial(*given), len(route.states) * model.space.size
