@@ -9,6 +9,7 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from rspkf_ros import Estimate, Model, load_model, run_bag
+from rspkf_ros.analysis.recording import record
 from rspkf_ros.analysis.scores import Errors, Track, nearest, score
 from rspkf_ros.analysis.truth import read_topic
 from rspkf_ros.bags.reader import Bag
@@ -53,6 +54,15 @@ def position_errors(
         truth = read_topic(opened, topic)
     track = _track(model, list(run_bag(model, DATA / bag)))
     return score(model.space, track, truth, align)["position"]
+
+
+def steered_errors() -> Errors:
+    """victoria under the kinds. Its truth is the antenna's, which is far from the base."""
+    model = model_for("ackermann")
+    with Bag(DATA / "victoria") as bag:
+        truth, recording = read_topic(bag), record(model, bag)
+    antenna = (*model.settings["sensors"]["gps"]["mount"][:3], 0.0, 0.0, 0.0, 1.0)
+    return score(model.space, recording.track(truth), truth, lever=antenna)["position"]
 
 
 def outage_errors(model: Model) -> tuple[np.ndarray, np.ndarray]:
@@ -133,6 +143,8 @@ def main() -> None:
         models = calibrating, calibrating.without_terms(), calibrating.without_terms().standard()
         scores = [position_errors(model, *where) for model in models]
         print(f"{name:16}", "; ".join(f"{one.rmse:.3f} ({one.nees:.2f})" for one in scores))
+    errors = steered_errors()
+    print(f"victoria under the kinds: {errors.rmse:.3f} ({errors.nees:.2f})")
     print(f"jackal ends {jackal_miss():.2f} m off")
     errors = flight_errors()
     print(f"flight's orientation: {errors.rmse:.2f} rad ({errors.nees:.2f})")

@@ -9,6 +9,8 @@ from scipy.spatial.transform import Rotation
 
 STEP, EPOCH, GRAVITY = 0.005, 1_700_000_000, np.array([0.0, 0.0, 9.80665])
 DATUM = [47.0, 8.0, 400.0]
+AXIS, HALF_TURN = np.array([0.0, 0.0, 1.0]), Rotation.from_euler("z", np.pi)
+"""A marker's normal, and a turn about it."""
 
 Message = dict[str, Any]
 Record = tuple[float, str, Message]
@@ -171,6 +173,76 @@ class Drive:
             return {"twist": {"twist": inner, "covariance": flat}}
 
         return self._records(topic, ticks, build)
+
+    def joints(
+        self, topic: str, hz: float, radius: float, track: float, counts: int = 1024
+    ) -> list[Record]:
+        """JointState of the wheels `left` and `right`, whose encoders have so many counts."""
+        ticks, step = self._ticks(hz), 2 * np.pi / counts
+        rates = (self.velocity[:, :1] + self.spin[:, 2:] * [-track / 2, track / 2]) / radius
+        angles = (np.round(np.cumsum(rates, axis=0)[ticks] * STEP / step) * step).tolist()
+        noise = self.random.normal(0, 0.01 / radius, (len(ticks), 2))
+        rates = (rates[ticks] + noise * rates[ticks].any(axis=1)[:, None]).tolist()
+        return self._records(
+            topic,
+            ticks,
+            lambda k: {"name": ["left", "right"], "position": angles[k], "velocity": rates[k]},
+        )
+
+    def steering(
+        self, topic: str, hz: float, wheelbase: float, wheel: Any = (0, 0), errors: Errors = PERFECT
+    ) -> list[Record]:
+        """AckermannDriveStamped, with the speed of the wheel at this x and y from the rear axle."""
+        ticks = self._ticks(hz)
+        speed, turn = self.velocity[ticks, 0], self.spin[ticks, 2]
+        angles = np.arctan(np.divide(turn * wheelbase, speed, where=speed != 0, out=0 * speed))
+        angles += errors.offset + self.random.normal(0, 0.005, len(ticks))
+        rolled = np.sign(speed) * np.hypot(speed - turn * wheel[1], turn * wheel[0])
+        rolled = rolled * (1 + errors.scale) + self.random.normal(0, 0.02, len(ticks)) * (
+            speed != 0
+        )
+        return self._records(
+            topic, ticks, lambda k: {"drive": {"speed": rolled[k], "steering_angle": angles[k]}}
+        )
+
+    def sightings(
+        self,
+        topic: str,
+        hz: float,
+        markers: dict[str, Any],
+        mount: Any = (0,) * 6,
+        flipped: Callable[[float], bool] = lambda _: False,
+        reach: float = 8.0,
+    ) -> list[Record]:
+        """TFMessage, from the camera to each marker ahead of the base. Their z axes face out."""
+        records, turn = [], Rotation.from_euler("xyz", mount[3:])
+        places = np.array([row[:3] for row in markers.values()])
+        facings = Rotation.from_euler("xyz", [row[3:] for row in markers.values()])
+        for tick in self._ticks(hz):
+            time, camera = float(self.times[tick]), (self.attitude[tick] * turn).inv()
+            seen = camera.apply(places - self._place(tick, mount[:3]))
+            ahead, links = turn.apply(seen), []
+            for k, name in enumerate(markers):
+                distance, facing = np.linalg.norm(seen[k]), camera * facings[k]
+                ray = seen[k] / distance
+                if (
+                    distance > reach
+                    or ahead[k, 0] < 0.7 * distance
+                    or facing.apply(AXIS) @ ray > -0.2
+                ):
+                    continue
+                if flipped(time):
+                    facing = Rotation.from_rotvec(np.pi * ray) * facing * HALF_TURN
+                facing = Rotation.from_rotvec(self.random.normal(0, 0.03, 3)) * facing
+                place = (
+                    seen[k]
+                    + self.random.normal(0, 0.015, 3)
+                    + ray * self.random.normal(0, 0.01 * distance)
+                )
+                pose = {"translation": _named(place), "rotation": _named(facing.as_quat())}
+                links.append({"header": header(time), "child_frame_id": name, "transform": pose})
+            records += [(time, topic, {"transforms": links})] * bool(links)
+        return records
 
     def imu(
         self,

@@ -3,9 +3,7 @@
 import numpy as np
 
 from rspkf_ros.analysis.scores import nearest, usual_interval
-from rspkf_ros.fusion.engine.filter_step import advance
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.fusion.hypotheses.headings import MAX_ANGLE
 from rspkf_ros.jit.records import Integers, Matrix
 
 _OUTAGE = 1.5  # Usual intervals with no estimate, so one at least is missing.
@@ -35,8 +33,6 @@ def predicted(runtime: Runtime, beliefs: Matrix, stamps: Integers, moments: Inte
     for row in np.flatnonzero(moments > stamps):
         if stamps[row] != last:  # Else go on from the last moment, so that time stays linear.
             runtime.belief[:], last = beliefs[row], stamps[row]
-            limit = MAX_ANGLE if runtime.belief[runtime.record.bank.searching_at] else np.inf
-            runtime.filter.max_angle = min(runtime.record.max_angle, limit)
-        advance(runtime.record, moments[row])
+        runtime.predict(moments[row])
         beliefs[row] = runtime.belief
     return beliefs

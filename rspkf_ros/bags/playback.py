@@ -25,7 +25,7 @@ def with_bag_types(model: Model, bag: Bag) -> Model:
 
 def match_topics(model: Model, bag: Bag) -> dict[str, str]:
     """The model's name for each bag topic that it listens to. Only optional ones may lack."""
-    needed = {source.topic for source in model.sources if not source.settings["optional"]}
+    needed = {source.topic for source in model.sources if source.is_needed}
     types = {
         topic: kind for topic, kind in model.topics.items() if topic in needed or bag.find(topic)
     }
@@ -76,7 +76,8 @@ def play(
     Static transforms are read first, wherever in the bag they lie.
     """
     topics = match_topics(estimator.model, bag)
-    for topic in estimator.model.topics.keys() - topics.values():
+    enabled = {source.topic for source in estimator.model.sources if source.settings["enabled"]}
+    for topic in enabled - set(topics.values()):
         _log.warning("%s has no topic '%s', which is optional.", bag.path, topic)
     for name in (name for name in topics if not bag.topics[name].count):
         _log.warning("%s in %s is empty.", name, bag.path)
@@ -87,14 +88,14 @@ def play(
         estimator.frames.bind(bag.schema, bag.ros1)
     process, count = estimator.process_raw, 0
     others = filter(None, (moving, bag.find(START_IN_BAGS)))
-    for name, arrival, raw in bag.messages([*topics, *others]):
+    for name, arrival, raw in bag.messages([*dict.fromkeys([*topics, *others])]):
+        if name == START_IN_BAGS:
+            set_start(estimator, raw)
+            text = f"The start of an attack's leg, on {name}, replaced the whole state."
+            estimator.health.note("leg_starts", WARN, text)
+        elif name == moving:
+            _add_transforms(estimator.frames, raw, static=False)
         if name not in topics:
-            if name == START_IN_BAGS:
-                set_start(estimator, raw)
-                text = f"The start of an attack's leg, on {name}, replaced the whole state."
-                estimator.health.note("leg_starts", WARN, text)
-            else:
-                _add_transforms(estimator.frames, raw, static=False)
             continue
         yield from process(topics[name], raw, arrival)
         count += 1

@@ -19,8 +19,13 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output, check_output
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.parameters.column_names import AXES
-from rspkf_ros.parameters.table_files import read_table
+from rspkf_ros.parameters.table_files import POSE_COLUMNS, read_table
 from rspkf_ros.presets.robots import PRESETS
+
+_TABLES = {
+    "anchors": ("range", AXES, "Its ranges come from"),
+    "markers": ("markers", POSE_COLUMNS, "It has seen"),
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +37,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--anchors", type=Path, metavar="CSV", help="the places of the anchors of a Range topic"
     )
+    parser.add_argument(
+        "--markers", type=Path, metavar="CSV", help="the poses of markers: id,x,y,z,roll,pitch,yaw"
+    )
     for flag, about in (("--use", "a sensor, whatever it looks like"), ("--ignore", "left out")):
         parser.add_argument(
             flag, action="append", default=[], metavar="TOPIC", help=f"is {about}; may be repeated"
@@ -41,13 +49,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.output.is_dir():
         raise RspkfError(f"{args.output} is a folder. Name a file, such as model.yaml.")
-    check_output(args.output, args.force, args.bag, *([args.anchors] if args.anchors else []))
-    anchors = args.anchors and args.anchors.resolve()
+    given = {name: path for name in _TABLES if (path := getattr(args, name))}
+    check_output(args.output, args.force, args.bag, *given.values())
     with Bag(args.bag) as bag:
-        plan, estimator = _tried_draft(bag, args, anchors)
+        plan, estimator = _tried_draft(bag, args, given)
     plan.findings = [finding.text for finding in estimator.health.findings()]
-    if anchors and not args.anchors.is_absolute():
-        plan.set("tables.anchors", os.path.relpath(anchors, args.output.resolve().parent))
+    for name, path in (entry for entry in given.items() if not entry[1].is_absolute()):
+        plan.set(f"tables.{name}", os.path.relpath(path.resolve(), args.output.resolve().parent))
     title = (
         f"Drafted by 'rspkf init' from {args.bag.resolve().name}. Read it, then 'rspkf tune' it."
     )
@@ -60,15 +68,17 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _tried_draft(
-    bag: Bag, args: argparse.Namespace, anchors: Path | None
+    bag: Bag, args: argparse.Namespace, tables: dict[str, Path]
 ) -> tuple[Plan, MonitoredEstimator]:
     """A sensor that proves useless may have decided the preset, so the draft then starts anew."""
     use = {bag.require(topic) for topic in args.use}
     ignore = {bag.require(topic): "ignored, as asked." for topic in args.ignore}
     while True:
-        plan = draft(bag, args.preset, anchors, use, ignore)
-        if anchors:
-            _check_anchors(plan, args.anchors)
+        plan = draft(
+            bag, args.preset, {n: path.resolve() for n, path in tables.items()}, use, ignore
+        )
+        for name, path in tables.items():
+            _check_table(plan, name, path)
         with progress_bar(0, "messages") as bar, quiet():
             estimator = try_out(plan, bag, bar.update).estimator
         unusable = {t: why for t, why in unusable_topics(plan, estimator).items() if t not in use}
@@ -77,12 +87,13 @@ def _tried_draft(
         ignore |= {t: warn_of_unusable(t, why) for t, why in unusable.items()}
 
 
-def _check_anchors(plan: Plan, path: Path) -> None:
-    known = {key.lstrip("/") for key in read_table(path, AXES)}
-    heard = {frame for signal, _ in plan.used("range") for frame in signal.frames}
+def _check_table(plan: Plan, name: str, path: Path) -> None:
+    news, columns, source = _TABLES[name]
+    known = {key.lstrip("/") for key in read_table(path, columns)}
+    heard = {key for signal, _ in plan.used(news) for key in signal.labels or signal.frames}
     if not heard & known:
         names = ", ".join(sorted(heard)[:12]) or "none"
-        raise RspkfError(f"{path} names no anchor of the bag. Its ranges come from: {names}.")
+        raise RspkfError(f"{path} names no {name[:-1]} of the bag. {source}: {names}.")
     if missing := sorted(heard - known):
         plan.unknowns.append(f"The places of {', '.join(missing[:12])}. Add them to {path.name}.")
 

@@ -19,6 +19,8 @@ def print_counts(estimator: MonitoredEstimator) -> None:
         ]
         if dropped:
             line += f"; other parts left out: {', '.join(dropped)}"
+        if health.unrelated:
+            line += f"; {health.unrelated:,} were another's"
         if health.downweighted:
             line += f"; {health.downweighted:,} weighed down"
         if health.freedom:
@@ -30,12 +32,14 @@ def print_counts(estimator: MonitoredEstimator) -> None:
 
 def empty_sources(estimator: MonitoredEstimator) -> list[str]:
     """A sentence for each source that is not optional, and had no message."""
-    return [
-        f"{health.source.name}: its topic, '{health.source.topic}', has no message in this bag. "
-        "Check the topic and its driver, or set 'optional: true'."
-        for health in estimator.health.sources
-        if not any(health.counts) and not health.source.settings["optional"]
-    ]
+    found = []
+    for health in estimator.health.sources:
+        if any(health.counts) or not health.source.is_needed:
+            continue
+        empty = f"its topic, '{health.source.topic}', has no message in this bag. Check the topic"
+        empty += " and its driver, or set 'optional: true'."
+        found.append(f"{health.source.name}: {health.absence() if health.unrelated else empty}")
+    return found
 
 
 def faults(estimator: MonitoredEstimator) -> list[str]:

@@ -4,7 +4,7 @@ import contextlib
 import functools
 import math
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from rspkf_ros.errors import RspkfError, suggest
@@ -17,6 +17,7 @@ from rspkf_ros.fusion.hypotheses.bank_memory import Faults
 from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.listener import Listener
+from rspkf_ros.fusion.outputs.odometry import Odometry, odometry_of
 from rspkf_ros.fusion.outputs.output_values import OutputValues
 from rspkf_ros.fusion.statuses import STATUSES, Event, Status
 from rspkf_ros.fusion.timing.clocks import Clocks
@@ -27,7 +28,8 @@ from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.schema import Schema
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters import limits
-from rspkf_ros.parameters.declare import number
+from rspkf_ros.parameters.declare import BOOLEAN, keyed, number
+from rspkf_ros.parameters.model_keys import POSITIVE
 
 _LONG_AGO = -(2**62)
 
@@ -81,9 +83,15 @@ class Estimator:
 
         `arrival`, in nanoseconds, stamps a message that has no header. The result has one
         estimate for each source on the topic, but a message with a doubtful stamp is answered
-        together with the one that settles the doubt.
+        together with the one that settles the doubt, and one that is another's gets none.
+        `/tf_static` gives the mounts, and `/tf` the odometry's frame.
         """
+        is_tf = topic.lstrip("/") in ("tf", "tf_static")
+        if is_tf:
+            self.frames.add_object(message, static=topic.endswith("static"))
         known = next((name for name in self.readers if name.lstrip("/") == topic.lstrip("/")), None)
+        if known is None and is_tf:
+            return []
         if known is None:
             raise RspkfError(f"The model has no topic '{topic}'. {suggest(topic, self.readers)}")
         return self._take(MessageReader.from_object, known, message, arrival)
@@ -95,7 +103,7 @@ class Estimator:
     def read(self, topic: str, raw: bytes, arrival: int) -> list[Reading]:
         """What the sources on a topic can read from a message. Nothing is filtered."""
         readings = []
-        for reader in self.readers[topic]:
+        for reader in (reader for reader in self.readers[topic] if reader.enabled):
             with contextlib.suppress(Refusal):
                 readings.append(reader.from_bytes(raw, arrival))
         return readings
@@ -124,6 +132,22 @@ class Estimator:
     def estimate(self) -> Estimate:
         """The newest estimate."""
         return self._unchanged("", Status.USED)
+
+    def odometry(self, stamp: int | None = None) -> Odometry:
+        """The newest, or else that predicted for a later stamp. The filter is left as it is."""
+        stamp = max(self._stamp, stamp or 0) if self.begun else self._stamp
+        if (numbers := self.outputs(stamp)) is None:
+            raise RspkfError("The model gives no finite odometry. Check outputs.odometry.values.")
+        return odometry_of(stamp, self.frames.world, numbers)
+
+    def predict(self, stamp: int) -> Estimate:
+        """The estimate as predicted for a later stamp. The filter is left as it is."""
+        if not self.begun or stamp <= self._stamp:
+            return self.estimate
+        belief = self.runtime.belief.copy()
+        self.runtime.predict(stamp)
+        ahead, self.runtime.belief[:] = self.runtime.belief.copy(), belief
+        return self.estimate._replace(stamp=stamp, belief=ahead)
 
     def outputs(self, stamp: int = _LONG_AGO) -> Vector | None:
         """The numbers of an Odometry, then of a fix (see `output_layout`), in a reused array.
@@ -168,11 +192,35 @@ class Estimator:
     def set_tolerance(self, tolerance: float, sensor: str | None = None) -> None:
         """Change c for one sensor, or else for all that have none of their own."""
         tolerance = number(0, limits.TOLERANCE).convert(tolerance)
-        if sensor is not None and sensor not in self._names:
-            raise RspkfError(f"There is no sensor '{sensor}'. {suggest(sensor, self._names)}")
+        if sensor is not None:
+            self._reader_of(sensor)
         for source, running in zip(self.model.sources, self.runtime.sensors, strict=True):
             if source.name == sensor or (sensor is None and source.settings["tolerance"] is None):
                 running.tolerance = tolerance
+
+    def set_variance_scale(self, sensor: str, scale: float | Mapping[str, float]) -> None:
+        """Replace a sensor's `variance_scale`: in all channels, or in some by name."""
+        reader, scale = self._reader_of(sensor), keyed(POSITIVE, "channel").convert(scale)
+        channels = reader.source.channels
+        scales = scale if isinstance(scale, dict) else dict.fromkeys(channels, scale)
+        for name in (name for name in scales if name not in channels):
+            raise RspkfError(f"'{name}' is not a channel. {suggest(name, channels)}")
+        for name, value in scales.items():
+            self.runtime.sensors[reader.index].variance_scale[channels.index(name)] = value
+
+    def set_enabled(self, sensor: str, enabled: bool) -> None:
+        """Leave a sensor's messages out from now on, or take them again."""
+        self._reader_of(sensor).enabled = BOOLEAN.convert(enabled)
+
+    def is_enabled(self, sensor: str) -> bool:
+        """Whether its messages are taken."""
+        return self._reader_of(sensor).enabled
+
+    def _reader_of(self, sensor: str) -> MessageReader:
+        for reader in (reader for readers in self.readers.values() for reader in readers):
+            if reader.source.name == sensor:
+                return reader
+        raise RspkfError(f"There is no sensor '{sensor}'. {suggest(sensor, self._names)}")
 
     def reset(self) -> None:
         """Go back to the model's prior. Counts and static transforms stay."""
@@ -204,7 +252,12 @@ class Estimator:
             try:
                 reading = read(reader, message, arrival)
             except Refusal as refusal:
-                estimates.append(self._refuse(reader.index, refusal.status, refusal.detail))
+                is_own = refusal.status != Status.UNRELATED
+                status = refusal.status if reader.enabled or not is_own else Status.DISABLED
+                estimates += [self._refuse(reader.index, status, refusal.detail)] * is_own
+                continue
+            if not reader.enabled:
+                estimates.append(self._refuse(reader.index, Status.DISABLED))
                 continue
             if arrival and reading[0] + reader.delay:
                 reading = self._on_one_clock(reading, arrival)

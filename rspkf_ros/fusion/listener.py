@@ -36,5 +36,8 @@ class Listener:
     def output_failed(self, key: str) -> None:
         """The expressions under this key of the model gave no finite result."""
 
+    def odom_stale(self, odom: str, base: str) -> None:
+        """No transform was sent, since the one between these frames is too old."""
+
     def odom_missing(self, odom: str, base: str) -> None:
         """No transform was sent, for want of the one between these frames."""

@@ -25,6 +25,8 @@ class Status(Code):
     ZERO_STAMP = 12
     NO_TRANSFORM = 13
     UNDECODABLE = 14
+    DISABLED = 15
+    UNRELATED = 16
 
 
 STATUSES = tuple(status.name.lower() for status in Status)

@@ -30,6 +30,8 @@ class Finding(NamedTuple):
     """The settings that `text` advises first, by dotted key."""
     stamp: int = 0
     """When it was first made, in nanoseconds."""
+    landmarks: tuple[str, ...] = ()
+    """Those of a table that are at fault, unless the whole sensor is."""
 
 
 def _percent(chance: float) -> str:
@@ -60,8 +62,9 @@ class Findings:
         self.active = [one for one in found if self._has_lasted(one, stamp, faults)]
         self.active += self._far_terms(stamp, faults)
         for one in self.active:
-            is_news = one.mend or one.cause == "stuck" or one.sensors[0] not in self._told
-            if is_news and (key := (frozenset(one.sensors), one.cause, *one.mend)) not in self.made:
+            is_news = one.mend or one.landmarks or one.cause == "stuck"
+            key = frozenset(one.sensors), one.cause, *one.mend, *one.landmarks
+            if (is_news or one.sensors[0] not in self._told) and key not in self.made:
                 self.made[key] = one._replace(stamp=stamp)
                 _log.warning("%s", one.text)
             self._told |= set(one.sensors if len(one.sensors) == 1 else ())
@@ -94,6 +97,7 @@ class Findings:
             return
         names = sorted((name for name in blame if blame[name] > 1 - SURE), key=lambda n: -blame[n])
         mend: Mend = {}
+        landmarks: tuple[str, ...] = ()
         if len(names) > 1 and blame[names[0]] <= SURE:
             odds = ", ".join(f"{name} {_percent(blame[name])}" for name in names)
             text = f"{' or '.join(names)}: one of them is wrong ({odds}), and as yet no other "
@@ -101,7 +105,7 @@ class Findings:
         else:
             for name in (name for name in names[1:] if blame[name] > SURE):
                 yield self._fault(name, blame[name], faults)
-            _, cause, text, _, _ = self._fault(names[0], blame[names[0]], faults)
+            _, cause, text, _, _, landmarks = self._fault(names[0], blame[names[0]], faults)
             names = names[:1]
         source = self._sources[index := self._names.index(names[0])]
         habits = self._runtime.bank.habits(index)
@@ -115,7 +119,7 @@ class Findings:
             text += (
                 f" ({_percent(chances[mistake.flag])}): then set {as_yaml(own)}." if own else "."
             )
-        yield Finding(tuple(names), cause, text, mend)
+        yield Finding(tuple(names), cause, text, mend, landmarks=landmarks)
 
     def _fault(self, name: str, chance: float, faults: Faults) -> Finding:
         index, own = self._names.index(name), [part for part in faults.parts if part.source == name]
@@ -131,7 +135,10 @@ class Findings:
         text += " It is set aside until it fits again." if name in faults.seconds else ""
         if chance < SURE and faults.trouble > SURE:
             text += " Else the robot was moved, and the covariance covers that."
-        return Finding((name,), cause, text, {})
+        if not (which and wrong[0].table):
+            return Finding((name,), cause, text, {})
+        text += f" If {parts} was moved or is hidden, mend that or tables.{wrong[0].table}."
+        return Finding((name,), cause, text, {}, landmarks=tuple(str(p.key) for p in wrong))
 
     def _gaps(self) -> Iterator[Finding]:
         """What leaves the filter blind, though no reading is wrong."""
@@ -142,7 +149,7 @@ class Findings:
         is_lost = has_waited and runtime.filter.covariance[bank.x, bank.x] > PLACED_VARIANCE
         for source in self._model.sources:
             is_driver = until in source.keep_places and "vyaw" not in space.names
-            if is_driver and 0 < belief[until] < now:
+            if is_driver and self._estimator.is_enabled(source.name) and 0 < belief[until] < now:
                 text = "it has fallen silent. A spare IMU takes over, if there is one."
                 yield Finding((source.name,), "silent", f"{source.name}: {text} Check it.", {})
             if "range" in source.reported and is_lost:

@@ -7,8 +7,7 @@ ADVICE: dict[int, str] = {
     Status.GATED: "it was too far from the estimate. If this is common, raise its variance or the "
     "process noise",
     Status.SUSPECT: "the likeliest story has this sensor wrong, so it is set aside. Check it",
-    Status.INVALID: "it holds NaN, a huge value, a negative variance or no rotation, a fix at "
-    "0°, 0°, or its driver marked it invalid. Check the driver",
+    Status.INVALID: "{detail}. Check the driver",
     Status.NO_VARIANCE: "its covariance is zero, which means unknown. Set {variance}",
     Status.NUMERICAL: "the model gave no finite result, so the last good state was kept. Look for "
     "a division, root or logarithm near its limit",
@@ -23,4 +22,6 @@ ADVICE: dict[int, str] = {
     "outputs.odometry.frame",
     Status.UNDECODABLE: "it does not fit the type {type} ({detail}). Check both ends' definitions",
     Status.STUCK: "it repeats one reading while the robot moves. Check its driver",
+    Status.UNRELATED: "none on its topic names what {key} does. The last named {detail}. Check the "
+    "names",
 }

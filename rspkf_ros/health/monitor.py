@@ -8,6 +8,7 @@ from rspkf_ros.fusion.listener import Listener
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.health.event_notes import NOTEWORTHY, event_notes
 from rspkf_ros.health.findings import Finding, Findings
+from rspkf_ros.health.invalid_causes import why_invalid
 from rspkf_ros.health.levels import ERROR, OK, WARN, Report
 from rspkf_ros.health.source_health import SourceHealth
 from rspkf_ros.health.term_words import diagnostic_values
@@ -30,6 +31,7 @@ class Health(Listener):
         """What was said of the events that make the estimate doubtful."""
         self._recent: tuple[int, str] = (OK, "ok")
         self._times: tuple[float, float] | None = None
+        self._has_heard = False
 
     def findings(self) -> list[Finding]:
         """All that were made so far, the first first."""
@@ -48,11 +50,17 @@ class Health(Listener):
     def report(self, now: float) -> list[Report]:
         """The filter's report, then each source's. `now` is in seconds, on any steady clock."""
         began, since = self._times or (now, now)
+        if not self._has_heard and any(any(own.counts) for own in self.sources):
+            self._has_heard, began = True, since  # Drivers that start together get their time.
         self._times = began, now
         (level, message), self._recent = self._recent, (OK, "ok")
         learnt, parked = self._estimator.runtime.adaptation.values, self._estimator.parked
+        is_enabled = self._estimator.is_enabled
         whole = Report("filter", level, message, dict(self.events) | learnt(None))
-        reports = [source.report(now, since, began, parked) for source in self.sources]
+        reports = [
+            own.report(now, since, began, parked, is_enabled(own.source.name))
+            for own in self.sources
+        ]
         model, terms = self._estimator.model, self._estimator.terms()
         chances = self._estimator.faults().sensors if model.settings["filter"]["faults"] else {}
         for report in reports:
@@ -62,11 +70,15 @@ class Health(Listener):
                 report.values.update(diagnostic_values(model, own))
         return [whole, *map(self._with_findings, reports)]
 
+    def has_finding(self, sensor: str) -> bool:
+        """Whether one is active, and so is what its report says."""
+        return any(sensor in found.sensors for found in self._findings.active)
+
     def _with_findings(self, report: Report) -> Report:
         """A finding gives the cause, where the counts show only symptoms."""
         active = self._findings.active
         texts = dict.fromkeys(found.text for found in active if report.name in found.sensors)
-        if not texts or report.message.startswith("dead"):
+        if not texts or report.message.startswith(("dead", "disabled")):
             return report
         message = " ".join(text.removeprefix(f"{report.name}: ") for text in texts)
         return report._replace(level=max(report.level, WARN), message=message)
@@ -81,6 +93,8 @@ class Health(Listener):
         own = self.sources[source]
         if status == _USED:
             own.counts[status] += 1
+        elif status == Status.INVALID:
+            own.refuse(status, why_invalid(own.source, self._estimator.runtime.sensors[source]))
         else:
             own.refuse(status)
         if values:
@@ -139,6 +153,10 @@ class Health(Listener):
 
     def output_failed(self, key: str) -> None:
         self.note("bad_outputs", ERROR, f"An expression in '{key}' is not finite. Check it.")
+
+    def odom_stale(self, odom: str, base: str) -> None:
+        message = f"The transform from '{odom}' to '{base}' on /tf has stopped, so none is sent."
+        self.note("stale_odom", WARN, f"{message} Check the odometry.")
 
     def odom_missing(self, odom: str, base: str) -> None:
         message = f"No transform from '{odom}' to '{base}' has come on /tf, so none is sent."

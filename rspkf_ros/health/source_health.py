@@ -11,7 +11,8 @@ from rspkf_ros.presets.sensors import KINDS
 
 _ROUTINE = (Status.SKIPPED, Status.UNKNOWN_KEY, Status.GATED, Status.SUSPECT)
 """These are a fault only when little else happens."""
-_SILENT = (Status.SKIPPED, Status.SUSPECT, Status.STUCK)  # The findings tell of the last two.
+_SILENT = (Status.SKIPPED, Status.SUSPECT, Status.STUCK, Status.DISABLED)
+"""These are asked for, or the findings tell of them."""
 _FROZEN_AFTER = 10
 _log = logging.getLogger("rspkf")
 
@@ -47,6 +48,8 @@ class SourceHealth:
         self.recoveries = self.rewinds = self.freedom = self.stamp = self.arrival = 0
         self.nis = self.theta = 0.0
         """The sum of NIS, over `freedom` values, and the last θ."""
+        self.unrelated = 0
+        """Messages on its topic that were another's. They have no part in `counts`."""
         self.notice = ""
         """A lasting doubt about this source."""
         self._details: dict[int, str] = {}
@@ -69,8 +72,11 @@ class SourceHealth:
 
     def refuse(self, status: int, detail: str = "") -> None:
         """Count a refused message, and log the first of each kind."""
-        self.counts[status] += 1
         self._details[status] = detail
+        if status == Status.UNRELATED:
+            self.unrelated += 1
+            return
+        self.counts[status] += 1
         if self.counts[status] == 1 and status not in _SILENT:
             level = logging.INFO if status in _ROUTINE else logging.WARNING
             _log.log(level, "%s: refused a message as %s", self.source.name, self.explain(status))
@@ -100,18 +106,26 @@ class SourceHealth:
         """Messages by status, for the statuses that occurred."""
         return {STATUSES[status]: count for status, count in enumerate(self.counts) if count}
 
-    def report(self, now: float, since: float, began: float, parked: bool) -> Report:
+    def absence(self) -> str:
+        """Why it has had no message."""
+        if self.unrelated:
+            return f"no message yet: {self.explain(Status.UNRELATED).partition(': ')[2]}"
+        return f"no message yet on '{self.source.topic}'. Check the topic's name."
+
+    def report(self, now: float, since: float, began: float, parked: bool, enabled: bool) -> Report:
         """How the source has done from `since` until `now`, in seconds on any steady clock."""
         counts, dropped, recoveries, nis, freedom, stamp = self._before
         fresh = [new - old for new, old in zip(self.counts, counts, strict=True)]
         parts = [new - old for new, old in zip(self.dropped, dropped, strict=True)]
         total = sum(fresh)
         excused = parked and self.source.settings["quiet_at_rest"] and self._heard is not None
-        if total or excused:
+        if total or excused or not enabled:
             self._heard = now
         age = now - (began if self._heard is None else self._heard)
         level, message = self._diagnose(fresh, parts, age)
-        if level == OK and self.recoveries > recoveries:
+        if not enabled:
+            level, message = OK, "disabled"
+        elif level == OK and self.recoveries > recoveries:
             level, message = WARN, "recovered from a lock-out: the estimate stepped to the sensor."
         elif level == OK and fresh[Status.USED] >= _FROZEN_AFTER and stamp == self.stamp:
             level, message = WARN, "its stamps do not advance. Check the driver's clock."
@@ -121,12 +135,13 @@ class SourceHealth:
             level, message = WARN, self.notice
         values = {
             "topic": self.source.topic,
-            "rate": total / max(now - since, 1e-9),
+            "rate": total / (now - since) if now > since else 0.0,
             "age": age,
             "used": self.counts[Status.USED],
             "refused": sum(self.counts) - self.counts[Status.USED],
             **{f"refused_{name}": n for name, n in self.summary().items() if name != "used"},
             **{f"parts_{STATUSES[status]}": n for status, n in enumerate(self.dropped) if n},
+            **({"unrelated": self.unrelated} if self.unrelated else {}),
             "softened": self.downweighted,
             "clock_offset": self.offset / 1e9,
             "late": self.rewinds,
@@ -142,7 +157,7 @@ class SourceHealth:
     def _diagnose(self, fresh: list[int], parts: list[int], age: float) -> tuple[int, str]:
         if age > self.source.settings["timeout"] and not self.source.settings["optional"]:
             if self._heard is None:
-                return ERROR, f"no message yet on '{self.source.topic}'. Check the topic's name."
+                return ERROR, self.absence()
             return ERROR, f"dead: '{self.source.topic}' has gone silent. Check its driver."
         total = sum(fresh)
         for status in sorted(ADVICE, key=lambda status: -fresh[status]):

@@ -47,6 +47,8 @@ def unit_of(model: Model, term: Term) -> tuple[float, str]:
         channels = model.settings["sensors"].get(term.source, {}).get("channels", {})
         is_angle = all(channels.get(name, {}).get("angle") for name in term.of)
         return _ANGLE if is_angle and term.settings["per"] is None else _PLAIN
+    if term.name == "offset_steering":
+        return _ANGLE
     if term.name in ("offset_curvature", "offset_warming"):
         return _DEGREES, "°/m" if term.name == "offset_curvature" else "°/s"
     is_per_unknown = term.settings["per"] is not None and not term.settings["label"]

@@ -4,14 +4,21 @@ Offsets depend only on the lengths of strings and sequences, which rarely change
 each shape is walked once, and becomes one `struct` call that also checks those lengths.
 """
 
-import math
 import struct
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.messages.schema import SEQUENCE, Field, FieldPath, Schema
+from rspkf_ros.messages.schema import (
+    SEQUENCE,
+    ByName,
+    Field,
+    FieldPath,
+    Schema,
+    in_element,
+    names_path,
+)
 
 CODES = {
     **{"bool": "?", "byte": "B", "char": "B", "octet": "B", "float32": "f", "float64": "d"},
@@ -22,11 +29,40 @@ CODES = {
 
 CDR_HEADER = b"\x00\x01\x00\x00"
 
+ABSENT_BITS = struct.pack("=Q", 0x7FF8_0000_0000_0AB5)
+(ABSENT,) = struct.unpack("=d", ABSENT_BITS)
+"""The value of an entry that an array lacks: a NaN whose bits tell it from a driver's."""
+
 _MOST_PLANS = 512
 
 
 class DecodeError(RspkfError):
     """The bytes are not a message of this type."""
+
+
+def follow(message: Any, path: FieldPath) -> Any:
+    """The value at a path in a message from rclpy or rosbags, or in nested dicts."""
+    holder = message
+    for part in path:
+        if isinstance(part, ByName):
+            names = list(follow(holder, (part.names,)))
+            part = names.index(part.text) if part.text in names else len(message)
+        holder = message
+        if isinstance(part, str):
+            message = message[part] if isinstance(message, Mapping) else getattr(message, part)
+        elif part < len(message):  # type: ignore[operator]
+            message = message[part]
+        else:
+            return ABSENT
+    return message
+
+
+def _without_names(path: FieldPath) -> list[FieldPath]:
+    """All that must be found, to follow a path that may go by name."""
+    if not (named := names_path(path)):
+        return [path]
+    at, names = named
+    return [(*names, None), (*path[:at], None, *path[at + 1 :])]
 
 
 class Walk:
@@ -38,20 +74,33 @@ class Walk:
         self.found: dict[FieldPath, tuple[int, str]] = {}
         """The offset and `struct` code of each."""
         self.lengths: dict[FieldPath, int] = {}
-        self.guards: dict[int, str] = {}
+        self.guards: set[tuple[int, str]] = set()
         """The places that decide all the offsets."""
         self._schema, self._raw, self._ros1 = schema, raw, ros1
         self.order, self._at = "<", 0
         if not ros1:
             if raw[:2] not in (b"\x00\x00", b"\x00\x01"):
                 raise DecodeError("it is not plain CDR")
-            self.order, self._at, self.guards[0] = "<" if raw[1] else ">", 4, "H"
+            self.order, self._at, self.guards = "<" if raw[1] else ">", 4, {(0, "H")}
         wanted: dict[Any, Any] = {}
-        for path in paths:
+        for path in (whole for given in paths for whole in _without_names(given)):
             branch = wanted
             for part in path:
                 branch = branch.setdefault(part, {})
         self._message(type_, (), [wanted], last=True)
+        for path in paths:
+            self._find_by_name(path)
+
+    def _find_by_name(self, path: Any) -> None:
+        if not (named := names_path(path)):
+            return
+        at, names = named
+        for index in range(self.lengths.get(names, 0)):
+            self.guards.add(place := self.found[(*names, index)])
+            (name,) = struct.unpack_from(place[1], self._raw, place[0])
+            plain = (*path[:at], index, *path[at + 1 :])
+            if name == path[at].text.encode() and plain in self.found:
+                self.found.setdefault(path, self.found[plain])
 
     def _take(self, size: int, count: int = 1) -> int:
         if count and not self._ros1:
@@ -63,7 +112,7 @@ class Walk:
 
     def _length(self) -> int:
         start = self._take(4)
-        self.guards[start] = "I"
+        self.guards.add((start, "I"))
         length = struct.unpack_from(f"{self.order}I", self._raw, start)[0]
         if length > len(self._raw) - self._at:
             raise DecodeError("a length runs past its end")
@@ -129,7 +178,7 @@ def _getter(indices: list[int]) -> Callable[[Any], tuple[Any, ...]]:
 class Decoder:
     """Gives the values at `paths`, then those at `element_paths` for each element of `each`.
 
-    Text comes as bytes. A path of None gives 0, and an index past a sequence's end gives NaN.
+    Text comes as bytes. A path of None gives 0, and an index past a sequence's end `ABSENT`.
     """
 
     def __init__(
@@ -145,8 +194,8 @@ class Decoder:
         self._paths, self._each, self._element_paths = paths, each, element_paths
         self._wanted: list[Any] = [path for path in paths if path is not None]
         if each is not None:
-            inner = [(*each, None, *path) for path in element_paths if path is not None]
-            self._wanted += inner or [each]
+            inner = [in_element(each, path, None) for path in element_paths if path is not None]
+            self._wanted += [*inner, each]
         self._plans: dict[int, list[_Plan]] = {}
         self._count = 0
 
@@ -155,13 +204,13 @@ class Decoder:
         for unpack, guards, expected, pick, elements in self._plans.get(len(raw), ()):
             values = unpack(raw)
             if guards(values) == expected:
-                return pick(values + (0, math.nan)), elements
+                return pick(values + (0, ABSENT)), elements
         plan = self._plan(raw)
         self._count += 1
         if self._count % _MOST_PLANS == 0:
             self._plans.clear()
         self._plans.setdefault(len(raw), []).insert(0, plan)
-        return plan.pick(plan.unpack(raw) + (0, math.nan)), plan.elements
+        return plan.pick(plan.unpack(raw) + (0, ABSENT)), plan.elements
 
     def _plan(self, raw: bytes) -> _Plan:
         walk = Walk(self._schema, self._type, raw, self._wanted, self._ros1)
@@ -169,18 +218,18 @@ class Decoder:
         if (each := self._each) is not None:
             elements = walk.lengths.get(each, 0)
             for index in range(elements):
-                paths += [None if p is None else (*each, index, *p) for p in self._element_paths]
+                paths += [
+                    p if p is None else in_element(each, p, index) for p in self._element_paths
+                ]
         # An empty string shares its offset with whatever follows it.
-        places = sorted(
-            {*walk.guards.items(), *walk.found.values()}, key=lambda p: (p[0], p[1] != "0s")
-        )
+        places = sorted({*walk.guards, *walk.found.values()}, key=lambda p: (p[0], p[1] != "0s"))
         parts, at = [walk.order], 0
         for offset, code in places:
             parts.append(f"{offset - at}x{code}")
             at = offset + struct.calcsize(f"<{code}")
         unpack = struct.Struct("".join(parts)).unpack_from
         position = {place: index for index, place in enumerate(places)}
-        guards = _getter([position[place] for place in walk.guards.items()])
+        guards = _getter([position[place] for place in walk.guards])
         picks = [
             -2 if p is None else position[walk.found[p]] if p in walk.found else -1 for p in paths
         ]

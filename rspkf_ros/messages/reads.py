@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions.graph import node
-from rspkf_ros.messages.schema import Field, FieldPath, Schema, find_field, parse_path
+from rspkf_ros.messages.schema import Field, FieldPath, Schema, find_field, in_element, parse_path
 from rspkf_ros.parameters import limits
 
 
@@ -15,7 +15,7 @@ class Read(NamedTuple):
 
     path: FieldPath
     in_element: bool = False
-    """The path starts at an element of `each`."""
+    """The path starts at an element of `each`, or else goes by that element's index."""
     optional: bool = False
     """It is 0 where the type lacks the field, as `Range.variance` does in Humble."""
     cell: tuple[int, int, int] | None = None
@@ -25,9 +25,9 @@ class Read(NamedTuple):
 def parse_read(text: str, has_each: bool) -> Read:
     """Under `each`, a leading `/` starts at the message, and `.` is the element itself."""
     bare = text.removeprefix("/").removesuffix("?")
-    in_element = has_each and not text.startswith("/")
-    path = () if in_element and bare == "." else parse_path(bare)
-    return Read(path, in_element, text.endswith("?"))
+    is_inner = has_each and not text.startswith("/")
+    path = () if is_inner and bare == "." else parse_path(bare, has_each and not is_inner)
+    return Read(path, is_inner or None in path, text.endswith("?"))
 
 
 def read_value(given: str | list[str], has_each: bool, found: list[Read]) -> Any:
@@ -53,10 +53,10 @@ def resolve_read(
     schema: Schema, message_type: str, each: FieldPath | None, read: Read
 ) -> tuple[FieldPath, Field] | None:
     """The path of a single value and its field, or None for an optional one that is absent."""
-    start = (*each, 0) if each and read.in_element else ()
     path = read.path
+    whole = in_element(each, path, 0) if each and read.in_element else path
     try:
-        field = find_field(schema, message_type, start + path)
+        field = find_field(schema, message_type, whole)
     except RspkfError:
         if read.optional:
             return None

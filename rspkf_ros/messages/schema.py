@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 from rspkf_ros.errors import RspkfError, suggest
@@ -23,31 +24,79 @@ class Field(NamedTuple):
 Schema = Mapping[str, Sequence[Field]]
 """The fields of each message type, by `package/msg/Name`."""
 
-FieldPath = tuple[str | int, ...]
 
-_PATH = re.compile(r"[A-Za-z]\w*(\[\d{1,9}\])?(\.[A-Za-z]\w*(\[\d{1,9}\])?)*", re.ASCII)
+@dataclass(frozen=True)
+class ByName:
+    """In a path: the place at which the array `names`, beside this one, holds `text`."""
+
+    names: str
+    text: str
 
 
-def parse_path(text: str) -> FieldPath:
-    """Split `poses[2].position.x` into names and indices."""
-    if not _PATH.fullmatch(text):
-        raise RspkfError(f"{text!r} is not a field path. Write it like 'point.x' or 'ranges[2]'.")
-    return tuple(int(part) if part.isdigit() else part for part in re.findall(r"\w+", text))
+FieldPath = tuple[str | int | ByName | None, ...]
+"""None stands for the place of the present element of `each`."""
+
+HEADER_STAMP: list[FieldPath] = [("header", "stamp", "sec"), ("header", "stamp", "nanosec")]
+
+_STEP = r"([A-Za-z]\w*)(?:\[(\d{1,9}|index|[A-Za-z]\w*=[^]]+)\])?"
+
+
+def parse_path(text: str, has_index: bool = False) -> FieldPath:
+    """Split `poses[2].position.x`, `velocity[name=left]` or `ids[index]` into its parts."""
+    if not re.fullmatch(rf"{_STEP}(\.{_STEP})*", text, re.ASCII):
+        forms = "'point.x', 'ranges[2]', 'velocity[name=left]' or, under 'each', '/ids[index]'"
+        raise RspkfError(f"{text!r} is not a field path. Write it like {forms}.")
+    path: list[str | int | ByName | None] = []
+    for name, place in re.findall(_STEP, text, re.ASCII):
+        path.append(name)
+        if "=" in place:
+            path.append(ByName(*place.split("=", 1)))
+        elif place:
+            path.append(None if place == "index" else int(place))
+    if None in path and not has_index:
+        raise RspkfError(f"{text!r} needs 'each', and a leading '/' to start at the message.")
+    return tuple(path)
 
 
 def format_path(path: FieldPath) -> str:
     """The inverse of `parse_path`."""
-    return "".join(f"[{part}]" if isinstance(part, int) else f".{part}" for part in path)[1:]
+
+    def step(part: str | int | ByName | None) -> str:
+        if isinstance(part, ByName):
+            return f"[{part.names}={part.text}]"
+        return f".{part}" if isinstance(part, str) else f"[{'index' if part is None else part}]"
+
+    return "".join(map(step, path))[1:]
+
+
+def in_element(each: FieldPath, path: FieldPath, index: int | None) -> FieldPath:
+    """The whole path of a field of one element, or of an array that lies beside `each`."""
+    if None in path:
+        return tuple(index if part is None else part for part in path)
+    return (*each, index, *path)
+
+
+def names_path(path: FieldPath) -> tuple[int, FieldPath] | None:
+    """If a path goes by name: which of its parts does, and the array of those names."""
+    for at, part in enumerate(path):
+        if isinstance(part, ByName):
+            return at, (*path[: at - 1], part.names)
+    return None
 
 
 def find_field(schema: Schema, message_type: str, path: FieldPath) -> Field:
     """Follow a path from a message type, or say where it goes wrong."""
     field = Field(message_type, message_type)
+    if (named := names_path(path)) and find_field(schema, message_type, (*named[1], 0))[
+        1
+    ] != "string":
+        raise RspkfError(f"'{format_path(named[1])}' holds no names. Go by an array of text.")
     for part in path:
-        if isinstance(part, int):
+        if not isinstance(part, str):
             if field.length is None:
-                raise RspkfError(f"'{field.name}' is not an array. Remove the [{part}].")
-            if 0 <= field.length <= part:
+                place = format_path(("", part))
+                raise RspkfError(f"'{field.name}' is not an array. Remove the {place}.")
+            if isinstance(part, int) and 0 <= field.length <= part:
                 raise RspkfError(f"'{field.name}' has {field.length} values. Count from 0.")
             field = field._replace(length=None)
             continue

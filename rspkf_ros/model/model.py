@@ -16,7 +16,7 @@ from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.reads import require_type, resolve_read
 from rspkf_ros.messages.schema import Schema, find_field, parse_path
 from rspkf_ros.model.body import build_body
-from rspkf_ros.model.outputs import build_outputs
+from rspkf_ros.model.outputs import add_frame_prefix, build_outputs
 from rspkf_ros.model.plugin import load_plugin, plugin_file
 from rspkf_ros.model.prior import add_direct_starts, build_prior
 from rspkf_ros.model.process import build_process
@@ -53,6 +53,7 @@ class Model:
             self.expanded = merge(self.expanded, inferred)
             self.settings = settings = validate(self.expanded, MODEL, problems)
         add_direct_starts(settings)
+        add_frame_prefix(settings)
         settings["filter"]["faults"] = weighs_faults(settings)
         self.space = space = StateSpace(settings, problems)
         for key, scope in (("constants", space.constants), ("define", space.at_points)):
@@ -293,7 +294,8 @@ def _check_fields(schema: Schema, source: Source, problems: Problems) -> None:
     frames = {"mount": source.settings["mount_frame"], "origin": "header.frame_id"}
     for transform in source.transforms:
         with problems.at(f"{source.key}.mount_frame"):
-            if find_field(schema, source.type, parse_path(frames[transform])).type != "string":
+            path = (*(source.header_at(schema) or ()), *parse_path(frames[transform]))
+            if find_field(schema, source.type, path).type != "string":
                 raise RspkfError("must be a text field that names a frame. Or give a 'mount'.")
 
 

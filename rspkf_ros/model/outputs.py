@@ -32,6 +32,17 @@ class Outputs:
     """By key under `outputs`. At the sigma points: the vector (3) and its noise (3)."""
 
 
+def add_frame_prefix(settings: Tree) -> None:
+    """Name the robot's own frames in full. A world that is no odom frame is shared."""
+    prefix, outputs = settings["frame_prefix"].lstrip("/"), settings["outputs"]
+    prefix = settings["frame_prefix"] = prefix + "/" * prefix[-1:].isalnum()
+    frames = [(outputs["odometry"], "child_frame"), (outputs["tf"], "odom_frame")]
+    frames += [(outputs["odometry"], "frame")] * ("odom" in outputs["odometry"]["frame"])
+    for section, key in frames:
+        if section[key] and not section[key].startswith(prefix):
+            section[key] = prefix + section[key].lstrip("/" * bool(prefix))
+
+
 def _noise(value: Node, key: str) -> Node:
     if (value.number or 0) < 0:
         raise ExpressionError("is negative. Give zero or more.", key)

@@ -31,8 +31,9 @@ def add_direct_starts(settings: Tree) -> None:
                 sensor["read"][value] = channel["field"]
             if value is None or channel["variance"] is None:
                 continue
-            rule = {"mean": {state: value}, "variance": {state: channel["variance"]}}
-            sensor["start"].setdefault(state, {"when": channel["when"], "fuse": False, **rule})
+            rule: Tree = {"mean": {state: value}, "variance": {state: channel["variance"]}}
+            rule |= {"when": channel["when"], "fuse": False, "at": "start", "says": None}
+            sensor["start"].setdefault(state, rule)
 
 
 def with_terms(space: StateSpace, mean: Vector, covariance: Matrix) -> tuple[Vector, Vector]:

@@ -12,7 +12,7 @@ from rspkf_ros.expressions.graph import Node, reachable
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.messages.reads import Read
-from rspkf_ros.messages.schema import FieldPath
+from rspkf_ros.messages.schema import FieldPath, Schema, find_field, has_header, names_path
 from rspkf_ros.model.terms import Term
 from rspkf_ros.parameters.document import Tree
 
@@ -31,6 +31,8 @@ class Preparation(NamedTuple):
     applies: Node
     subject: Node
     """Which landmark it is of."""
+    failed_check: Node
+    """The first of its `checks` that does not hold, counted from 1."""
     active: list[Node]
     """Each channel's `when`."""
     measured: list[Node]
@@ -41,7 +43,8 @@ class Preparation(NamedTuple):
     def outputs(self) -> list[Node]:
         """All of them."""
         conditions = self.valid, self.known, self.tolerance, self.spares, self.applies
-        return [*conditions, self.subject, *self.active, *self.measured, *self.noise]
+        labels = self.subject, self.failed_check
+        return [*conditions, *labels, *self.active, *self.measured, *self.noise]
 
 
 class Start(Code):
@@ -50,6 +53,14 @@ class Start(Code):
     NOT_DUE = 0
     INSTEAD_OF_UPDATE = 1
     BEFORE_UPDATE = 2
+
+
+class Occasion(Code):
+    """Bits for when a start rule is tried. They are named as in its `at`."""
+
+    START = 1
+    STEP = 2
+    EITHER = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,7 +106,8 @@ class Source:
     keep: Program
     keep_places: tuple[int, ...]
     starts: tuple[tuple[int, Program], ...]
-    """Each rule's flag in the scope, and its kernel: a `Start`, n means, n variances (or -1)."""
+    """Each rule's flag in the scope, and its kernel: a `Start`, n means, n variances (or -1),
+    and the element's squared miss of the present mean, in its stated deviations."""
     terms: tuple[Term, ...]
     unseen_pairs: tuple[tuple[int, int], ...]
     unseen: Program
@@ -113,9 +125,33 @@ class Source:
         return self.settings["type"]
 
     @property
+    def is_needed(self) -> bool:
+        """Whether a bag must have its messages."""
+        return self.settings["enabled"] and not self.settings["optional"]
+
+    @property
+    def is_on_shared_topic(self) -> bool:
+        """Whether a message may be another's, and then gets no answer."""
+        return bool(self.settings["only"]["table"] or any(names_path(r.path) for r in self.reads))
+
+    @property
     def delay(self) -> int:
         """In nanoseconds."""
         return round(self.settings["delay"] * 1e9)
+
+    def header_at(self, schema: Schema) -> FieldPath | None:
+        """What holds its header, if anything: the message or, under `only`, each element."""
+        if has_header(schema, self.type):
+            return ()
+        if self.each and self.settings["only"]["field"]:
+            kind = find_field(schema, self.type, (*self.each, 0)).type
+            return (*self.each, None) if kind in schema and has_header(schema, kind) else None
+        return None
+
+    @property
+    def start_occasions(self) -> list[int]:
+        """The `Occasion` of each start rule."""
+        return [Occasion[rule["at"].upper()] for rule in self.settings["start"].values()]
 
     @property
     def programs(self) -> list[Program]:

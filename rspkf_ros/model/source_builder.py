@@ -7,7 +7,16 @@ import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions import geometry
-from rspkf_ros.expressions.graph import Node, apply, constant, is_affine, node, reachable, select
+from rspkf_ros.expressions.graph import (
+    Node,
+    apply,
+    at_mean,
+    constant,
+    is_affine,
+    node,
+    reachable,
+    select,
+)
 from rspkf_ros.expressions.parser import ExpressionError, Scope
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.messages.reads import Read, parse_read, read_value
@@ -53,6 +62,9 @@ class _Builder:
             scope.inner(values, settings["define"], f"{key}.define")
             for scope in (space.at_mean, space.at_points)
         )
+        if settings["only"]["field"] is not None:
+            with problems.at(f"{key}.only.field"):
+                self.read(settings["only"]["field"], f"{key}.only.field")
         for name in settings["define"]:
             with problems.at(f"{key}.define.{name}"):
                 self.at_points.look_up(name)
@@ -168,6 +180,26 @@ class _Builder:
             raise ExpressionError("must name a state for each axis.", f"{self.key}.reports.biases")
         return tuple(names.index(given[axis]) if axis in given else -1 for axis in QUANTITIES[3:6])
 
+    def failed_check(self) -> Node:
+        failed = _ZERO
+        for count, (name, check) in reversed([*enumerate(self.settings["checks"].items(), 1)]):
+            holds = apply(
+                "<", 0, apply("fabs", self.number(check["holds"], f"checks.{name}.holds"))
+            )
+            failed = select(holds, failed, constant(count))
+        return failed
+
+    def misfit(self, preparation: Preparation, models: list[Node]) -> Node:
+        m, total = len(models), _ZERO
+        variances = preparation.noise[:: m + 1] if len(preparation.noise) > m else preparation.noise
+        rows = preparation.active, preparation.measured, at_mean(models), variances
+        for channel, active, value, model, variance in zip(
+            self.channels.values(), *rows, strict=True
+        ):
+            miss = geometry.wrap(value - model) if channel["angle"] else value - model
+            total += select(active, miss * miss / variance, _ZERO)
+        return total
+
     def start(self, name: str, rule: Tree) -> list[Node]:
         key, space = f"{self.key}.start.{name}", self.space
         means = space.means(rule["mean"], self.at_mean, f"{key}.mean")
@@ -178,6 +210,16 @@ class _Builder:
             *(means.get(i) or node("scope", value=i) for i in range(space.size)),
             *(variances.get(i) or constant(-1) for i in range(space.size)),
         ]
+
+
+def _check_only(space: StateSpace, settings: Tree) -> None:
+    field, table = settings["only"]["field"], settings["only"]["table"]
+    if not (settings["each"] and field and table):
+        raise RspkfError("needs 'each' beside it, and both a 'field' and a 'table'.")
+    if table not in space.tables:
+        raise RspkfError(f"there is no table '{table}'. {suggest(table, space.tables)}")
+    if not parse_read(field, True).in_element:
+        raise RspkfError(f"'{field}' is the same for all elements. Name a field of each.")
 
 
 def build_source(
@@ -196,8 +238,11 @@ def build_source(
     held = held_names(settings, is_input)
     if not (channels or held or settings["start"]):
         problems.add(key, f"does nothing. Give it '{'read' if is_input else 'channels'}'.")
-    if settings["each"] and (held or settings["start"]):
-        problems.add(f"{key}.each", "cannot go with an input, 'keep' or 'start'. Use an index.")
+    if settings["each"] and is_input and not settings["keep"] and held:
+        problems.add(f"{key}.each", "cannot go with an input, which holds one value. Use an index.")
+    if settings["only"]["table"] is not None or settings["only"]["field"] is not None:
+        with problems.at(f"{key}.only"):
+            _check_only(space, settings)
     if len(channels) > limits.VALUES_PER_MESSAGE:
         raise RspkfError(f"has over {limits.VALUES_PER_MESSAGE} channels. Split the sensor.")
     each, starts = None, {}
@@ -218,6 +263,10 @@ def build_source(
     kept = [builder.number(settings["keep"].get(n, n), f"{kept_in}.{n}") for n in held]
     whens = [builder.number(c["when"], f"channels.{n}.when") for n, c in channels.items()]
     valid, applies = (builder.number(settings[test], test) for test in ("valid", "when"))
+    if settings["checks"]:
+        valid = select(failed_check := builder.failed_check(), _ZERO, valid)
+    else:
+        failed_check = _ZERO
     reports = builder.reports()
     spares = builder.number(settings["spare"]["when"], "spare.when")
     spared = space.by_state(dict.fromkeys(settings["spare"]["states"]), f"{key}.spare.states")
@@ -241,8 +290,10 @@ def build_source(
     slots = {read: slot for slot, read in enumerate(order)}
     computed = [arg for user in nodes if user.op not in ("row", "==", "!=") for arg in user.args]
     preparation = Preparation(
-        valid, known, tolerance, spares, applies, subject, whens, values, noise
+        valid, known, tolerance, spares, applies, subject, failed_check, whens, values, noise
     )
+    for given, outputs in zip(settings["start"].values(), starts.values(), strict=False):
+        outputs.append(_ZERO if given["at"] == "start" else builder.misfit(preparation, models))
     return Source(
         name=name,
         key=key,

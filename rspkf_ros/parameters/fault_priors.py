@@ -11,8 +11,13 @@ WHOLE_SENSOR, WHOLE_ODOMETER = 0.1, 0.5
 """How often all parts of a sensor fail together, against any one of them. Wheels that lose their
 grip often do so for speed and turn alike."""
 
+WHOLE_MAP = 1e-3
+"""The same for markers, each of which tells a whole pose: they seldom agree on a wrong one."""
+
 LOCKOUT_TIME = 2.0
 """Seconds after which a gate gives way, and a map's pose is believed: its steps are corrections."""
+CLOSING_INTERVAL = 30.0
+"""Seconds between the steps of a SLAM's own frame, as loops close."""
 MOVED_TIME, PUSHED_TIME = 10.0, 30.0
 """Seconds after which a step that lasts is likelier the robot's than the sensor's: in a position,
 and in a speed, where the IMU felt nothing."""
@@ -35,6 +40,9 @@ NOTICE_TIME = 10.0
 """Seconds of driving within which every second lasting mistake has shown."""
 FASTEST_FLAT_TURN, FASTEST_TURN = 6.0, 35.0
 """In rad/s. A faster rate counts for its being in degrees: on the ground, and for any body."""
+
+FLIPPED, FLIP_TIME = 0.2, 2.0
+"""The chance that a marker is seen in its mirrored pose, and the seconds until that is news."""
 
 STANDS, CALM_TIME = 0.1, 10.0
 """The chance that a robot stands once its IMU has been calm, and for how many seconds."""

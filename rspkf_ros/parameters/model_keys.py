@@ -87,6 +87,13 @@ START: Section = {
     "mean": Setting(_BY_STATE, REQUIRED, "New values of some states."),
     "variance": Setting(_BY_STATE, None, "New variances, if any. Their correlations are cleared."),
     "fuse": Setting(BOOLEAN, False, "The message then makes its update too."),
+    "at": Setting(
+        choice("start", "step", "either"),
+        "start",
+        "`step` is whenever the filter gives way to a step in this sensor. Of such rules, the "
+        "one that fits the message best is applied.",
+    ),
+    "says": Setting(TEXT, None, "What such a step means, in words for the log."),
 }
 
 TERM: Section = {
@@ -145,7 +152,9 @@ SUBSCRIPTION: Section = {
     "timeout": Setting(POSITIVE, 2.0, "Seconds of silence after which the sensor is called dead."),
     "tolerance": Setting(EXPRESSION, None, "This sensor's c, instead of `filter.tolerance`."),
     "variance_scale": Setting(
-        keyed(POSITIVE, "channel"), 1.0, "Multiplies the noise variance, wherever that comes from."
+        keyed(POSITIVE, "channel"),
+        1.0,
+        "Multiplies the noise variance, wherever that comes from. Set at run time too.",
     ),
     "gate": Setting(
         Type("number from 0 to 1, or `soft`", _gate),
@@ -166,6 +175,7 @@ SUBSCRIPTION: Section = {
         listed(number(), 6), None, "x y z roll pitch yaw on the base, instead of `/tf_static`."
     ),
     "calibrate": Setting(BOOLEAN, True, "False leaves this one out of `filter.calibrate`."),
+    "enabled": Setting(BOOLEAN, True, "False leaves its messages out. Set at run time too."),
 }
 
 REPORTS: Section = {
@@ -207,8 +217,18 @@ SOURCE: Section = {
     ),
     "optional": Setting(BOOLEAN, False, "It may fall silent, and a bag may lack its topic."),
     "each": Setting(TEXT, None, "An array field. Paths then start at each of its elements."),
+    "only": {
+        "field": Setting(TEXT, None, "Under `each`, on a shared topic: what names an element."),
+        "table": Setting(TEXT, None, "A message that names no row of this is not this sensor's."),
+    },
     "define": Named(Setting(EXPRESSION, None, "A sub-expression for this sensor alone.")),
     "valid": Setting(EXPRESSION, True, "A message for which this is false is refused."),
+    "checks": Named(
+        {
+            "holds": Setting(EXPRESSION, REQUIRED, "Like `valid`, with its own words."),
+            "says": Setting(TEXT, REQUIRED, "What is wrong if it does not hold, and the mend."),
+        }
+    ),
     "when": Setting(EXPRESSION, True, "A message for which this is false is skipped."),
     "channels": Named(CHANNEL),
     "covariance": Setting(
@@ -328,6 +348,9 @@ MODEL: Section = {
         ),
     },
     "outputs": OUTPUTS,
+    "frame_prefix": Setting(
+        TEXT, "", "Put before every frame but the map's, for one of several robots: `rover1/`."
+    ),
     "state_file": Setting(TEXT, None, "Where the state is saved, and restored from at start."),
     "save_period": Setting(
         number(0), 5.0, "Seconds between saves. One follows on exit. With 0, only `~/save` saves."

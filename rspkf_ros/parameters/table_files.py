@@ -10,12 +10,23 @@ from pathlib import Path
 
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.parameters import limits
-from rspkf_ros.parameters.column_names import ANGLE, ANGLES, AXES, LENGTH, Column, unit_size
+from rspkf_ros.parameters.column_names import (
+    ANGLE,
+    ANGLES,
+    AXES,
+    LENGTH,
+    QUATERNION,
+    Column,
+    unit_size,
+)
 from rspkf_ros.parameters.document import Document, Problems
 from rspkf_ros.parameters.headers import Header
 from rspkf_ros.parameters.spreadsheet import Row, Sheet, is_number, looks_numeric
 
 _NOTES = r"(.* )?(note|comment|remark|description)s?"
+POSE_COLUMNS = (*AXES, *ANGLES, *QUATERNION)
+"""Those that count in a table of markers."""
+
 _ON_EARTH = ("latitude", "longitude")
 _log = logging.getLogger("rspkf")
 
@@ -119,7 +130,12 @@ def read_table(path: Path, taken: Sequence[str] = ()) -> dict[str, list[float]]:
     for column, values in zip(columns, zip(*table.values(), strict=True), strict=True):
         if column.quantity in ANGLES:
             header.may_be_degrees(column, values)
-    return table
+    names = [column.quantity for column in columns]
+    turn = QUATERNION if set(QUATERNION) & set(names) else ANGLES
+    if not ({"x", "y"} <= set(names) and set(turn) & set(names) & set(taken)):
+        return table
+    named = {key: dict(zip(names, row, strict=True)) for key, row in table.items()}
+    return {key: [row.get(part, 0.0) for part in (*AXES, *turn)] for key, row in named.items()}
 
 
 def with_table_files(document: Document) -> Document:
@@ -128,12 +144,13 @@ def with_table_files(document: Document) -> Document:
     if not isinstance(tables, dict):
         return document
     sensors = sensors.values() if isinstance(sensors, dict) else ()
-    anchors = [sensor.get("anchors") for sensor in sensors if isinstance(sensor, dict)]
+    uses = [(s, use) for s in sensors if isinstance(s, dict) for use in ("anchors", "markers")]
+    taken = {str(s.get(use)): AXES if use == "anchors" else POSE_COLUMNS for s, use in uses}
     problems, tables = Problems(document), dict(tables)
     folder = document.path.parent if document.path else Path()
     for name, given in tables.items():
         if isinstance(given, str):
             with problems.at(f"tables.{name}"):
-                tables[name] = read_table(folder / given, AXES if name in anchors else ())
+                tables[name] = read_table(folder / given, taken.get(name, ()))
     problems.check()
     return replace(document, tree={**document.tree, "tables": tables})

@@ -10,6 +10,8 @@ CURVATURE = 0.01
 """In rad/m: wheels that differ by 0.5% on a track of half a metre, or steering a degree off."""
 TURN_OFFSET = 0.01
 """In rad/s, or radians of steering: half a degree."""
+STEERING = 0.02
+"""In radians: a steering sensor that was centred by eye."""
 IMU_SCALE = 0.01
 """What data sheets give for a MEMS gyro or accelerometer."""
 SWAYING_GYRO_SCALE = 0.003
@@ -47,6 +49,9 @@ LONE_SLOW_ERROR, LANDMARK_SLOW_ERROR = 1.4, 0.5
 a prior, since no second view would show a large one."""
 SATELLITE_TIME, SIGHTING_TIME = 60.0, 10.0
 """Seconds for which a slow error lasts: in a fix, and in a view of landmarks or of a map."""
+
+FRAME_DRIFT, FRAME_TURN = 1e-2, 2e-6
+"""Variance a metre, of the place and the turn of a SLAM's frame: 1 m and 0.8° in 100 m."""
 
 LEAST_RECKONING = 0.1
 """A preset's noise suits a rough robot. A gentle one may show a third of that deviation."""

@@ -1,8 +1,6 @@
 """A sensor of some kind, while it is being written out in the plain format."""
 
-import functools
 import math
-import operator
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any, TypeVar, overload
 
@@ -13,14 +11,16 @@ from rspkf_ros.expressions.algebra import (
     Own,
     Scalar,
     Vec,
+    as_text,
     minimum,
+    number,
     project,
     rotate,
     vector,
     where,
 )
 from rspkf_ros.expressions.parser import ExpressionError
-from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.parameters.fault_priors import FASTEST_FLAT_TURN, FASTEST_TURN, FIT
 from rspkf_ros.parameters.model_keys import SOFT, SUBSCRIPTION
 from rspkf_ros.parameters.output_keys import POSE_VALUES
@@ -60,13 +60,12 @@ class Draft:
         """The rates in use, and the components of the pose that it ties to the world."""
         self.in_map = False
         """Whether it places the robot, so that the estimate may jump."""
-        keys = "read", "define", "channels", "keep", "start", "parts"
+        keys = "read", "define", "channels", "keep", "start", "parts", "checks"
         self.parts: Tree = {key: {} for key in keys}
         self.reports: Tree = {"values": {}}
         self.terms = KindTerms(robot, name, options)
         self.mistakes = KindMistakes(name, robot.weighs_faults and options["mtbf"] != 0)
         self.bias_priors = dict(_BIAS_PRIORS)
-        self._conditions: list[Scalar] = []
         self._rows: dict[str, tuple[Vec, Vec]] = {}
 
     def fail(self, key: str, message: str) -> RspkfError:
@@ -132,9 +131,11 @@ class Draft:
         self.parts["define"][name] = value
         return type(value)(name) if isinstance(value, Expression) else Scalar(name)
 
-    def require(self, *conditions: Scalar) -> None:
-        """A message that fails one of these is invalid."""
-        self._conditions += [condition for condition in conditions if condition is not ALWAYS]
+    def require(self, *conditions: Scalar, says: str = "it is no reading of its kind") -> None:
+        """A message that fails one of these is invalid, and the log `says` why."""
+        checks = self.parts["checks"]
+        for holds in (holds for holds in conditions if holds is not ALWAYS):
+            checks[f"check_{len(checks) + 1}"] = {"holds": holds, "says": says}
 
     def held(self, name: str) -> Scalar:
         """What the last message kept under this name, or 0."""
@@ -151,17 +152,24 @@ class Draft:
         """Hold a number under a name that other sensors know too."""
         self.parts["keep"][str(held)] = value
 
-    def calibrated(self, component: str, value: Scalar) -> Scalar:
+    def calibrated(self, component: str, value: Scalar, is_si: bool = False) -> Scalar:
         """A reading after `units`, `offset` and `factor`, and after the mistakes made in those."""
-        value, units = self.in_si(component, value), self.options["units"]
+        is_signed = component in self.use and component in _SIGNED
+        value = value if is_si else self._in_units(component, value, is_signed)
         offset, factor = self.option("offset", component, 0), self.option("factor", component, 1)
-        if component in self.use and component in _SIGNED:
-            for unit, (components, size, says) in _UNITS.items():
-                if component in components and unit not in units:
-                    mend = f"units: {' '.join([*units, unit])}"
-                    value = value * self.mistakes.factor(unit, size, says, mend)
-            return factor * (value - offset) * self.flip(component)
-        return factor * (value - offset)
+        return factor * (value - offset) * (self.flip(component) if is_signed else 1)
+
+    def in_radians(self, value: Scalar) -> Scalar:
+        """An angle or its rate after `units`, and after a mistake in that."""
+        return self._in_units("vyaw", value, True)
+
+    def _in_units(self, component: str, value: Scalar, may_be_mistaken: bool) -> Scalar:
+        value, units = self.in_si(component, value), self.options["units"]
+        for unit, (components, size, says) in _UNITS.items():
+            if may_be_mistaken and component in components and unit not in units:
+                mend = f"units: {' '.join([*units, unit])}"
+                value = value * self.mistakes.factor(unit, size, says, mend)
+        return value
 
     def in_si(self, component: str, value: Scalar) -> Scalar:
         """A reading after `units`."""
@@ -218,16 +226,24 @@ class Draft:
             for key, value in (("mtbf", mtbf), ("recover_after", recover_after)):
                 options[key] = value if options[key] is None else options[key]
 
-    def calibrated_vector(self, components: Sequence[str], value: Vec) -> Vec:
+    def calibrated_vector(self, components: Sequence[str], value: Vec, is_si: bool = False) -> Vec:
         """The same for three components."""
         plain = [value[axis] for axis in range(3)]
-        parts = list(map(self.calibrated, components, plain))
+        parts = [self.calibrated(*pair, is_si) for pair in zip(components, plain, strict=True)]
         return value if parts == plain else vector(*parts)
 
-    def variance(self, component: str, covariance: Vec | None = None, row: Vec = _ALONE) -> Scalar:
-        """A component's variance: the user's, or the message's flat `covariance` along `row`."""
+    def variance(
+        self,
+        component: str,
+        covariance: Vec | None = None,
+        row: Vec = _ALONE,
+        usual: Number | None = None,
+    ) -> Scalar:
+        """The user's, or the message's flat `covariance` along `row`, or else the kind's."""
         fixed, fallback = (self.option(key, component) for key in ("variance", "default_variance"))
         if covariance is None and fixed is None and fallback is None:
+            if usual is not None:
+                return self.define(f"{component}_variance", number(usual))
             why = f"since {self.options['type']} has no covariance"
             raise self.fail("variance", f"is needed for '{component}', {why}.")
         name = f"{component}_variance"
@@ -265,7 +281,7 @@ class Draft:
             name, *self.terms.as_state(term, self.held(name), neutral, variance, noise)
         )
 
-    def state(self, name: str, mean: float, variance: float, noise: float) -> Scalar:
+    def state(self, name: str, mean: float, variance: float, noise: Number) -> Scalar:
         """Add a state of this sensor's own to the model."""
         state = Scalar(f"{self.name}_{name}")
         initial = {"mean": {state: mean}, "variance": {state: variance}}
@@ -300,13 +316,16 @@ class Draft:
         mean: Mapping[Any, Expression | float],
         variance: Mapping[Any, Number],
         when: Scalar = ALWAYS,
+        **more: str,
     ) -> None:
-        """Bring states near enough for this sensor's first update, which then follows as usual.
+        """Bring states near enough for this sensor's update, which then follows as usual.
 
-        Nothing is done if the user gave them, or the model is their own.
+        Nothing is done if the model is the user's own, nor at the start if they gave the states.
         """
-        if self.robot.preset is not None and self.robot.given.isdisjoint(map(str, mean)):
-            keys = {"when": when, "mean": mean, "variance": variance, "fuse": True}
+        if not self.robot.given.isdisjoint(map(str, mean)):
+            more = more | {"at": "step"} if more.get("at") == "either" else {"at": "never"}
+        if self.robot.preset is not None and more.get("at") != "never":
+            keys = {"when": when, "mean": mean, "variance": variance, "fuse": True, **more}
             self.parts["start"][rule] = {key: value for key, value in keys.items() if value != {}}
 
     def spare(self, states: Iterable[Scalar]) -> None:
@@ -322,15 +341,16 @@ class Draft:
             source["reports"] = self.reports
         source |= self.terms.written_out()
         source |= {"mistakes": self.mistakes.written} if self.mistakes.written else {}
-        if self._conditions:
-            source["valid"] = functools.reduce(operator.and_, self._conditions)
         channels = self.parts["channels"]
         entries = [self._cross_covariance(a, b) for a in channels for b in channels]
         if any(entry is not None for entry in entries):
             entries[:: len(channels) + 1] = [own.pop("variance") for own in channels.values()]
             # All text, since ROS takes no list of mixed types.
             source["covariance"] = ["0" if entry is None else str(entry) for entry in entries]
-        self.robot.add({self.section: {self.name: source}})
+        own, source = self.options["plain"], as_text(source)
+        if "when" in own and "when" in source:
+            own = own | {"when": f"({source['when']}) and ({own['when']})"}
+        self.robot.add({self.section: {self.name: merge(source, own)}})
 
     def _cross_covariance(self, a: str, b: str) -> Scalar | None:
         if a == b or a not in self._rows or b not in self._rows:

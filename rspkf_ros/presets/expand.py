@@ -8,15 +8,17 @@ from rspkf_ros.expressions.algebra import Scalar, minimum
 from rspkf_ros.parameters import term_priors
 from rspkf_ros.parameters.declare import BOOLEAN, NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
-from rspkf_ros.parameters.model_keys import ROS_KEYS
+from rspkf_ros.parameters.model_keys import ROS_KEYS, SOURCE
 from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.own_placers import add_own_placers
 from rspkf_ros.presets.preset import Preset
 from rspkf_ros.presets.preset_keys import KIND, PRESET
-from rspkf_ros.presets.robot import UNKNOWN_HEADING, Robot
+from rspkf_ros.presets.robot import Robot
 from rspkf_ros.presets.robots import preset_named
 from rspkf_ros.presets.sensors import KINDS
 from rspkf_ros.presets.symbols import (
     POSITION,
+    current,
     heard_at,
     interval,
     parked,
@@ -68,8 +70,11 @@ def expand(tree: Tree, problems: Problems) -> Tree:
     tables = _section(tree, "tables")
     given = chosen["datum"], means, variances, tables, switches["calibrate"], switches["faults"]
     robot = Robot(name, preset.is_flat, motion, *given)
+    robot.has_free_prior = "covariance" not in _section(tree, "initial")
     robot.sources = len(sensors) + len(_section(tree, "inputs"))
     robot.add(preset.equations(motion) if name else {"states": own.get("states", [])})
+    if name and preset.has_position:
+        add_own_placers(robot, tree, {key: s for key, s in sensors.items() if key not in kinds})
     _add_sensors(robot, preset, [Draft(robot, *entry) for entry in options.items()], problems)
     own["sensors"] = {key: sensor for key, sensor in sensors.items() if key not in kinds}
     if name:
@@ -89,11 +94,12 @@ def _options(name: str, given: Tree, problems: Problems) -> Tree:
     with problems.at(f"sensors.{name}"):
         check_name(name)
     kind = KINDS.get(str(given["kind"]))
-    options = validate(
-        given, {**KIND, **(kind.options if kind else {})}, problems, f"sensors.{name}"
-    )
+    declared = {**KIND, **(kind.options if kind else {})}
+    plain = {key: value for key, value in given.items() if key in SOURCE and key not in declared}
+    own = {key: value for key, value in given.items() if key not in plain}
+    options = validate(own, declared, problems, f"sensors.{name}") | {"plain": plain}
     options["type"] = options["type"] or (kind and kind.usual_type)
-    options["mtbf"] = options["mtbf"] if "mtbf" in given else None
+    options |= {key: None for key in ("mtbf", "timeout") if key not in given}  # The kind's choice.
     options["terms"] = _section(given, "terms")  # As written, since the kind has the defaults.
     return options
 
@@ -114,7 +120,8 @@ def _add_sensors(robot: Robot, preset: Preset, drafts: list[Draft], problems: Pr
             kind.choose(draft)
     problems.check()
     _survey(robot, drafts)
-    in_map = any(draft.in_map for draft in drafts)
+    _find_own_frames(robot, drafts, problems)
+    in_map = robot.is_placed_by_hand or any(draft.in_map for draft in drafts)
     if robot.preset and in_map:
         robot.add({"outputs": {"odometry": {"frame": "map"}}})
     spared = _reckoned(robot) if robot.preset and not in_map else []
@@ -148,6 +155,21 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
             robot.measured |= set(draft.use)
 
 
+def _find_own_frames(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
+    """A pose's frame may be its own beside a fix, and beside any position if the user says so."""
+    placers = [draft for draft in drafts if {"x", "y"} <= draft.observes]
+    has_fix = any(draft.options["kind"] == "fix" for draft in placers)
+    for draft in placers if robot.preset and robot.has_free_prior else ():
+        wish = draft.options.get("own_frame", False)
+        robot.framed |= {draft.name} if wish or (wish is None and has_fix) else set()
+    tying = [d for d in placers if d.in_map and d.options["kind"] != "marker"]
+    for draft in (draft for draft in drafts if draft.options.get("own_frame")):
+        if draft.name not in robot.framed or all(d.name in robot.framed for d in tying):
+            needs = "a preset, its own x and y, and a fix, point or pose that is in the world"
+            problems.add(f"{draft.key}.own_frame", f"needs {needs}. Or use 'relative: true'.")
+    problems.check()
+
+
 def _reckoned(robot: Robot) -> list[Scalar]:
     """The pose states in odom that only the process moves, since no sensor measures them.
 
@@ -169,10 +191,12 @@ def _finish_preset(robot: Robot, preset: Preset) -> None:
     if robot.calibrates and robot.searches and not robot.driver:
         robot.add({"process": {"least_scale": term_priors.LEAST_RECKONING}})
     body = {"velocity": velocity, "still_speed": robot.motion.get("still_speed", 0.0)}
+    if robot.motion.get("current"):  # What rests in the medium still drifts with it.
+        body = {"velocity": velocity - current, "still_speed": 0.0}
     body |= {"position": "x y"} if preset.has_position else {}
     if robot.searches:
         body |= {"search": True}
-        robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
+        robot.leave_heading_unknown()
     robot.add({"body": body})
     is_placed = not robot.measured.isdisjoint(POSITION[:2])
     if robot.anchors and not is_placed and all(row == robot.anchors[0] for row in robot.anchors):

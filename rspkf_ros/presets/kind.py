@@ -9,8 +9,8 @@ from rspkf_ros.presets.draft import Draft
 Fields = dict[str, list[str]]
 """For `rspkf init`: the paths of each quantity in a message, and of its `QUANTITY_variance`.
 
-It knows `position`, `geodetic`, `orientation`, `linear`, `angular`, `force`, `field`, `range` and
-`pressure`.
+It knows `position`, `geodetic`, `orientation`, `linear`, `angular`, `force`, `field`, `range`,
+`pressure` and `steering`. It reads `joints` and `markers` in ways of their own.
 """
 
 

@@ -3,9 +3,10 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from rspkf_ros.expressions.algebra import Scalar, Vec, norm, where
-from rspkf_ros.parameters.declare import Section, Setting, number
+from rspkf_ros.expressions.algebra import Scalar, Vec, norm, unrotate, vector, where
+from rspkf_ros.parameters.declare import BOOLEAN, Section, Setting, number
 from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.parameters.physics import STANDARD_GRAVITY
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements.compass import Compass
@@ -14,6 +15,8 @@ from rspkf_ros.presets.symbols import (
     ANGULAR,
     LINEAR,
     attitude,
+    current,
+    orientation,
     parked,
     silent,
     spin,
@@ -39,6 +42,42 @@ STILL_SPEED: Section = {
         NOISE, 1e-3, "Wheels slower than this, in m/s and rad/s, are parked. 0 is never."
     ),
 }
+
+
+def current_keys(deviation: float) -> Section:
+    """The keys for a medium that moves, at about this many m/s."""
+    return {
+        "current": Setting(
+            BOOLEAN,
+            False,
+            "The water or air moves: adds `current_x` and `current_y`. Speeds along the body are "
+            "relative to it.",
+        ),
+        "current_variance": Setting(POSITIVE, deviation**2, "Of that current, at first."),
+        "current_noise": Setting(NOISE, 1e-3, "What it gains per second."),
+    }
+
+
+def with_current(motion: Tree, equations: Tree, is_relative: bool = True) -> Tree:
+    """Add a current, if asked. `is_relative` says whether the preset's speeds are against it."""
+    if not motion["current"]:
+        return equations
+    flow, define = [Scalar("current_x"), Scalar("current_y")], equations["define"]
+    equations["states"] += flow
+    (turns,) = equations["turns_with"].values()
+    turns["vectors"] = [
+        " ".join(map(str, group)) for group in (turns.get("vectors"), flow) if group
+    ]
+    define[current] = unrotate(orientation, vector(*flow, 0))
+    equations["initial"]["variance"] |= dict.fromkeys(flow, motion["current_variance"])
+    equations["process"]["noise"] |= dict.fromkeys(flow, motion["current_noise"])
+    if is_relative:
+        define[velocity] += current
+        for state, drift in zip((x, y), flow, strict=True):
+            equations["process"]["derivative"][state] += drift
+        equations["outputs"]["odometry"]["values"] |= {"vx": velocity[0], "vy": velocity[1]}
+    return equations
+
 
 SETTLING = where(parked, 20, where(silent, 1, 0))
 """How fast a turn rate fades, per second. A parked gyro tells only its bias."""

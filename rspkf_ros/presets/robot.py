@@ -5,12 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
-from rspkf_ros.expressions.algebra import Rot, Scalar, as_text, inverse
+from rspkf_ros.expressions.algebra import Rot, Scalar, as_text, heading, inverse
 from rspkf_ros.parameters.document import Tree, merge
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
     LINEAR,
     WORLD_VELOCITY,
+    attitude,
     attitude_z,
     earth_level,
     yaw,
@@ -58,6 +59,12 @@ class Robot:
     """Whether some other sensor can reveal its bias while the robot moves."""
     anchors: list[list[float]] = field(default_factory=list)
     """x and y of all to which it measures a range."""
+    framed: set[str] = field(default_factory=set)
+    """The sensors whose frames may be their own."""
+    has_free_prior: bool = True
+    """False if the user gave the whole initial covariance, so that no state may come unasked."""
+    is_placed_by_hand: bool = False
+    """Whether a sensor with no kind sees the position."""
     is_on_globe: bool = False
     """Whether fixes place it in 3-D, so that up and north turn as it leaves the datum."""
     searches: bool = False
@@ -67,6 +74,10 @@ class Robot:
     def heading(self) -> Scalar:
         """A preset's state for the turn about the vertical."""
         return yaw if self.is_flat else attitude_z
+
+    def facing(self, turn: Rot) -> dict[Any, Any]:
+        """A preset's state for an orientation, with its value."""
+        return {yaw: heading(turn)} if self.is_flat else {attitude: turn}
 
     def to_local(self, turn: Rot) -> Rot:
         """An orientation in the world, against east, north and up where the robot is."""
@@ -95,6 +106,10 @@ class Robot:
         name = str(state)
         if self.preset is not None and not {name, name.partition("_")[0]} & self.given:
             self.add({"initial": {"variance": {name: variance}}})
+
+    def leave_heading_unknown(self) -> None:
+        """The same for the heading."""
+        self.leave_unknown(self.heading, UNKNOWN_HEADING)
 
     def add(self, more: Mapping[str, Any]) -> None:
         """Merge into the model, as text. Lists of names are joined."""

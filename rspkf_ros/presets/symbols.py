@@ -29,6 +29,7 @@ x, y, z, yaw, attitude = Scalar("x"), Scalar("y"), Scalar("z"), Scalar("yaw"), R
 attitude_x, attitude_y, attitude_z = (Scalar(f"attitude_{axis}") for axis in "xyz")
 gyro_until = Scalar("gyro_until")  # When the last reading of a yaw rate gyro lapses.
 gyro_turning = Scalar("gyro_turning")  # The yaw rate's recent mean, as of that reading.
+current = Vec("current")  # Under `motion.current`: the medium's velocity, along the base.
 slides = Scalar("slides")  # Whether the story has every odometer wrong, as on ice.
 earth_level = Rot("earth_level")  # From east, north and up at the robot, to the datum's.
 

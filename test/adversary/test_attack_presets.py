@@ -15,6 +15,7 @@ from rspkf_ros.presets.sensors import KINDS
 
 ANGLES = "roll pitch yaw"
 DOWN = [0.0, 0.0, 0.0, 0.0, 1.5, 0.0]
+WHEELS = {"left": "a", "right": "b", "radius": 0.1, "track": 0.5}
 OPTIONS = {
     "imu": [
         {"units": "degrees g", "factor": {"vyaw": -1.0}, "offset": {"vyaw": 0.1}},
@@ -28,15 +29,27 @@ OPTIONS = {
         {"trust_turns": True},
         {"relative": True},
         {"differential": True},
-        {"axes": "world"},
+        {"axes": "world", "over_ground": True, "own_frame": False},
     ],
-    "pose": [{}, {"relative": True, "use": "x y yaw"}, {"differential": True}],
+    "pose": [
+        {},
+        {"relative": True, "use": "x y yaw"},
+        {"differential": True},
+        {"own_frame": False},
+    ],
     "twist": [
         {"scale": "vx", "bias": "vyaw", "trust_turns": True},
-        {"type": "geometry_msgs/msg/Twist", "axes": "world"},
+        {"type": "geometry_msgs/msg/Twist", "axes": "world", "over_ground": True},
     ],
     "point": [{"mount": [0.5, 0, 0, 0, 0, 0]}, {"relative": True}, {"differential": True}],
-    "fix": [{"wander": 2.0, "wander_time": 10.0}],
+    "fix": [
+        {
+            "wander": 2.0,
+            "wander_time": 10.0,
+            "least_status": "fix",
+            "variance_by_status": {"fix": 0.02},
+        }
+    ],
     "range": [
         {"anchor": [20.0, 5.0]},
         {"anchors": "radios", "anchor_bias": {"a": 0.3}},
@@ -47,6 +60,19 @@ OPTIONS = {
         {"use": "mx my mz", "reference": [0.0, 2e-5, -4e-5], "default_variance": 1e-12},
     ],
     "pressure": [{}, {"medium": "water", "surface_pressure": 1e5, "density": 1000.0}],
+    "joints": [
+        {**WHEELS, "reversed": "b", "trust_turns": True},
+        {**WHEELS, "from_angles": True},
+    ],
+    "ackermann": [{"wheelbase": 2.0, "trust_turns": True}],
+    "marker": [
+        {"markers": "tags"},
+        {
+            "markers": "radios",
+            "ids": "transforms[index].child_frame_id",
+            "poses": "transforms[index].transform",
+        },
+    ],
 }
 RATES = {"planar": "vx vyaw", "inertial": "vx vy vz", "kinematic": "vx vy vz vroll vpitch vyaw"}
 """Measured beside the sensor under test. With no news of its motion, no filter is honest."""
@@ -69,6 +95,7 @@ def settings(preset, kind, options, motion=None):
             "variance": 1e-3,
         }
     tables = {"radios": {"a": [20.0, 0.0], "b": [0.0, 20.0], "c": [-20.0, -9.0]}}
+    tables["tags"] = {"a": [3.0, 1.0, 0.5, 0.0, 0.0, 3.0], "b": [4.0, -1.0, 0.5, 0.0, 0.0, 2.0]}
     return {"preset": preset, "motion": motion or {}, "sensors": sensors, "tables": tables}
 
 

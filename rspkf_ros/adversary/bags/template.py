@@ -15,9 +15,17 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.messages.decoder import Walk
-from rspkf_ros.messages.encoder import encode, header, offset_of
+from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.messages.reads import Read, resolve_read
-from rspkf_ros.messages.schema import Field, FieldPath, Schema, has_header, parse_path
+from rspkf_ros.messages.schema import (
+    HEADER_STAMP,
+    Field,
+    FieldPath,
+    Schema,
+    in_element,
+    names_path,
+    parse_path,
+)
 from rspkf_ros.model.model import Model
 from rspkf_ros.model.source import Source
 
@@ -120,21 +128,19 @@ class Template:
 
 def is_stamped(schema: Schema, source: Source) -> bool:
     """Whether the source's stamps come from its headers, rather than from their arrival."""
-    return source.settings["stamp"] == "header" and has_header(schema, source.type)
+    return source.settings["stamp"] == "header" and source.header_at(schema) is not None
 
 
 def restamped(schema: Schema, source: Source, message: Message, change: int) -> Message:
     """The message, as the source would read it this many nanoseconds later."""
     if not (change and is_stamped(schema, source)):
         return message._replace(arrival=message.arrival + change)
-    raw, at = (
-        bytearray(message.raw),
-        offset_of(schema, source.type, message.raw, "header.stamp.sec"),
-    )
+    raw, path = bytearray(message.raw), (*(source.header_at(schema) or ()), *HEADER_STAMP[0])
     layout = struct.Struct("<iI" if raw[1] else ">iI")
-    seconds, nanoseconds = layout.unpack_from(raw, at)
-    stamp = min(max(seconds * 10**9 + nanoseconds + change, 0), (2**31 - 1) * 10**9)
-    layout.pack_into(raw, at, *divmod(stamp, 10**9))
+    for at, _ in Walk(schema, source.type, message.raw, [path]).found.values():
+        seconds, nanoseconds = layout.unpack_from(raw, at)
+        stamp = min(max(seconds * 10**9 + nanoseconds + change, 0), (2**31 - 1) * 10**9)
+        layout.pack_into(raw, at, *divmod(stamp, 10**9))
     return message._replace(raw=bytes(raw))
 
 
@@ -142,18 +148,25 @@ def _fields(
     schema: Schema, source: Source, elements: int, only: set[Read] | None = None
 ) -> list[tuple[int, FieldPath, Field]]:
     """The number among a reading's values, the whole path, and the field, of each read."""
-    reads = [((), read) for read in source.reads]
-    for element in range(elements):
-        reads += [((*(source.each or ()), element), read) for read in source.element_reads]  # type: ignore[misc]
+    reads = [(0, read) for read in source.reads]
+    reads += [(element, read) for element in range(elements) for read in source.element_reads]
+    each = source.each or ()
     return [
-        (slot, (*start, *found[0]), found[1])
-        for slot, (start, read) in enumerate(reads, 7 * len(source.transforms))
+        (slot, in_element(each, found[0], element) if read.in_element else found[0], found[1])
+        for slot, (element, read) in enumerate(reads, 7 * len(source.transforms))
         if (only is None or read in only)
         and (found := resolve_read(schema, source.type, source.each, read))
     ]
 
 
-def _set(tree: Any, path: FieldPath, value: Any) -> None:
+def _set(tree: Any, path: Any, value: Any) -> None:
+    if named := names_path(path):
+        (at, names), holder = named, tree
+        for part in names[:-1]:
+            holder = holder.setdefault(part, {})
+        known = holder.setdefault(names[-1], [])
+        known += [path[at].text] * (path[at].text not in known)
+        path = (*path[:at], known.index(path[at].text), *path[at + 1 :])
     for part, following in zip(path, (*path[1:], None), strict=True):
         if isinstance(part, int):
             tree.extend([None] * (part + 1 - len(tree)))
@@ -178,12 +191,15 @@ def blank_template(model: Model, packed: PackedReadings, start: Vector | None = 
         source = model.sources[index]
         keys.append((stamp + source.delay, source.topic))
         tree = trees.setdefault(keys[-1], {})
-        if has_header(schema, source.type):
-            tree.setdefault("header", header(keys[-1][0]))
-        if "origin" in source.transforms:
-            _set(tree, ("header", "frame_id"), odometry["frame"])
-        if "mount" in source.transforms:
-            _set(tree, parse_path(source.settings["mount_frame"]), odometry["child_frame"])
+        header_at = source.header_at(schema)
+        for at in [(*header_at[:-1], i) for i in range(elements)] if header_at else [()]:
+            if header_at is not None:
+                _set(tree, (*at, "header", "stamp"), header(keys[-1][0])["stamp"])
+            if "origin" in source.transforms:
+                _set(tree, (*at, "header", "frame_id"), odometry["frame"])
+            if "mount" in source.transforms:
+                frame = parse_path(source.settings["mount_frame"])
+                _set(tree, (*at, *frame), odometry["child_frame"])
         for slot, path, kind in layout(index, elements):
             value = values[first + slot]
             if kind.type == "string":

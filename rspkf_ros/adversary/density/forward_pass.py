@@ -115,7 +115,7 @@ def _measure(
     rt, message, first = t.rt, t.message[op], t.first[op]
     elements, heard = t.elements[message], (s.last.exists, s.last.time)
     early = s.device == Device.IMU and not link.votes
-    rt.reported = early and before_update(rt, s)
+    rt.reported = early and before_update(rt, s, elements)
     _open(t, op)
     if link.centred:
         centre_fields(rt, s, link, elements)
@@ -137,7 +137,7 @@ def _measure(
         return status
     if s.reports and not early:
         before = _vote_inputs(t)
-        rt.reported = before_update(rt, s)
+        rt.reported = before_update(rt, s, elements)
         again |= status == Status.USED and _vote_inputs(t) != before
     if again:  # h or R has changed with the fields.
         status = stack(rt, s, elements, False)
@@ -207,7 +207,7 @@ def forward_pass(
             return message
         if status < Status.INVALID and len(s.keep_places):
             prepare(rt, s, 0)
-            status = hold(rt, s, status)
+            status = hold(rt, s, 1, status)
         if status < Status.INVALID:
             after_update(rt, s, status, rt.reported != 0)
         t.status[message] = status

@@ -10,6 +10,7 @@ from rspkf_ros.adversary.density.target import Target
 from rspkf_ros.adversary.density.trace import WITHHELD
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.statuses import STATUSES, Event, Status
+from rspkf_ros.health.invalid_causes import ANY_CAUSE
 from rspkf_ros.health.mends import ADVICE
 from rspkf_ros.model.model import Model
 from rspkf_ros.parameters.limits import TOLERANCE
@@ -70,6 +71,7 @@ def usable_messages(target: Target, warnings: list[str]) -> np.ndarray:
         worst = int(own.max(initial=0)) if not len(bad) else int(np.bincount(bad).argmax())
         key = target.model.written_key(source.key)
         advice = ADVICE.get(worst, "").replace("{variance}", f"a variance under {key}")
+        advice = advice.replace("{detail}", ANY_CAUSE)
         if worst in ADVICE and Status.USED not in own:
             raise RspkfError(
                 f"The filter refuses every message of '{source.name}': {advice}. Fields that no "

@@ -54,7 +54,7 @@ def _leave(w: WorldRecord, s: SensorRecord) -> None:
     if len(s.keep_places):
         if prepare(w.rt, s, 0) >= Status.INVALID:
             return
-        hold(w.rt, s, Status.USED)
+        hold(w.rt, s, 1, Status.USED)
     s.last.exists, s.last.time = 1.0, w.rt.f.scope[w.rt.f.n]
 
 

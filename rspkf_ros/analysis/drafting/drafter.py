@@ -10,6 +10,8 @@ from rspkf_ros.analysis.drafting.measures import size
 from rspkf_ros.analysis.drafting.mounts import BaseFrame, body_frame
 from rspkf_ros.analysis.drafting.plan import Plan
 from rspkf_ros.analysis.drafting.roles import find_sensors
+from rspkf_ros.analysis.drafting.sightings import choose_markers
+from rspkf_ros.analysis.drafting.wheels import choose_wheels
 from rspkf_ros.analysis.recording import Recording, record
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
@@ -18,21 +20,27 @@ from rspkf_ros.fusion.outputs.output_layout import TWIST
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.model.model import load_model
+from rspkf_ros.parameters.table_files import POSE_COLUMNS, read_table
 from rspkf_ros.presets.sensors import KINDS
 
 _INERTIAL_RATE = 20.0  # Hz. A slower IMU cannot carry the position.
 _SIDEWAYS = 0.1
+_BY_KIND = {"joints": choose_wheels, "ackermann": choose_wheels, "marker": choose_markers}
 
 
 def draft(
     bag: Bag,
     preset: str | None,
-    anchors: Path | None,
+    tables: Mapping[str, Path],
     use: Collection[str],
     ignore: Mapping[str, str],
 ) -> Plan:
-    """`use` holds the bag's own names of topics, and `ignore` those with a reason for each."""
-    plan = find_sensors(bag, use, ignore)
+    """`use` holds the bag's own names of topics, and `ignore` those with a reason for each.
+
+    `tables` may have the files of `anchors` and of `markers`.
+    """
+    markers = read_table(tables["markers"], POSE_COLUMNS) if "markers" in tables else {}
+    plan = find_sensors(bag, use, ignore, markers)
     base_frame = BaseFrame(bag, plan)
     for signal, entry in plan.sensors:
         entry.set("kind", signal.kind)
@@ -47,15 +55,13 @@ def draft(
             entry.left_out = f"its frame is not on {base_frame.name}, so it may be another robot's."
     for signal, entry in plan.used("force", "linear"):
         base_frame.place(signal, entry, plan)
-    plan.set(
-        "preset", *((preset, "As asked.") if preset else _preset(plan, base_frame, bool(anchors)))
-    )
-    if anchors:
-        plan.set("tables.anchors", str(anchors))
+    plan.set("preset", *((preset, "As asked.") if preset else _preset(plan, base_frame, tables)))
+    for name, path in tables.items():
+        plan.set(f"tables.{name}", str(path))
     for signal, entry in plan.used():
         if plan.values["preset"] == "attitude" and KINDS[signal.kind].needs_position:
             entry.left_out = "'attitude' has no position."
-        CHOOSERS[signal.news](signal, entry, plan, base_frame)
+        (_BY_KIND.get(signal.kind) or CHOOSERS[signal.news])(signal, entry, plan, base_frame)
         if not entry.left_out and (signal.is_geodetic or signal.news in ("field", "pressure")):
             base_frame.place(signal, entry, plan)
     if not plan.used():
@@ -67,13 +73,14 @@ def draft(
     return plan
 
 
-def _preset(plan: Plan, base_frame: BaseFrame, has_anchors: bool) -> tuple[str, str]:
+def _preset(plan: Plan, base_frame: BaseFrame, tables: Collection[str]) -> tuple[str, str]:
     speeds = [
         (signal, along_base(signal, entry, base_frame, "linear"))
         for signal, entry in plan.used("linear")
         if signal.has("linear") or signal.has("position") or not signal.has("angular")
     ]
     places = [s for s, _ in plan.used("position") if s.has("position", slice(2)) or s.is_geodetic]
+    places += [s for s, _ in plan.used("markers") if "markers" in tables]
     heights = [
         s for s, _ in plan.used() if s.is_in_a_frame and size(np.diff(s["position"][:, 2])) > 0
     ]
@@ -88,7 +95,7 @@ def _preset(plan: Plan, base_frame: BaseFrame, has_anchors: bool) -> tuple[str, 
     climbs += [s for s in heights if s not in places and any(s.has("linear", 2) for s, _ in speeds)]
     if speeds and not climbs:
         return "planar", f"{speeds[0][0].topic} moves over level ground."
-    if imu and (speeds or places or (has_anchors and plan.used("range"))):
+    if imu and (speeds or places or ("anchors" in tables and plan.used("range"))):
         return "inertial", f"{imu.topic} is fast enough to carry the pose between corrections."
     if whole and not (speeds or places):
         return "attitude", "Nothing measures a speed or a place, so only the attitude can be known."
@@ -101,7 +108,9 @@ def _frames(plan: Plan, base_frame: BaseFrame) -> None:
     if base_frame.name != "base_link":
         plan.set("outputs.odometry.child_frame", base_frame.name, "The base, as the bag names it.")
     odom = next((s.frame for s, _ in plan.used() if s.is_odometry and drifts(s)), "odom")
-    fixed = [s for s, e in plan.used("position", "range") if not e.values.get("differential")]
+    fixed = [
+        s for s, e in plan.used("position", "range", "markers") if not e.values.get("differential")
+    ]
     named = [s.frame for s in fixed if s.is_in_a_frame and s.frame]
     named += [s.frame for s, e in plan.used() if s.is_odometry and "x" in e.values["use"].split()]
     named = [frame for frame in named if "odom" not in frame and not base_frame.is_placed(frame)]
@@ -116,10 +125,8 @@ def _frames(plan: Plan, base_frame: BaseFrame) -> None:
         reason = f"/tf already has {odom} to {base_frame.name}, so {world} is tied to {odom}."
         plan.set("outputs.tf.odom_frame", odom, reason)
     elif base_frame.is_carried_by(odom):
-        plan.unknowns.append(
-            f"Who publishes {odom} to {base_frame.name} on /tf. The filter will too, so turn the "
-            "other off, or set outputs.tf.publish to false."
-        )
+        reason = f"/tf already has {odom} to {base_frame.name}. If you turn that off, remove this."
+        plan.set("outputs.tf.publish", False, reason)
 
 
 def unusable_topics(plan: Plan, estimator: MonitoredEstimator) -> dict[str, str]:

@@ -11,6 +11,7 @@ from rspkf_ros.jit.records import Matrix, Vector
 
 _WINDOW = 12
 _FEWEST = 20
+_STRETCH = 10.0  # Seconds for which dead reckoning keeps its shape.
 
 
 class Series(NamedTuple):
@@ -91,6 +92,53 @@ def mismatch(one: Series, other: Series) -> float:
         return 0.0
     apart, noise = np.var(pairs[0] - pairs[1]), sum(white_variance(s.values) for s in (one, other))
     return math.sqrt(apart / max(np.var(pairs[1]), 1e-12)) if apart > noise / 2 else 0.0
+
+
+def proportion(one: Series, other: Series) -> float:
+    """The same as `ratio`, where zero means zero to both. NaN if that does not fit."""
+    if (pairs := _paired(one, other)) is None:
+        return math.nan
+    (own, shared), (_, theirs) = pairs @ pairs.T
+    return float(shared / theirs) if shared**2 > 0.8 * own * theirs else math.nan
+
+
+def scales_along(speed: Series, turn: Series, places: Series) -> tuple[float, float]:
+    """The factors on two rates with which dead reckoning best follows stretches of a track.
+
+    `places` are complex. Each factor is NaN if the track does not show it.
+    """
+    (seconds, speeds), (times, track) = speed.finite(), places.finite()
+    is_covered = (times > seconds[0]) & (times < seconds[-1]) if len(seconds) > 1 else times < 0
+    times, track = times[is_covered], track[is_covered]
+    if len(times) < _FEWEST:
+        return math.nan, math.nan
+    gaps, stretch = (
+        np.diff(seconds, prepend=seconds[0]),
+        ((times - times[0]) // _STRETCH).astype(int),
+    )
+    angles = np.cumsum(np.interp(seconds, *turn.finite()) * gaps)
+
+    def sums(values: Vector) -> Vector:
+        return np.bincount(stretch, values.real) + 1j * np.bincount(stretch, values.imag)
+
+    def centred(values: Vector) -> Vector:
+        return values - (sums(values) / np.maximum(np.bincount(stretch), 1))[stretch]
+
+    def fit(factor: float) -> tuple[float, float]:
+        """What is left of the track's variance, and the factor on the speed."""
+        path = np.cumsum(speeds * gaps * np.exp(1j * factor * angles))
+        path = centred(np.interp(times, seconds, path))
+        shared, own = np.abs(sums(seen * path.conj())).sum(), np.sum(np.abs(path) ** 2) + 1e-12
+        return float(spread - shared**2 / own), float(shared / own)
+
+    seen = centred(track)
+    spread = np.sum(np.abs(seen) ** 2)
+    best = min(np.outer([1, -1], np.geomspace(0.01, 10, 40)).ravel(), key=fit)
+    best = min(best * np.geomspace(0.8, 1.25, 45), key=fit)
+    left, scale = fit(best)
+    if not left < 0.2 * spread:
+        return math.nan, math.nan
+    return scale, best if min(fit(best / 2)[0], fit(best * 2)[0]) > 1.2 * left else math.nan
 
 
 def ratio(one: Series, other: Series) -> float | None:

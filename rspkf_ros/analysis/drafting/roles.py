@@ -10,7 +10,9 @@ import numpy as np
 
 from rspkf_ros.analysis.drafting.measures import Series, is_copy
 from rspkf_ros.analysis.drafting.plan import Entry, Plan, printable
+from rspkf_ros.analysis.drafting.sightings import read_sightings
 from rspkf_ros.analysis.drafting.signals import FORMS, Signal, read_signal
+from rspkf_ros.analysis.drafting.wheels import read_joints, read_steering
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.parameters.output_keys import TOPIC
@@ -22,7 +24,7 @@ _BY_NAME = {
     r"(?<!imu_)(?<!imu_data_)filtered|[eu]kf\d*|fused|fusion|combined|rspkf|amcl"
     r"|odometry_(gps|local|global|navsat)": "it looks like another filter's output",
 }
-_HOUSEKEEPING = re.compile(r"(rcl_interfaces|rosgraph_msgs|rosbag2_interfaces|tf2_msgs|tf)/")
+_HOUSEKEEPING = re.compile(r"(rcl_interfaces|rosgraph_msgs|rosbag2_interfaces|tf)/")
 _FILLER = ("data", "raw", "sensor", "sensors", "msg", "stamped")
 _TELLING = ("linear", "angular", "force", "position", "orientation", "field", "range", "pressure")
 """Quantities, in the order in which they best tell one sensor from another."""
@@ -38,17 +40,23 @@ def _name(signal: Signal, taken: Collection[str]) -> str:
     words = [w for w in re.findall("[a-z][a-z0-9]*", signal.topic.lower()) if w not in _FILLER]
     # A sensor's name starts the names of its states.
     short = "_".join(words[-1:])[:24] or signal.kind
+    short = {"joints": "wheels", "marker": "camera"}.get(signal.kind, short)
     names = [short, "_".join(words)[-40:].lstrip("_0123456789") or short]
     numbered = (f"{short}_{k}" for k in itertools.count(2))
     return next(n for n in itertools.chain(names, numbered) if n not in {*taken, *keyword.kwlist})
 
 
-def _usable_signal(bag: Bag, topic: str, is_asked_for: bool) -> Signal:
+def _usable_signal(bag: Bag, topic: str, is_asked_for: bool, markers: Collection[str]) -> Signal:
+    """A LookupError says why a topic of the right type is no sensor after all."""
     try:
         TOPIC.convert(topic)
     except RspkfError:
         raise RspkfError("ROS 2 allows no such name. Record it under another.") from None
-    signal = read_signal(bag, topic)
+    kind = FORMS[bag.topics[topic].type][0]
+    if kind == "marker":
+        return read_sightings(bag, topic, markers)
+    signal = {"joints": read_joints, "ackermann": read_steering}.get(kind, read_signal)(bag, topic)
+    signal.is_asked_for = is_asked_for
     parts = [name for name in _TELLING if name in signal.quantities]
     may_be_zero = signal.news == "linear" or signal.is_geodetic
     parked = may_be_zero and np.isfinite(signal[parts[0]]).any()
@@ -63,11 +71,13 @@ def warn_of_unusable(topic: str, why: str) -> str:
     return why
 
 
-def find_sensors(bag: Bag, use: Collection[str], ignore: Mapping[str, str]) -> Plan:
+def find_sensors(
+    bag: Bag, use: Collection[str], ignore: Mapping[str, str], markers: Collection[str]
+) -> Plan:
     """A plan with a bare entry for each topic that may be a sensor. `use` overrules objections."""
     plan, others = Plan(), []
     for topic, type_, count in bag.topics.values():
-        if not count or _HOUSEKEEPING.match(type_):
+        if not count or _HOUSEKEEPING.match(type_) or topic.endswith("tf_static"):
             continue
         if topic in ignore:
             plan.unused[topic] = ignore[topic]
@@ -77,7 +87,9 @@ def find_sensors(bag: Bag, use: Collection[str], ignore: Mapping[str, str]) -> P
             plan.unused[topic] = f"{role}. If it is a sensor, pass --use {topic}."
         else:
             try:
-                plan.sensors.append((_usable_signal(bag, topic, topic in use), Entry()))
+                plan.sensors.append((_usable_signal(bag, topic, topic in use, markers), Entry()))
+            except LookupError as why:
+                plan.unused |= {topic: str(why)} if str(why) else {}
             except RspkfError as error:
                 plan.unused[topic] = warn_of_unusable(topic, str(error))
     if others:
@@ -111,6 +123,8 @@ def _is_estimated(signal: Signal) -> bool:
 
 
 def _repeats(one: Signal, other: Signal) -> bool:
+    if {one.kind, other.kind} & {"joints", "ackermann"}:
+        return False  # Its rates have no size yet.
     if one.news == "range" and set(one.frames) != set(other.frames):
         return False
     for name in _TELLING:

@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import islice
 
 import numpy as np
@@ -14,10 +14,11 @@ from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.messages.decoder import DecodeError, Decoder
 from rspkf_ros.messages.schema import find_field, has_header, parse_path
 from rspkf_ros.parameters.limits import LARGEST_VALUE
+from rspkf_ros.presets.kind import Fields
 from rspkf_ros.presets.sensors import KINDS
 
 _MOST_MESSAGES = 200_000
-_NEWS = ("force", "linear", "position", "geodetic", "range", "field", "pressure")
+_NEWS = ("force", "linear", "position", "geodetic", "range", "field", "pressure", "markers")
 """The first of these that a type holds says how it is drafted."""
 
 FORMS = {
@@ -25,7 +26,7 @@ FORMS = {
     for is_usual in (False, True)  # A type that several kinds read goes to the one that it suits.
     for name, kind in KINDS.items()
     for type_, fields in kind.types.items()
-    if (type_ == kind.usual_type) == is_usual and not fields.keys().isdisjoint(_NEWS)
+    if (type_ == kind.usual_type) == is_usual and {*_NEWS, "joints", "steering"} & fields.keys()
 }
 """The kind of each type that can be drafted, and the fields of each of its quantities."""
 
@@ -45,6 +46,11 @@ class Signal:
     """The header's, for each message."""
     child_frame: str
     quantities: dict[str, Matrix]
+    options: dict[str, str | bool] = field(default_factory=dict)
+    """Of its kind, as far as the topic alone tells them."""
+    labels: list[str] = field(default_factory=list)
+    """The markers that it names."""
+    is_asked_for: bool = False
 
     def __getitem__(self, name: str) -> Matrix:
         return self.quantities[name]
@@ -105,11 +111,11 @@ def _frame(raw: object) -> str:
     return raw.decode(errors="replace").lstrip("/") if isinstance(raw, bytes) else ""
 
 
-def read_signal(bag: Bag, topic: str) -> Signal:
-    """Messages that cannot be decoded are skipped."""
+def read_signal(bag: Bag, topic: str, fields: Fields | None = None) -> Signal:
+    """The kind's fields, or these. Messages that cannot be decoded are skipped."""
     type_ = bag.topics[topic].type
-    kind, fields = FORMS[type_]
-    present = {field.name for field in bag.schema[type_]}
+    kind, fields = FORMS[type_][0], fields or FORMS[type_][1]
+    present = {member.name for member in bag.schema[type_]}
     if "variance" not in present:  # Older distributions have none in a Range.
         fields = {name: paths for name, paths in fields.items() if paths != ["variance"]}
     stamped = has_header(bag.schema, type_)

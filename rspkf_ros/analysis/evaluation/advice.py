@@ -139,8 +139,9 @@ def _silence(run: Recording, index: int) -> Iterator[Remark]:
 
 def _refusals(health: SourceHealth) -> Iterator[Remark]:
     name, total = health.source.name, sum(health.counts)
-    if not total and not health.source.settings["optional"]:
-        yield Remark(ERROR, f"{name}: its topic has no messages in this bag.")
+    if not total and health.source.is_needed:
+        why = health.absence() if health.unrelated else "its topic has no messages in this bag."
+        yield Remark(ERROR, f"{name}: {why}")
     for status in (s for s in ADVICE if s != Status.GATED or not health.counts[Status.USED]):
         if (count := health.counts[status]) > _USUAL_SHARE.get(status, 0) * total:
             level = (WARN if count > total / 100 else OK) if health.counts[Status.USED] else ERROR

@@ -192,7 +192,7 @@ def _follow_truth(
     )
     guided = _guided_model(model, real, _guide(model, places))
     values = np.column_stack([true[:, places], _truth_variances(errors)])
-    values = values[:, [int(read.path[-1]) for read in guided.sources[-1].reads]]
+    values = values[:, [int(str(read.path[-1])) for read in guided.sources[-1].reads]]
     is_rival = [
         not s.is_input and bool(leaves("offset", *s.observe.outputs) & set(places))
         for s in model.sources

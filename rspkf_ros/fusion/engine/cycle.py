@@ -2,7 +2,7 @@
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.filter_step import filter_message, has_run_away, is_doubted
-from rspkf_ros.fusion.engine.stacking import prepare, speed_of
+from rspkf_ros.fusion.engine.stacking import prepare_first, speed_of
 from rspkf_ros.fusion.hypotheses import (
     headings,
     journal,
@@ -81,7 +81,7 @@ def process(
     reckoning = rt.errors.reckoning[0]
     if has_bank:
         # A message that will be refused must leave no trace, since a rewind does not repeat it.
-        if not (h.count or h.alarmed) or elements == 0 or prepare(rt, s, 0) < Status.INVALID:
+        if not (h.count or h.alarmed) or prepare_first(rt, s, elements) < Status.INVALID:
             is_reviewed = review.before_message(rt, s)
             steps = max(b.steps - h.front, 2 * b.steps // 3) if h.count else 0
         journal.write(b, s, stamp, elements)

@@ -46,6 +46,7 @@ class Conditions(Record):
     spares: float
     applies: float
     subject: float
+    failed_check: float
 
 
 class SensorRecord(Record):
@@ -57,7 +58,8 @@ class SensorRecord(Record):
     keep: int
     keep_places: Integers
     start_flags: Integers  # For each start rule, the place of its flag in the scope,
-    start_kernels: Integers  # and its kernel.
+    start_kernels: Integers  # its kernel,
+    start_occasions: Integers  # and its `Occasion`.
     shared: int  # How many numbers belong to the message,
     per_element: int  # and how many to each element.
     values: Vector  # The message.
@@ -125,6 +127,7 @@ class RuntimeRecord(Record):
     nis: float
     events: int
     restacking: int  # Whether the prior was widened, so that the message is stacked once more.
+    restarting: int  # Whether a start rule is to do that.
     gated: int  # If not, there is no gate and no bank.
     max_angle: float
     interval_at: int  # Places of held values in the scope.

@@ -2,17 +2,17 @@
 
 import math
 
-from rspkf_ros.core.algorithm import LARGEST_VARIANCE, correct, predict, settle
+from rspkf_ros.core.algorithm import correct, predict, settle
 from rspkf_ros.core.linalg import add_product
-from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.stacking import (
     apply_learnt,
     measure_interval,
-    prepare,
+    prepare_first,
     speed_of,
     stack,
 )
+from rspkf_ros.fusion.engine.starting import start, start_by_best_fit
 from rspkf_ros.fusion.errors.motion_noise import adapt, scale_noise
 from rspkf_ros.fusion.errors.reckoning import learn_reckoning
 from rspkf_ros.fusion.errors.sensor_noise import learn_sensor_noise
@@ -24,7 +24,7 @@ from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
-from rspkf_ros.model.source import Start
+from rspkf_ros.model.source import Occasion
 from rspkf_ros.parameters.fault_priors import RUSH
 from rspkf_ros.parameters.limits import LARGEST_VALUE, UNKNOWN_VARIANCE
 
@@ -100,33 +100,10 @@ def advance(rt: RuntimeRecord, stamp: int) -> int:
 
 
 @compiled
-def start(rt: RuntimeRecord, s: SensorRecord) -> int:
-    """Apply the start rules that are due: USED if one takes the update's place, else SKIPPED."""
-    f, n, out, status = rt.f, rt.f.n, s.scratch, Status.SKIPPED
-    means, variances = out[1 : 1 + n], out[1 + n :]
-    for rule in range(len(s.start_flags)):
-        flag = s.start_flags[rule]
-        if f.scope[flag] != 0:
-            continue
-        verdict = prepare(rt, s, 0)
-        if verdict != Status.USED:
-            return verdict
-        call(s.start_kernels[rule], f.scope, s.row, out, out, 0)
-        if out[0] == Start.NOT_DUE:
-            continue
-        f.scope[flag], status = 1.0, Status.USED if out[0] == Start.INSTEAD_OF_UPDATE else status
-        rt.events |= Event.RESET
-        for i in range(n):
-            is_variance = variances[i] == -1 or 0 <= variances[i] < LARGEST_VARIANCE
-            if not (abs(means[i]) < LARGEST_VALUE and is_variance):
-                return Status.INVALID
-        replace_states(f, means, variances)
-    return status
-
-
-@compiled
-def hold(rt: RuntimeRecord, s: SensorRecord, status: int) -> int:
-    """Keep the held values of the prepared element. Returns what that makes of its `status`."""
+def hold(rt: RuntimeRecord, s: SensorRecord, elements: int, status: int) -> int:
+    """Keep the held values of the first usable element. Returns what that makes of `status`."""
+    if elements != 1 and prepare_first(rt, s, elements) != Status.USED:
+        return status
     if not (s.conditions.known and s.conditions.applies):
         return status
     call(s.keep, rt.f.scope, s.row, s.row, s.scratch, 0)
@@ -164,12 +141,12 @@ def is_doubted(rt: RuntimeRecord, s: SensorRecord) -> bool:
 
 
 @compiled
-def before_update(rt: RuntimeRecord, s: SensorRecord) -> bool:
+def before_update(rt: RuntimeRecord, s: SensorRecord, elements: int) -> bool:
     """Read what the message reports into `s.report`, and take a gyro's vote. False if nothing."""
     if not s.reports:
         return False
     measure_interval(rt, s)
-    if prepare(rt, s, 0) != Status.USED:
+    if prepare_first(rt, s, elements) != Status.USED:
         return False
     call(s.reports, rt.f.scope, s.row, s.row, s.report, 0)
     speed_of(rt)
@@ -212,11 +189,12 @@ def filter_message(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int
     if advance(rt, stamp) > _CHEAP_STEPS:
         # A run of refused messages must not repeat an ever longer prediction.
         copy_belief(rt.backup, rt.belief)
-    reported = before_update(rt, s)
+    reported = before_update(rt, s, elements)
     rt.reported = reported
     if is_weighed:
         likelihood.begin_message(rt, s, elements)
-    status = start(rt, s) if len(s.start_flags) and not is_doubted(rt, s) else Status.SKIPPED
+    may_start = len(s.start_flags) > 0 and not is_doubted(rt, s)
+    status = start(rt, s, elements) if may_start else Status.SKIPPED
     if reported and s.report.values[Quantity.RANGE] >= 0 and rt.bank.searches:
         # A circle is no Gaussian: until the robot is placed, the range is only remembered.
         status = status if mixture.is_placed(rt.bank, f) else Status.USED
@@ -225,6 +203,8 @@ def filter_message(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int
         if f.n > f.own:
             apply_learnt(rt, s, elements)
         status = stack(rt, s, elements, gated)
+        if rt.restarting:
+            start_by_best_fit(rt, s, elements, Occasion.STEP)
         while rt.restacking:
             status = stack(rt, s, elements, gated)
         if status == Status.USED:
@@ -240,7 +220,7 @@ def filter_message(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int
     if status < Status.INVALID and not settle(f):
         status = Status.NUMERICAL
     if status < Status.INVALID and len(s.keep_places):
-        status = hold(rt, s, status)
+        status = hold(rt, s, elements, status)
     if status >= Status.INVALID:
         copy_belief(rt.belief, rt.backup)
         f.theta, rt.reported = math.nan, 0

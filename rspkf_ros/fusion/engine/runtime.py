@@ -15,11 +15,13 @@ from rspkf_ros.fusion.engine.cycle_records import (
     SensorRecord,
     Streak,
 )
+from rspkf_ros.fusion.engine.filter_step import advance
 from rspkf_ros.fusion.errors.adaptation_memory import Adaptation
 from rspkf_ros.fusion.errors.error_memory import ErrorMemory
 from rspkf_ros.fusion.estimate import Layout
 from rspkf_ros.fusion.hypotheses import review
 from rspkf_ros.fusion.hypotheses.bank_memory import BankMemory, gate_of
+from rspkf_ros.fusion.hypotheses.headings import MAX_ANGLE
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking, Voter
 from rspkf_ros.fusion.inputs.reported import Device, Report
 from rspkf_ros.fusion.statuses import Status
@@ -160,6 +162,12 @@ class Runtime:
         f.scope[: f.n], f.covariance[: f.n, : f.n] = self._prior_mean, np.diag(prior)
         f.covariance[: f.own, : f.own] = self.model.initial_covariance
 
+    def predict(self, stamp: int) -> None:
+        """Move the belief on to a stamp, with no message."""
+        limit = MAX_ANGLE if self.belief[self.record.bank.searching_at] else math.inf
+        self.filter.max_angle = min(self.record.max_angle, limit)
+        advance(self.record, stamp)
+
     def set_states(self, places: list[int], mean: ArrayLike, covariance: ArrayLike) -> None:
         """Give some states a belief of their own, uncorrelated with the rest."""
         f = self.filter
@@ -228,6 +236,7 @@ def _sensor(model: Model, source: Source, memory: Vector, f: SigmaPointFilter) -
         keep_places=np.array(source.keep_places, np.int64),
         start_flags=np.array([flag for flag, _ in source.starts], np.int64),
         start_kernels=np.array([rule.address for _, rule in source.starts], np.int64),
+        start_occasions=np.array(source.start_occasions, np.int64),
         shared=shared,
         per_element=per_element,
         values=np.zeros(shared + per_element),

@@ -18,6 +18,7 @@ from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled, inlined
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.vectors import LANES, load, splat, store, total
+from rspkf_ros.model.source import Occasion, Start
 from rspkf_ros.parameters import fault_priors as priors
 from rspkf_ros.parameters.limits import LARGEST_VALUE, TOLERANCE
 
@@ -65,6 +66,18 @@ def prepare(rt: RuntimeRecord, s: SensorRecord, element: int) -> int:
             if variance == 0:
                 status = Status.NO_VARIANCE
     return status
+
+
+@compiled
+def prepare_first(rt: RuntimeRecord, s: SensorRecord, elements: int) -> int:
+    """Prepare the first element that can be used. If none can, return the worst status."""
+    worst: int = Status.SKIPPED
+    for element in range(elements):
+        status = prepare(rt, s, element)
+        if status == Status.USED:
+            return status
+        worst = max(worst, status)
+    return worst
 
 
 @compiled
@@ -173,6 +186,7 @@ def _score(rt: RuntimeRecord, s: SensorRecord, first: int, m: int, slot: int) ->
         Yielding.ANGLES if rt.f.angular[first] else Yielding.ANY
     )
     heard = Heard.FOLLOWED if habits.following else Heard.FUSED
+    score.heard_at = rt.f.scope[rt.f.n]
     score.heard = max(score.heard, Heard.IGNORED if is_step else heard)
     for row in range(first, first + m):
         rt.row_score[row] = slot
@@ -192,6 +206,18 @@ def _score_jointly(rt: RuntimeRecord, s: SensorRecord) -> None:
             first = row
 
 
+@compiled
+def _give_way(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> None:
+    """To a step in these rows: by a start rule, if one answers it, or else by a wider prior."""
+    for rule in range(len(s.start_flags)):
+        if s.start_occasions[rule] & Occasion.STEP:
+            call(s.start_kernels[rule], rt.f.scope, s.row, s.scratch, s.scratch, 0)
+            rt.restarting |= s.scratch[0] != Start.NOT_DUE
+    if not rt.restarting:
+        slow_errors.give_back(rt, s, first, m)
+        gate.widen_prior(rt.f, first, m)
+
+
 @inlined
 def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     """The gate's `Verdict` on a group's rows, which start at `first`."""
@@ -208,8 +234,7 @@ def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     if not fits and gate.is_open(streak):
         return Verdict.LET_IN
     if is_step or (is_locked_out and not (fits or again)):
-        slow_errors.give_back(rt, s, first, m)
-        gate.widen_prior(f, first, m)
+        _give_way(rt, s, first, m)
         rt.events |= Event.RESET | (0 if is_step else Event.RECOVERED)
         return Verdict.PRIOR_WIDENED
     if not (fits or (s.soft and nis <= gate.ABSURD)):
@@ -268,7 +293,7 @@ def stack(rt: RuntimeRecord, s: SensorRecord, elements: int, gated: bool) -> int
     If it leaves `rt.restacking` set, the points no longer fit the prior: call it again.
     """
     f = rt.f
-    f.correlated, rt.rows, rt.nis = s.correlated, 0, math.nan
+    f.correlated, rt.rows, rt.nis, rt.restarting = s.correlated, 0, math.nan, 0
     drawn, widened, judged, all_passed = False, False, 0, not rt.restacking
     refusal: int = Status.SKIPPED
     surprise = 0.0

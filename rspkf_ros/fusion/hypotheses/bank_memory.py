@@ -30,7 +30,7 @@ from rspkf_ros.fusion.hypotheses.moves import BIRTHS
 from rspkf_ros.fusion.hypotheses.placing import MOST_FILTERS
 from rspkf_ros.jit.records import Integers, Vector
 from rspkf_ros.model.model import Model
-from rspkf_ros.model.source import Source
+from rspkf_ros.model.source import Occasion, Source
 from rspkf_ros.model.suspects import Mistake, Part, groups_of
 from rspkf_ros.model.terms import SCALE, SLOW
 from rspkf_ros.parameters import fault_priors as priors
@@ -122,6 +122,12 @@ class BankMemory:
         ]
         return [p for p in parts if p.name in settings["parts"] or measured & set(p.groups)]
 
+    def _may_step(self, source: Source) -> bool:
+        """One landmark cannot say where the robot went, unless a start rule knows how."""
+        has_landmarks = any(part.table for part in self._parts(source))
+        restarts = any(occasions & Occasion.STEP for occasions in source.start_occasions)
+        return source.settings["recover_after"] != 0 and (restarts or not has_landmarks)
+
     def _constant_terms(self, source: Source) -> list[int]:
         terms = (t for t in source.terms if t.effect != SLOW and t.settings["learn"] is not False)
         return [place for term in terms for place in term.places]
@@ -143,11 +149,12 @@ class BankMemory:
         flags, rate = [self._places[part.flag] for part in suspects], -math.log(settings["mtbf"])
         whole = {"first": flags[0], "last": flags[-1] + 1}
         wait, device = settings["recover_after"], settings["reports"]["device"]
-        if gate_of(self._model, source) == SOFT and wait != 0 and not suspects[0].table:
+        if gate_of(self._model, source) == SOFT and self._may_step(source):
             prior = rate - (wait or priors.MOVED_TIME) / priors.FAULT_TIME
             yield device != "imu", {"move": Move.MOVED, "prior": prior, **whole}
         if len(flags) > 1:
             share = priors.WHOLE_ODOMETER if device == "odometer" else priors.WHOLE_SENSOR
+            share = priors.WHOLE_MAP if suspects[0].table and self._may_step(source) else share
             yield True, {"move": Move.WRONG, "prior": rate + math.log(share), **whole}
         for part, flag in zip(suspects, flags, strict=True):
             mtbf = settings["parts"].get(part.name, {}).get("mtbf") or settings["mtbf"]
@@ -245,7 +252,7 @@ class BankMemory:
 
         return Witness(
             index=index,
-            may_step=source.settings["recover_after"] != 0 and len(slots) == len(names) + 1,
+            may_step=self._may_step(source),
             slot_of=_integers(map(groups.index, names)),
             landmarks=_integers(map(groups.count, names)),
             flags=_integers(flag for _, flag in slots),

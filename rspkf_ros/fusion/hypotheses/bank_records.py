@@ -98,6 +98,7 @@ class Score(Record):
     """A filter's log densities of a group, or of what that reads of one landmark."""
 
     heard: int
+    heard_at: float
     is_loud: int  # Whether the reading was clearly not zero,
     is_strange: int  # and whether it missed by more than `FIT`.
     sound: float

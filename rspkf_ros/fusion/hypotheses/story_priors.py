@@ -3,7 +3,7 @@
 import math
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, find_sensor
-from rspkf_ros.fusion.hypotheses.bank_records import Bank, Move, Phase, Proposal, Witness
+from rspkf_ros.fusion.hypotheses.bank_records import Bank, Move, Phase, Proposal, Witness, score_of
 from rspkf_ros.fusion.hypotheses.repeats import is_repeating, may_rest
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.jit.compiler import compiled
@@ -43,6 +43,17 @@ def names_all_parts(w: Witness, p: Proposal) -> bool:
 
 
 @compiled
+def _is_out_of_sight(w: Witness, p: Proposal, since: float) -> bool:
+    """Whether a proposal blames one landmark, which the leader has not heard of since then."""
+    if p.last != p.first + 1 or not len(w.landmarks) or w.landmarks[0] == 1:
+        return False
+    for slot in range(len(w.flags)):
+        if w.flags[slot] == p.first and score_of(w.scores, slot).heard_at >= since:
+            return False
+    return True
+
+
+@compiled
 def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
@@ -67,6 +78,8 @@ def prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     if p.move == Move.RUSHED:
         return p.prior if h.phase <= Phase.CREEPING else -math.inf
     if not (s.last.exists and s.last.time >= scope[rt.f.n]):
+        return -math.inf
+    if p.move == Move.WRONG and _is_out_of_sight(s.witness, p, scope[rt.f.n]):
         return -math.inf
     is_seeking = h.searching and h.round_at < h.opened_at + priors.NOTICE_TIME
     if p.move <= Move.MOVED and is_seeking and not s.witness.habits.repeats:

@@ -2,11 +2,13 @@
 
 import bisect
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import itemgetter
+from typing import Any
 
-from rspkf_ros.messages.decoder import Decoder
-from rspkf_ros.messages.schema import Schema, parse_path
+from rspkf_ros.errors import RspkfError
+from rspkf_ros.messages.decoder import Decoder, follow
+from rspkf_ros.messages.schema import HEADER_STAMP, Schema, parse_path
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 Pose = tuple[float, ...]
@@ -22,6 +24,8 @@ _FIELDS = (
 )
 _MOST_FRAMES = 10_000
 _KEPT_SAMPLES = 400
+_TIMED, _MISSED = 10, 3  # Transforms that give the usual interval, and intervals without one.
+_LATEST = 300_000_000  # Nanoseconds by which any transform may lag, as tf's listeners allow.
 
 
 def compose(a: Sequence[float], b: Sequence[float]) -> Pose:
@@ -61,6 +65,17 @@ def _at(samples: list[tuple[int, Pose]], stamp: int) -> Pose:
         b = (*b[:3], *(-value for value in b[3:]))
     share = (stamp - early) / (late - early)
     return normalised([p + share * (q - p) for p, q in zip(a, b, strict=True)]) or a
+
+
+def links_in(schema: Schema) -> Callable[[bytes], list[tuple[str, str]]]:
+    """A function that gives the parent and the child of each transform in a serialised message."""
+    decoder = Decoder(schema, TF_TYPE, [], ("transforms",), list(map(parse_path, _FIELDS[2:4])))
+
+    def links(raw: bytes) -> list[tuple[str, str]]:
+        names = [name.decode(errors="replace").lstrip("/") for name in decoder(raw)[0]]
+        return list(zip(names[::2], names[1::2], strict=True))
+
+    return links
 
 
 class Frames:
@@ -106,6 +121,24 @@ class Frames:
             sec, nanosec, parent, child, *pose = values[first : first + len(_FIELDS)]
             names = (parent.decode(errors="replace"), child.decode(errors="replace"))
             self.add(*names, pose, None if static else sec * 10**9 + nanosec)
+
+    def add_object(self, message: Any, static: bool) -> None:
+        """The same for one from rclpy or rosbags, or nested dicts."""
+        try:
+            for link in follow(message, ("transforms",)):
+                parent, child, *pose = (follow(link, parse_path(path)) for path in _FIELDS[2:])
+                stamp = [] if static else [follow(link, path) for path in HEADER_STAMP]
+                self.add(parent, child, pose, stamp[0] * 10**9 + stamp[1] if stamp else None)
+        except (AttributeError, LookupError, TypeError) as error:
+            raise RspkfError(f"That is no {TF_TYPE}: {error!r}. Give all its fields.") from None
+
+    def is_stale(self, frame: str, stamp: int) -> bool:
+        """Whether what moves a frame has missed several of its turns before this stamp."""
+        samples = self._moving.get(self.static_root(frame, ""), ("", []))[1][-_TIMED:]
+        if not samples:
+            return False
+        usual = (samples[-1][0] - samples[0][0]) / max(len(samples) - 1, 1)
+        return stamp - samples[-1][0] > max(_MISSED * usual, _LATEST)
 
     def _ancestors(self, frame: str, stamp: int | None) -> dict[str, Pose]:
         """The frame's pose in itself and in each frame above it."""

@@ -1,18 +1,27 @@
 """From a message, serialised or not, to the stamp and numbers that the cycle takes."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import islice
 from typing import Any, NamedTuple
 
 from rspkf_ros.fusion.inputs.frames import IDENTITY, Frames, Pose
 from rspkf_ros.fusion.statuses import Status
-from rspkf_ros.messages.decoder import DecodeError, Decoder
-from rspkf_ros.messages.reads import Read, resolve_read
-from rspkf_ros.messages.schema import FieldPath, Schema, format_path, has_header, parse_path
+from rspkf_ros.messages.decoder import ABSENT, DecodeError, Decoder, follow
+from rspkf_ros.messages.reads import Read, parse_read, resolve_read
+from rspkf_ros.messages.schema import (
+    HEADER_STAMP,
+    FieldPath,
+    Schema,
+    format_path,
+    in_element,
+    names_path,
+    parse_path,
+)
 from rspkf_ros.model.model import Model
 
-_STAMP: list[FieldPath | None] = [("header", "stamp", "sec"), ("header", "stamp", "nanosec")]
 _MOST_REMEMBERED = 4096
+_MOST_NAMED = 8  # Of the names in a message that is not the sensor's, for the log.
 
 
 class Reading(NamedTuple):
@@ -33,15 +42,16 @@ class Refusal(Exception):
         self.status, self.detail = status, detail
 
 
-def _follow(message: Any, path: FieldPath) -> Any:
-    for part in path:
-        if isinstance(part, int):
-            if part >= len(message):
-                return math.nan
-            message = message[part]
-        else:
-            message = message[part] if isinstance(message, Mapping) else getattr(message, part)
-    return message
+def _has(message: Any, name: str) -> bool:
+    return name in message if isinstance(message, Mapping) else hasattr(message, name)
+
+
+def _text(value: Any) -> str:
+    return value.decode(errors="replace") if isinstance(value, bytes) else str(value)
+
+
+def _unrelated(names: Iterable[Any]) -> Refusal:
+    return Refusal(Status.UNRELATED, ", ".join(map(_text, islice(names, _MOST_NAMED))) or "nothing")
 
 
 class MessageReader:
@@ -58,15 +68,23 @@ class MessageReader:
         self.stamped = self.source.settings["stamp"] == "header"
         self._frames, self._on_missing = frames, on_missing
         odometry = model.settings["outputs"]["odometry"]
-        self._base = odometry["child_frame"]
+        self._base, self._prefix = odometry["child_frame"], model.settings["frame_prefix"]
+        self.enabled: bool = self.source.settings["enabled"]
+        only = self.source.settings["only"]
+        self._label = only["field"] and parse_read(only["field"], True).path
+        self._own_keys = set(model.space.tables[only["table"]].keys) if only["table"] else set()
+        self._named = [i for i, read in enumerate(self.source.reads) if names_path(read.path)]
         paths = {"mount": self.source.settings["mount_frame"], "origin": "header.frame_id"}
         self._frame_paths = [parse_path(paths[name]) for name in self.source.transforms]
         self._first = 2 + len(self._frame_paths)
         self._may_choose_world = odometry["follows_map"]
         self._poses: dict[tuple[Any, ...], Pose] = {}
-        self._codes: dict[bytes, float] = {}
+        self._codes: dict[bytes | str, float] = {}
         self._has_text = False
         self._decoder: Decoder | None = None
+        self._width = 1
+        self._labels: Decoder | None = None
+        """Of a shared topic: each element's name, and `_width` - 1 fields of its own header."""
 
     def bind(self, schema: Schema, ros1: bool) -> None:
         """Learn the layout of the source's type, for `from_bytes`."""
@@ -76,17 +94,25 @@ class MessageReader:
             for reads in (source.reads, source.element_reads)
         )
         self._has_text = any(found and found[1].type == "string" for found in (*shared, *inner))
-        self.stamped = source.settings["stamp"] == "header" and has_header(schema, source.type)
-        paths = [*(_STAMP if self.stamped else (None, None)), *self._frame_paths]
-        paths += [found[0] if found else None for found in shared]
+        header_at = source.header_at(schema)
+        self.stamped = source.settings["stamp"] == "header" and header_at is not None
+        head = [*(HEADER_STAMP if self.stamped else (None, None)), *self._frame_paths]
+        paths = [None] * len(head) if header_at else head
+        paths = [*paths, *(found[0] if found else None for found in shared)]
         element_paths = [found[0] if found else None for found in inner]
         self._decoder = Decoder(schema, source.type, paths, source.each, element_paths, ros1)
+        if self._own_keys:
+            labels = [self._label, *(head if header_at else ())]
+            self._labels = Decoder(schema, source.type, [], source.each, labels, ros1)
+            self._width = len(labels)
+        elif self._named:
+            self._labels = Decoder(schema, source.type, [], self._names_path(), [()], ros1)
 
     def from_bytes(self, raw: bytes, arrival: int) -> Reading:
         """Read a serialised message."""
         assert self._decoder is not None, "call bind first"
         try:
-            found, elements = self._decoder(raw)
+            found, elements = self._decoder(raw) if self._labels is None else self._own_part(raw)
         except DecodeError as error:
             raise Refusal(Status.UNDECODABLE, str(error)) from None
         values = found[self._first :]
@@ -97,29 +123,72 @@ class MessageReader:
         stamp = found[0] * 1_000_000_000 + found[1] if self.stamped else arrival
         return tuple.__new__(Reading, (stamp - self.delay, self.index, values, elements))
 
+    def _own_part(self, raw: bytes) -> tuple[tuple[Any, ...], int]:
+        """Decode a message of a shared topic, unless it is another's."""
+        assert self._decoder is not None and self._labels is not None
+        if self._own_keys:
+            labels, width = self._labels(raw)[0], self._width
+            rows = [labels[first : first + width] for first in range(0, len(labels), width)]
+            head = self._first_own(rows)[1:]
+            found, elements = self._decoder(raw)
+            return (*head, *found[len(head) :]), elements
+        found, elements = self._decoder(raw)
+        if all(found[self._first + i] is ABSENT for i in self._named):
+            raise _unrelated(self._labels(raw)[0])
+        return found, elements
+
+    def _first_own(self, rows: Sequence[Sequence[Any]]) -> Sequence[Any]:
+        """Each row is an element's name, and then perhaps its stamp and frames."""
+        for row in rows:
+            name, frame = row[0], _text(row[3]).lstrip("/") if len(row) > 3 else ""
+            code = self._code(name) if isinstance(name, bytes | str) else name
+            is_foreign = self._prefix and "/" in frame and not frame.startswith(self._prefix)
+            if code in self._own_keys and not is_foreign:
+                return row
+        if not rows and self._width == 1:
+            return (None,)  # A detector that sees nothing is alive all the same.
+        raise _unrelated(row[0] for row in rows)
+
+    def _names_path(self) -> FieldPath:
+        named = names_path(self.source.reads[self._named[0]].path)
+        return named[1] if named else ()
+
     def from_object(self, message: Any, arrival: int) -> Reading:
         """Read a message from rclpy or rosbags, or nested dicts of the same shape."""
-        source = self.source
+        source, each = self.source, self.source.each or ()
         try:
-            values = [self._field(message, read) for read in source.reads]
-            elements = [None] if source.each is None else _follow(message, source.each)
-            for element in elements:
-                values += [self._field(element, read) for read in source.element_reads]
-            names = tuple(_follow(message, path).encode() for path in self._frame_paths)
-            headed = (
-                "header" in message if isinstance(message, Mapping) else hasattr(message, "header")
-            )
-            if headed and source.settings["stamp"] == "header":
-                stamp = _follow(message, ("header", "stamp"))
-                arrival = int(_follow(stamp, ("sec",))) * 10**9 + int(_follow(stamp, ("nanosec",)))
+            values = [self._field(message, read.path, read) for read in source.reads]
+            if self._named and all(values[i] is ABSENT for i in self._named):
+                raise _unrelated(follow(message, self._names_path()))
+            elements = len(follow(message, each)) if each else 1
+            headed = self._own_header(message, elements) if self._own_keys else message
+            for index in range(elements):
+                for read in source.element_reads:
+                    values.append(self._field(message, in_element(each, read.path, index), read))
+            names = tuple(follow(headed, path).encode() for path in self._frame_paths)
+            if _has(headed, "header") and source.settings["stamp"] == "header":
+                seconds, nanoseconds = (int(follow(headed, path)) for path in HEADER_STAMP)
+                arrival = seconds * 10**9 + nanoseconds
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise Refusal(Status.UNDECODABLE, f"{type(error).__name__}: {error}") from None
         numbers = (*self._mounts(names), *values)
-        return Reading(arrival - self.delay, self.index, numbers, len(elements))
+        return Reading(arrival - self.delay, self.index, numbers, elements)
 
-    def _field(self, message: Any, read: Read) -> float:
+    def _own_header(self, message: Any, elements: int) -> Any:
+        """The message or, if that has no header, the first element that is this sensor's."""
+        each, rows = self.source.each or (), list[tuple[Any, ...]]()
+        for index in range(elements):
+            element = follow(message, (*each, index))
+            frame = follow(element, ("header", "frame_id")) if _has(element, "header") else ""
+            rows.append((follow(message, in_element(each, self._label, index)), element, 0, frame))
+        if _has(message, "header"):
+            self._first_own([row[:1] for row in rows])
+            return message
+        return self._first_own(rows or [("nothing",)])[1]
+
+    def _field(self, message: Any, path: FieldPath, read: Read) -> float:
         try:
-            value = _follow(message, read.path)
+            value = follow(message, path)
         except (AttributeError, KeyError):
             if read.optional:
                 return 0.0
@@ -128,18 +197,18 @@ class MessageReader:
             value = value[read.cell[0] * math.isqrt(len(value)) + read.cell[1]]
         return self._model.space.words.find(value) if isinstance(value, str) else float(value)
 
-    def _code(self, text: bytes) -> float:
+    def _code(self, text: bytes | str) -> float:
         if text not in self._codes:
             if len(self._codes) > _MOST_REMEMBERED:
                 self._codes.clear()
-            self._codes[text] = self._model.space.words.find(text.decode(errors="replace"))
+            self._codes[text] = self._model.space.words.find(_text(text))
         return self._codes[text]
 
     def _world_for(self, frame: str) -> str:
         """A sensor in a `map` frame makes that the world, unless the user chose another."""
         frames, is_map = self._frames, frame.rpartition("/")[2] == "map"
         untied = is_map and frames.look_up(frames.world, frame) is None
-        if untied and self._may_choose_world and frames.world in ("odom", "map"):
+        if untied and self._may_choose_world and frames.world in (f"{self._prefix}odom", "map"):
             frames.world = frame.lstrip("/")
             frames.version += 1
         return frames.world
@@ -153,6 +222,7 @@ class MessageReader:
                 child = name.decode(errors="replace")
                 parent = self._base if transform == "mount" else self._world_for(child)
                 pose = self._frames.look_up(parent, child) if child else IDENTITY
+                pose = pose or self._frames.look_up(parent, self._prefix + child.lstrip("/"))
                 missing = f"from {parent!r} to {child[:100]!r}"
                 if pose is None and not self._on_missing(missing):
                     raise Refusal(Status.NO_TRANSFORM, missing)

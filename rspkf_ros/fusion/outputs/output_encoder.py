@@ -5,6 +5,7 @@ its numbers are then patched.
 """
 
 import struct
+from collections import deque
 from collections.abc import Callable
 from typing import Any
 
@@ -40,6 +41,7 @@ Maker = Callable[[int, Vector, Vector], bytes | None]
 
 _STAMP = struct.Struct("<iI").pack
 _POSE = struct.Struct("<7d").pack
+_POSE_BYTES, _KEPT_POSES = 56, 1000
 _TWO = struct.Struct("<2d").pack
 _ABSENT = np.array([0.0, 0, 0, -1, *[0] * 8])  # How an Imu marks a part that it lacks.
 
@@ -82,6 +84,7 @@ class OutputEncoder:
             self._add_accelerations(model.outputs.accelerations, outputs)
         self.topics |= {topic: TYPES.get(topic, TYPES[ODOMETRY]) for topic in self.makers}
         self._tf_version, self._tf_sent = -1, (-1, -1)
+        self._tf_poses: deque[bytes] = deque(maxlen=_KEPT_POSES)
         self._is_turned = outputs["fix"]["heading"] != 0
         self._tf_ahead = round(outputs["tf"]["time_offset"] * 1e9)
 
@@ -164,15 +167,20 @@ class OutputEncoder:
         arrays = (outputs[part.ORIENTATION], pose[3:, 3:], *rates, force)
         return self._fill(self._imu, stamp, b"".join(array.tobytes() for array in arrays))
 
+    @property
+    def tf_child(self) -> str:
+        """The frame that `tf` moves. A base that hangs from base_footprint is moved by that."""
+        frames = self._estimator.frames
+        return self._odom or frames.static_root(self._base, frames.world)
+
     def tf(self, stamp: int, outputs: Vector, _: Any = None) -> bytes | None:
-        """A TFMessage, or None if it would repeat a stamp or odom to base is not known yet."""
+        """A TFMessage, or None if it would repeat a stamp or odom to base is not known now."""
         estimator, frames = self._estimator, self._estimator.frames
         if (estimator.restarts, stamp) <= self._tf_sent:
             return None
         if self._tf_version != frames.version:
             self._tf_version = frames.version
-            # tf allows one parent, so a base that hangs from base_footprint is moved by that.
-            child = self._odom or frames.static_root(self._base, frames.world)
+            child = self.tf_child
             link = {"header": header(0, frames.world), "child_frame_id": child}
             path = "transforms[0].transform.translation.x"
             self._tf = self._cut(TF_TYPE, {"transforms": [link]}, path, 7)
@@ -183,8 +191,17 @@ class OutputEncoder:
             if base_in_odom is None:
                 estimator.listener.odom_missing(self._odom, self._base)
                 return None
+            if frames.is_stale(self._base, stamp):
+                estimator.listener.odom_stale(self._odom, self._base)
+                return None
             pose = compose(pose, invert(base_in_odom))
         elif self._child_in_base != IDENTITY:
             pose = compose(pose, self._child_in_base)
         self._tf_sent = estimator.restarts, stamp
-        return self._fill(self._tf, stamp + self._tf_ahead, _POSE(*pose))
+        self._tf_poses.append(numbers := _POSE(*pose))
+        return self._fill(self._tf, stamp + self._tf_ahead, numbers)
+
+    def has_sent(self, raw: bytes) -> bool:
+        """Whether a TFMessage is one of the latest from `tf`."""
+        at = len(self._tf[0]) + 8 + len(self._tf[1]) if self._tf_poses else 0
+        return raw[at : at + _POSE_BYTES] in self._tf_poses

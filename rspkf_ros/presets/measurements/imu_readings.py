@@ -106,13 +106,20 @@ def start_upright(draft: Draft, imu: Imu, when: Scalar, at_zero: Sequence[Scalar
     draft.start(rule, mean, variance, ~level_started & when)
 
 
+def require_sane(draft: Draft, rate: Vec, force: Vec) -> None:
+    """Nothing gates what drives the process."""
+    says = "its turn rate or its acceleration is not a number, or is more than any IMU reads"
+    draft.require((norm(rate) < MOST_RATE) & (norm(force) < MOST_FORCE), says=says)
+
+
 def hold_imu(draft: Draft, imu: Imu, gyro_noise: float, accel_noise: float) -> Scalar:
     """Make it an input, and report its readings. Returns the variance of one reading of a rate.
 
     The two noises are variances a second: those of a sample, times the time between samples.
     """
     draft.section = "inputs"
-    draft.require(imu.has_gyro, imu.has_accelerometer)
+    says = "a covariance of -1 marks its gyro or its accelerometer as absent, and both are needed"
+    draft.require(imu.has_gyro & imu.has_accelerometer, says=says)
     draft.share(imu_until, t + SILENCE)
     draft.define(str(sample_rate), 1 / clip(interval | 0.01, 1e-4, SILENCE))
     rate_noise, force_noise = (gyro_noise + 1e-12) * sample_rate, accel_noise * sample_rate

@@ -8,6 +8,7 @@ from rspkf_ros.expressions.algebra import (
     Rot,
     Scalar,
     Vec,
+    at_mean,
     atan2,
     cross,
     euler,
@@ -30,6 +31,7 @@ from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Section, Setting
 from rspkf_ros.parameters.limits import UNKNOWN_VARIANCE
 from rspkf_ros.presets.draft import Draft
+from rspkf_ros.presets.measurements.own_frame import offer_place, tie_frame
 from rspkf_ros.presets.robot import UNKNOWN_HEADING
 from rspkf_ros.presets.symbols import (
     ALWAYS,
@@ -93,6 +95,8 @@ class Seen(NamedTuple):
     lever_prior: float = priors.USUAL_LEVER
     """Of a mount that the file does not give."""
     slow_time: float = priors.SIGHTING_TIME
+    is_in_world: Scalar | None = None
+    """If its frame may be its own, and so has states."""
 
     def row(self, direction: Vec, is_position: bool) -> Vec:
         """The covariance's row for a direction."""
@@ -110,8 +114,18 @@ def add_pose(draft: Draft, seen: Seen) -> None:
     if draft.options.get("differential"):
         _add_differences(draft, seen)
         return
-    draft.define("turn", origin if seen.framed else NO_TURN)
-    draft.define("shift", origin_shift if seen.framed else ZERO)
+    turn, shift = (origin, origin_shift) if seen.framed else (NO_TURN, ZERO)
+    if (
+        draft.name in draft.robot.framed
+        and seen.position is not None
+        and seen.orientation is not None
+    ):
+        place = draft.define("framed_place", shift + rotate(turn, seen.position))
+        frame = tie_frame(draft, place, turn * seen.orientation)
+        turn, shift = frame.turn * turn, frame.shift + rotate(frame.turn, shift)
+        seen = seen._replace(when=frame.is_usable, is_in_world=frame.is_world)
+    draft.define("turn", turn)
+    draft.define("shift", shift)
     if draft.options.get("relative"):
         seen = seen._replace(when=_anchor(draft, seen))
     if seen.orientation is not None and draft.used(ATTITUDE):
@@ -145,7 +159,7 @@ def start_heading(draft: Draft, change: Scalar, variance: Number, when: Scalar =
     mean = {yaw: wrap(yaw + change)} if robot.is_flat else {attitude: turned}
     wide = {robot.heading: minimum(100 * variance, UNKNOWN_HEADING)}
     draft.start("heading", mean, wide, when & searching if robot.searches else when)
-    robot.leave_unknown(robot.heading, UNKNOWN_HEADING)
+    robot.leave_heading_unknown()
 
 
 def _anchor(draft: Draft, seen: Seen) -> Scalar:
@@ -181,10 +195,11 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
     estimate = robot.to_local(orientation) if is_local else orientation
     up = draft.define("tilt_error", rotate(tilt, unrotate(estimate, AXES[2])))
     heading_error = draft.define("heading_error", heading(estimate * inverse(base)))
+    is_plain = robot.is_flat and seen.is_in_world is None
     values_and_models: dict[str, tuple[Number, Scalar]] = {
         "roll": (0, atan2(up[1], hypot(up[0], up[2]))),
         "pitch": (0, atan2(-up[0], up[2])),
-        "yaw": (euler(base)[2], yaw) if robot.is_flat else (0, heading_error),
+        "yaw": (euler(base)[2], yaw) if is_plain else (0, heading_error),
     }
     variances = {}
     for axis, name in draft.used(ATTITUDE):
@@ -200,7 +215,8 @@ def _add_orientation(draft: Draft, seen: Seen, base: Rot) -> None:
         wide = minimum(100 * maximum(variances["roll"], variances["pitch"]), 1)
         draft.start("level", level, {attitude_x: wide, attitude_y: wide}, seen.when)
     if draft.is_absolute and "yaw" in variances:
-        start_heading(draft, -heading_error, variances["yaw"], seen.when)
+        starts = seen.when if seen.is_in_world is None else seen.is_in_world
+        start_heading(draft, -heading_error, variances["yaw"], starts)
         in_world = robot.from_local(base) if is_local else base
         draft.report("yaw", heading(in_world), variances["yaw"], seen.when)
 
@@ -228,6 +244,8 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
     for axis, name in draft.used(POSITION):
         row = seen.row(unrotate(_turn, AXES[axis]), is_position=True)
         variance, model = draft.variance(name, seen.covariance, row), predicted[axis]
+        if seen.is_in_world is not None:  # A value is taken at the mean, so h has its frame.
+            model -= place[axis] - at_mean(place[axis])
         if options.get("wander"):
             error = draft.slow_error(f"wander_{name}", options["wander"], options["wander_time"])
             draft.terms.add(f"slow_{name}", state=error)
@@ -237,6 +255,8 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
         if places:
             draft.robot.leave_unknown(Scalar(name), UNKNOWN_VARIANCE)
             draft.report(name, base[axis], variance, when)
+    if draft.robot.framed and draft.in_map and seen.is_in_world is None and "x" in draft.use:
+        offer_place(draft, base, Scalar("x_variance"))
 
 
 def _add_differences(draft: Draft, seen: Seen) -> None:
@@ -263,7 +283,8 @@ def _add_differences(draft: Draft, seen: Seen) -> None:
         row = seen.row(unrotate(axes, AXES[axis]), is_position)
         variance = draft.variance(name, seen.covariance, row)
         draft.uncorrelated(name)
-        draft.require((variance >= 0) | ~seen.when)
+        says = f"its variance of {name} is negative"
+        draft.require((variance >= 0) | ~seen.when, says=says)
         noise = (variance + draft.keep(f"last_{variance}", where(seen.when, variance, 0))) / gap**2
         rate = draft.calibrated(name, changes[is_position][axis] / gap)
         model, group = (sensor_velocity, "shift") if is_position else (spin, "turn")

@@ -1,13 +1,13 @@
 """An odometer's yaw rate beside a gyro, which it checks and stands in for, though it skids."""
 
-from rspkf_ros.expressions.algebra import Number, Scalar, Vec, at_mean, clip, vector, where
+from rspkf_ros.expressions.algebra import Number, Scalar, at_mean, clip, vector, where
 from rspkf_ros.parameters import fault_priors
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements.imu_readings import SILENCE, share_of_mean
 from rspkf_ros.presets.measurements.strapdown import UNFELT_TURN
 from rspkf_ros.presets.symbols import (
-    ANGULAR,
+    ALWAYS,
     gyro_turning,
     gyro_until,
     odometer_turn,
@@ -45,15 +45,14 @@ def with_driving_noise(draft: Draft, variance: Scalar) -> Scalar:
 
 
 def beside_gyro(
-    draft: Draft, reading: Scalar, angular: Vec, stated: Scalar
+    draft: Draft, reading: Scalar, when: Scalar, stated: Scalar
 ) -> tuple[Scalar, Scalar, Scalar]:
     """The model, the variance and the condition of the yaw rate's channel."""
     fused, variance = _is_straight(draft, reading), with_driving_noise(draft, stated)
     if not draft.mistakes.are_on:
-        return spin[2], variance, draft.in_range(ANGULAR, angular, fused)
+        return spin[2], variance, fused if when is ALWAYS else fused & when
     # In a turn it moves no state, but still has its say.
     draft.part("angular", mtbf=fault_priors.SKID_MTBF)
-    when = draft.in_range(ANGULAR, angular)
     variance += where(fused | ~(variance > 0), 0, _skid_variance(reading, at_mean(spin[2])))
     _hold_against_gyro(draft, reading, stated)
     if draft.robot.driver and not draft.robot.has_stand_in:

@@ -14,7 +14,6 @@ from rspkf_ros.expressions.algebra import (
     inverse,
     maximum,
     minimum,
-    norm,
     rotate,
     vector,
     where,
@@ -27,8 +26,6 @@ from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements.compass import Compass, distrust_disturbances, running_mean
 from rspkf_ros.presets.measurements.imu_readings import (
     CLIPPED_NOISE,
-    MOST_FORCE,
-    MOST_RATE,
     TILT_VARIANCE,
     Imu,
     corrected,
@@ -37,6 +34,7 @@ from rspkf_ros.presets.measurements.imu_readings import (
     level_started,
     read_bias_while_parked,
     report_biases,
+    require_sane,
     sample_rate,
     start_upright,
 )
@@ -157,7 +155,7 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
     options["tolerance"] = options["tolerance"] or 0.0
     draft.bias_priors |= dict.fromkeys(ANGULAR, _BIAS_PRIOR)
     rate_noise = hold_imu(draft, imu, robot.motion["gyro_noise"], _SWAY_NOISE)
-    draft.require(norm(imu.rate) < MOST_RATE, norm(imu.force) < MOST_FORCE)
+    require_sane(draft, imu.rate, imu.force)
     # Averaged twice, so that bouncing is no fall.
     share = minimum(interval / _SWAY_MEMORY, 0.1)
     lift = running_mean(draft, "lift", rotate(attitude, imu.force)[2] - gravity, share)

@@ -4,7 +4,7 @@ The velocity state is the IMU's own, in the world, so that a lever arm needs no 
 acceleration.
 """
 
-from rspkf_ros.expressions.algebra import Scalar, Vec, cross, norm, rotate, unrotate, vector, where
+from rspkf_ros.expressions.algebra import Scalar, Vec, cross, rotate, unrotate, vector, where
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
@@ -12,14 +12,13 @@ from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements import strapdown
 from rspkf_ros.presets.measurements.imu_readings import (
-    MOST_FORCE,
-    MOST_RATE,
     TILT_VARIANCE,
     Imu,
     add_gyro,
     feels_gravity,
     hold_imu,
     read_bias_while_parked,
+    require_sane,
     start_upright,
 )
 from rspkf_ros.presets.measurements.strapdown import imu_acceleration, push_noise, turn_noise
@@ -31,7 +30,9 @@ from rspkf_ros.presets.preset import (
     STILL_SPEED,
     Preset,
     coasting,
+    current_keys,
     spatial_outputs,
+    with_current,
 )
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
@@ -42,6 +43,7 @@ from rspkf_ros.presets.symbols import (
     ZERO,
     attitude,
     attitude_z,
+    current,
     gravity,
     imu_lever,
     lever,
@@ -119,7 +121,7 @@ def _take_imu(draft: Draft, imu: Imu) -> None:
 def _drive(draft: Draft, imu: Imu) -> None:
     robot, motion = draft.robot, draft.robot.motion
     rate_noise = hold_imu(draft, imu, motion["gyro_noise"], motion["accel_noise"] + 1e-12)
-    draft.require(norm(imu.gyro) < MOST_RATE, norm(imu.accelerometer) < MOST_FORCE)
+    require_sane(draft, imu.gyro, imu.accelerometer)
     for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
         for part, name in zip("xyz", components, strict=True):
             # Against a measured speed, vibration would bias an accelerometer's.
@@ -147,8 +149,9 @@ def _constrain(draft: Draft, imu: Imu, drives: Scalar) -> bool:
         start_upright(draft, imu, and_drives(imu.has_accelerometer & feels_gravity(imu)))
     if motion["no_side_slip"]:
         variance, when = motion["slip_variance"], and_drives(~parked & ~slides)
+        own = velocity - current if motion["current"] else velocity
         for axis, name in ((1, "side_speed"), (2, "up_speed")):
-            draft.channel(name, 0, velocity[axis], variance, when=when, group="slip")
+            draft.channel(name, 0, own[axis], variance, when=when, group="slip")
         for angle in ("yaw", "pitch"):
             draft.terms.add(f"mount_{angle}", priors.ANGLE, of=["side_speed", "up_speed"])
     parks = robot.tree["body"]["rest_vibration"] > 0 or "vx" in robot.measured
@@ -172,8 +175,9 @@ PRESET = Preset(
         "rest_vibration": Setting(POSITIVE, 0.2, "RMS acceleration below which it may be at rest."),
         **GRAVITY,
         **STILL_SPEED,
+        **current_keys(3.0),
     },
-    equations=_equations,
+    equations=lambda motion: with_current(motion, _equations(motion), is_relative=False),
     imu_biases=ANGULAR + ACCELERATION,
     take_imu=_take_imu,
     takes_spares=True,

@@ -12,8 +12,10 @@ from rspkf_ros.presets.preset import (
     STILL_SPEED,
     Preset,
     coasting,
+    current_keys,
     slip_noise,
     spatial_outputs,
+    with_current,
 )
 from rspkf_ros.presets.symbols import (
     ACCELERATION,
@@ -39,7 +41,8 @@ _SPEEDS, _RATES, _PUSHES = (list(map(Scalar, names)) for names in (LINEAR, ANGUL
 
 
 def _equations(motion: Tree) -> Tree:
-    travel = rotate(attitude, velocity)
+    own = vector(*_SPEEDS)  # `velocity` may have a current added.
+    travel = rotate(attitude, own)
     return {
         "states": [x, y, z, attitude, *_SPEEDS, *_RATES, *_PUSHES],
         "rotations": [attitude],
@@ -48,9 +51,9 @@ def _equations(motion: Tree) -> Tree:
         "define": {
             position: vector(x, y, z),
             orientation: attitude,
-            velocity: vector(*_SPEEDS),
+            velocity: own,
             spin: vector(*_RATES),
-            acceleration: vector(*_PUSHES) + cross(spin, velocity),
+            acceleration: vector(*_PUSHES) + cross(spin, own),
         },
         "initial": {
             "variance": dict.fromkeys((x, y, z, attitude_x, attitude_y, attitude_z), KNOWN)
@@ -83,6 +86,7 @@ PRESET = Preset(
         "slip": Setting(NOISE, 2e-3, "Variance that the position gains per metre moved."),
         **GRAVITY,
         **STILL_SPEED,
+        **current_keys(3.0),
     },
-    equations=_equations,
+    equations=lambda motion: with_current(motion, _equations(motion)),
 )

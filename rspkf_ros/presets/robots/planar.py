@@ -12,7 +12,9 @@ from rspkf_ros.presets.preset import (
     STILL_SPEED,
     Preset,
     coasting,
+    current_keys,
     slip_noise,
+    with_current,
 )
 from rspkf_ros.presets.symbols import (
     ANGULAR,
@@ -66,7 +68,7 @@ def _equations(motion: Tree) -> Tree:
             },
         },
         "body": {"heading": yaw, "drives_forwards": True},
-        "outputs": {"odometry": {"values": {state: state for state in states}}},
+        "outputs": {"odometry": {"values": {str(state): state for state in states}}},
     }
 
 
@@ -78,8 +80,9 @@ PRESET = Preset(
         "slip": Setting(NOISE, 2e-3, "Variance that the position gains per metre driven."),
         "turn_slip": Setting(NOISE, 1e-4, "Variance that the yaw gains per radian or metre."),
         **STILL_SPEED,
+        **current_keys(1.0),
     },
-    equations=_equations,
+    equations=lambda motion: with_current(motion, _equations(motion)),
     is_flat=True,
     imu_biases=ANGULAR,
 )

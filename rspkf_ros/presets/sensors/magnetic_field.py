@@ -36,7 +36,8 @@ def _write(draft: Draft) -> None:
     along_base = draft.turned(rotate(mount, sensed), SIDEWAYS | REVERSED)
     flux = draft.define("flux", draft.calibrated_vector(MAGNETIC, along_base))
     missing = draft.define("missing", rotate(mount, vector(0, 0, where(has_z, 0, 1))))
-    draft.require(norm(sensed) > 0, draft.in_range(MAGNETIC, sensed))
+    draft.require(norm(sensed) > 0, says="its field is zero, or not a number")
+    draft.require(draft.in_range(MAGNETIC, sensed), says="its field has reached its 'range'")
     reference, facing = draft.options["reference"], draft.robot.to_local(orientation)
     for axis, name in draft.used(MAGNETIC):
         if reference is None:

@@ -1,6 +1,7 @@
 """A position and an orientation, as from SLAM, AMCL or motion capture."""
 
 from rspkf_ros.expressions.algebra import quaternion
+from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.fault_priors import LOCKOUT_TIME
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.kind import Kind, members
@@ -31,5 +32,13 @@ KIND = Kind(
     {type_: form.fields(position="xyz", orientation="xyzw") for type_, form in _FORMS.items()},
     lambda draft: draft.choose(POSITION + ATTITUDE),
     _write,
-    POSE_OPTIONS,
+    {
+        **POSE_OPTIONS,
+        "own_frame": Setting(
+            BOOLEAN,
+            None,
+            "Its frame lies anywhere in the world, and is learnt. Else that is decided beside a "
+            "`fix`, by the first pose.",
+        ),
+    },
 )

@@ -25,7 +25,7 @@ def _write(draft: Draft) -> None:
     pascals = draft.read("pascals", "fluid_pressure")
     slope: Number  # Metres a pascal.
     if in_air:
-        draft.require(pascals > 2000)  # Less is no air, or is not in pascals.
+        draft.require(pascals > 2000, says="its pressure is too low for air, or is not in pascals")
         thinning = draft.define("thinning", (pascals / reference) ** _EXPONENT)
         height = _SCALE_HEIGHT * (1 - thinning)
         slope = _SCALE_HEIGHT * _EXPONENT * thinning / pascals

@@ -37,7 +37,8 @@ def _write(draft: Draft) -> None:
     distance = draft.read("distance", "range")
     limits = draft.read_vector("limits", ["min_range", "max_range"])
     draft.parts["when"] = draft.in_range(["range"], vector(distance), ~(abs(distance) > _NO_ECHO))
-    draft.require(distance >= limits[0], (distance <= limits[1]) | limits[1].equals(0))
+    is_within = (distance >= limits[0]) & ((distance <= limits[1]) | limits[1].equals(0))
+    draft.require(is_within, says="its range is not within its own min_range and max_range")
     place = draft.define("place", SENSOR_POSITION)
     variance = draft.variance("range", draft.read_vector("reported", ["variance?"]))
     measure = _to_anchor if draft.options["ground"] is None else _to_ground
