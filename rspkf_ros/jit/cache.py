@@ -4,11 +4,13 @@ Numba's own cache misses a change in a callee's file and trusts damaged files, s
 keyed by every source that goes into a function, and each entry carries a checksum.
 """
 
+import errno
 import functools
 import hashlib
 import logging
 import os
 import pickle
+import shutil
 import sys
 import tempfile
 import threading
@@ -28,13 +30,20 @@ from rspkf_ros.jit.processors import runnable
 
 _JIT = Path(__file__).resolve().parent
 _INTRINSICS = ("codes.py", "compiler.py", "kernel.py", "records.py", "vectors.py")
+_ROOM = 50_000_000  # Bytes that a cold start stores, with some to spare.
+_full: set[Path] = set()
 _log = logging.getLogger("rspkf")
 
 
+def _temporary_folder() -> Path:
+    return Path(tempfile.gettempdir(), f"rspkf_ros-{os.getuid()}")
+
+
 def chosen_folder() -> Path:
-    """Where compiled code belongs."""
+    """Where compiled code belongs. A service may have no home."""
     home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    return Path(os.environ.get("RSPKF_CACHE") or Path(home, "rspkf_ros"))
+    usual = Path(home, "rspkf_ros") if os.path.isabs(home) else _temporary_folder()
+    return Path(os.environ.get("RSPKF_CACHE") or usual)
 
 
 def _is_trusted(folder: Path) -> bool:
@@ -45,16 +54,29 @@ def _is_trusted(folder: Path) -> bool:
         return False
 
 
+def _give_up(folder: Path, why: str) -> None:
+    if not _full:
+        text = "Cannot keep compiled code in %s (%s), so it goes to %s. Free some space, or set "
+        _log.warning(f"{text}RSPKF_CACHE.", folder, why, _temporary_folder())
+    _full.add(folder)
+
+
 @functools.cache
 def cache_folder() -> Path | None:
     """The first writable place for compiled code. It is never inside the installation."""
-    for folder in (chosen_folder(), Path(tempfile.gettempdir(), f"rspkf_ros-{os.getuid()}")):
+    for folder in (f for f in (chosen_folder(), _temporary_folder()) if f not in _full):
         try:
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
-            if _is_trusted(folder) and os.access(folder, os.W_OK):
+            if not (_is_trusted(folder) and os.access(folder, os.W_OK)):
+                continue
+            if shutil.disk_usage(folder).free > _ROOM:
                 return folder
-        except OSError:
-            continue
+            _give_up(folder, "its disk is full")
+        except OSError as error:
+            if error.errno in (errno.ENOSPC, errno.EDQUOT):
+                _give_up(folder, error.strerror or "")
+    if _full:
+        return None
     _log.warning("No folder can hold compiled code, so each start is slow. Set RSPKF_CACHE.")
     return None
 
@@ -108,7 +130,10 @@ def save_entry(path: Path, value: Any) -> None:
         draft.replace(path)
     except OSError as error:
         draft.unlink(missing_ok=True)
-        _log.warning("Cannot keep compiled code in %s (%s). Set RSPKF_CACHE.", path, error)
+        _give_up(path.parent, error.strerror or "")
+        cache_folder.cache_clear()
+        if (folder := cache_folder()) and folder not in _full:
+            save_entry(folder / path.name, value)
 
 
 @functools.cache

@@ -69,6 +69,7 @@ class Dispatcher:
         self._calls: deque[tuple[Callable[[], Any], Future[Any]]] = deque()
         self._helper: threading.Thread | None = None
         self._busy = False
+        self._running_since = 0  # What waited for the node to start says nothing of its load.
         self._empty_at = 0  # When every queue was last seen empty.
         self._lean = lean and self._probe()
 
@@ -101,9 +102,9 @@ class Dispatcher:
     def newest(self, topic: str, type_: str, qos: Any) -> Callable[[], bytes | None]:
         """A function that gives a topic's next message, if any. The topic then wakes nobody."""
         if not self._lean:
-            box: list[bytes] = []
-            self.subscribe(topic, type_, qos, lambda raw, _: box.__setitem__(slice(None), [raw]))
-            return lambda: box.pop() if box else None
+            box: deque[bytes] = deque(maxlen=qos.depth)
+            self.subscribe(topic, type_, qos, lambda raw, _: box.append(raw))
+            return lambda: box.popleft() if box else None
         kind = message_class(type_)
         subscription = self._node.create_subscription(
             kind, topic, lambda _: None, qos, callback_group=self._hidden, raw=True
@@ -111,8 +112,8 @@ class Dispatcher:
         take = subscription.handle.take_message
         return lambda: (take(kind, True) or (None,))[0]
 
-    def every(self, period: float, job: Callable[[], None]) -> None:
-        """Have `run` call `job` by the steady clock, which goes on when simulated time does not."""
+    def every(self, period: float, job: Callable[[], float | None]) -> None:
+        """Have `run` call `job` by the steady clock. A job may return its next wait, in seconds."""
         self._jobs.append([time.monotonic() + period, period, job])
 
     def call(self, job: Callable[[], Result]) -> Result:
@@ -130,7 +131,7 @@ class Dispatcher:
         if self._lean:
             self._helper = threading.Thread(target=self._serve, daemon=True)
             self._helper.start()
-        due = 0.0
+        due, self._running_since = 0.0, time.time_ns()
         while not stopping.is_set():
             if (now := time.monotonic()) >= due:
                 due = self._run_jobs(now)
@@ -182,7 +183,7 @@ class Dispatcher:
         feed.last = info.get("publication_sequence_number")
         if feed.received == 1:
             feed.first = feed.last
-        feed.lag = max(feed.lag, time.time_ns() - feed.arrival)
+        feed.lag = max(feed.lag, time.time_ns() - max(feed.arrival, self._running_since))
         feed.handler(raw, feed.arrival)
 
     def _wait(self, timeout: float) -> list[Feed]:
@@ -218,7 +219,7 @@ class Dispatcher:
             if now >= due:
                 entry[0] = due + period * (1 + (now - due) // period)
                 try:
-                    job()
+                    entry[0] = entry[0] if (wait := job()) is None else now + wait
                 except Exception as error:
                     self._on_error(error)
         return min([now + _LONGEST_WAIT, *(entry[0] for entry in self._jobs)])

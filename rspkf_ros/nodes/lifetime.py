@@ -2,6 +2,7 @@
 
 import logging
 import os
+import re
 import signal
 import sys
 import threading
@@ -67,6 +68,11 @@ def start_ros(argv: list[str]) -> None:
     try:
         rclpy.init(args=argv, signal_handler_options=SignalHandlerOptions.NO)
     except RuntimeError as error:
+        if re.search(r"logging|log dir|expand_user|home dir", str(error), re.IGNORECASE):
+            mend = (
+                "Set ROS_LOG_DIR to a folder that can be written, as a service with no HOME must."
+            )
+            raise RspkfError(f"ROS has nowhere to write its log. {mend} ({error})") from None
         raise RspkfError(f"ROS cannot start with these arguments: {error}") from None
 
 

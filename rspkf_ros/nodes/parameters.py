@@ -1,19 +1,21 @@
-"""Settings as ROS parameters: all can be read, and tolerances can be set."""
+"""Settings as ROS parameters: all can be read, and a few can be set."""
 
 import array
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from difflib import get_close_matches
+from functools import partial
 from typing import Any
 
 from rcl_interfaces.msg import ParameterDescriptor, SetParametersResult
 from rclpy.parameter import Parameter
 
 from rspkf_ros.errors import RspkfError
+from rspkf_ros.model.model import Model
 from rspkf_ros.nodes.dispatcher import Dispatcher
 from rspkf_ros.parameters import limits
-from rspkf_ros.parameters.declare import TEXT, Named, Setting, number, validate
+from rspkf_ros.parameters.declare import BOOLEAN, TEXT, Named, Setting, Type, number, validate
 from rspkf_ros.parameters.document import Document, Problems, flatten
-from rspkf_ros.parameters.model_keys import MODEL, ROS_KEYS, SOURCE
+from rspkf_ros.parameters.model_keys import MODEL, POSITIVE, ROS_KEYS, SOURCE
 from rspkf_ros.parameters.snapshot import SNAPSHOT, take_snapshot
 from rspkf_ros.presets.preset_keys import KIND, PRESET
 from rspkf_ros.presets.robots import preset_named
@@ -77,19 +79,47 @@ def own_settings(node: Any, given: Mapping[str, Any], declared: Any) -> dict[str
     return settings
 
 
+Setter = Callable[[Any, Any], None]
+"""Carries a parameter's value to an estimator."""
+
+
+def _setters(model: Model) -> dict[str, tuple[Any, Type, Setter]]:
+    """The parameters that can be set, each with its first value and its type."""
+
+    def scale(name: str, channel: str | None) -> Setter:
+        return lambda e, value: e.set_variance_scale(name, {channel: value} if channel else value)
+
+    tolerance, shared = number(0, limits.TOLERANCE), model.settings["filter"]["tolerance"]
+    found: dict[str, tuple[Any, Type, Setter]] = dict.fromkeys(
+        _SHARED, (shared, tolerance, lambda e, value: e.set_tolerance(value))
+    )
+    for source in model.sources:
+        key, name, given = model.written_key(source.key), source.name, source.settings
+        if key.startswith("sensors."):  # An input would hold its last value for good.
+            switch = partial(lambda name, e, value: e.set_enabled(name, value), name)
+            found[f"{key}.enabled"] = given["enabled"], BOOLEAN, switch
+        if not source.channels:
+            continue
+        own = partial(lambda name, e, value: e.set_tolerance(value, name), name)
+        found[f"{key}.tolerance"] = given["tolerance"], tolerance, own
+        if isinstance(given["variance_scale"], dict):
+            for channel, value in zip(source.channels, source.variance_scale, strict=True):
+                found[f"{key}.variance_scale.{channel}"] = value, POSITIVE, scale(name, channel)
+        else:
+            found[f"{key}.variance_scale"] = given["variance_scale"], POSITIVE, scale(name, None)
+    return found
+
+
 class ModelParameters:
-    """Declares a running model's settings, and carries new tolerances to its estimator."""
+    """Declares a running model's settings, and carries changes to its estimator."""
 
     def __init__(self, node: Any, estimator: Any, dispatcher: Dispatcher) -> None:
         self._node, self._estimator, self._dispatcher = node, estimator, dispatcher
         model = estimator.model
-        measuring = [source for source in model.sources if source.channels]
-        self._sources = {f"{model.written_key(s.key)}.tolerance": s for s in measuring}
-        self._own: dict[str, float] = {}
-        self._shared: dict[str, float] = {}
+        self._setters = _setters(model)
+        self._changed: dict[str, Any] = {}
         self._mirroring = False
-        writable = dict.fromkeys(_SHARED, model.settings["filter"]["tolerance"])
-        writable |= {key: source.settings["tolerance"] for key, source in self._sources.items()}
+        writable = {key: value for key, (value, _, _) in self._setters.items()}
         extras = {key: entry for kind in KINDS.values() for key, entry in kind.options.items()}
         declared = {
             **MODEL,
@@ -118,9 +148,9 @@ class ModelParameters:
         node.add_on_set_parameters_callback(self._on_set)
 
     def follow(self, estimator: Any) -> None:
-        """Serve another estimator of the same sensors, with the tolerances set so far."""
+        """Serve another estimator of the same sensors, with the changes made so far."""
         self._estimator = estimator
-        self._apply(self._shared)
+        self._apply({})
 
     def _on_set(self, parameters: list[Parameter]) -> SetParametersResult:
         if self._mirroring:
@@ -128,9 +158,9 @@ class ModelParameters:
         changes = {}
         for parameter in parameters:
             try:
-                if parameter.name not in (*_SHARED, *self._sources):
+                if parameter.name not in self._setters:
                     raise RspkfError("is read at start only. Restart the node.")
-                changes[parameter.name] = number(0, limits.TOLERANCE).convert(parameter.value)
+                changes[parameter.name] = self._setters[parameter.name][1].convert(parameter.value)
             except RspkfError as error:
                 return SetParametersResult(successful=False, reason=f"{parameter.name} {error}")
         self._dispatcher.call(lambda: self._apply(changes))
@@ -141,12 +171,7 @@ class ModelParameters:
                 self._mirroring = False
         return SetParametersResult(successful=True)
 
-    def _apply(self, changes: dict[str, float]) -> None:
-        for name, tolerance in changes.items():
-            if name in _SHARED:
-                self._estimator.set_tolerance(tolerance)
-                self._shared = {name: tolerance}
-            else:
-                self._own[self._sources[name].name] = tolerance
-        for sensor, tolerance in self._own.items():
-            self._estimator.set_tolerance(tolerance, sensor)
+    def _apply(self, changes: dict[str, Any]) -> None:
+        self._changed |= {_SHARED[0] if name in _SHARED else name: v for name, v in changes.items()}
+        for name in sorted(self._changed, key=lambda name: name not in _SHARED):  # Own ones win.
+            self._setters[name][2](self._estimator, self._changed[name])

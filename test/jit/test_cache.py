@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from types import FunctionType
 
@@ -123,6 +124,33 @@ def test_the_warm_up_knows_what_an_estimator_compiles(monkeypatch, tmp_path):
     monkeypatch.setattr(cache, "cache_folder", lambda: tmp_path)
     monkeypatch.setenv("RSPKF_CACHE", str(tmp_path))
     assert is_cold()
+
+
+def test_with_no_home_the_cache_is_temporary(monkeypatch, tmp_path):
+    for name in ("RSPKF_CACHE", "XDG_CACHE_HOME"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(os.path, "expanduser", lambda path: path)  # As with no passwd entry.
+    monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
+    assert cache.chosen_folder().parent == tmp_path
+
+
+def test_a_full_disk_gives_one_warning_and_the_temporary_folder(tmp_path):
+    script = f"""if True:
+        import logging, os, tempfile, threading
+        from rspkf_ros.jit import cache
+        logging.basicConfig()
+        os.environ["RSPKF_CACHE"], tempfile.tempdir = "{tmp_path}/full", "{tmp_path}"
+        for name in "abc":
+            path = cache.cache_folder() / name
+            if path.parent.name == "full":
+                path.with_name(f"{{name}}.{{os.getpid()}}.{{threading.get_ident()}}").symlink_to("/dev/full")
+            cache.save_entry(path, name)
+        print(*sorted(path.name for path in cache.cache_folder().iterdir()))"""
+    done = run_python(script, tmp_path)
+    assert (
+        done.stdout == "a b c\n"
+        and done.stderr.count("No space left") == done.stderr.count("\n") == 1
+    )
 
 
 def run_python(code, path):

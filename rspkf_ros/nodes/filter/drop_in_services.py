@@ -2,6 +2,8 @@
 
 import logging
 import math
+import time
+from collections import deque
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,6 +20,10 @@ from rspkf_ros.nodes.interfaces import is_installed, message_class
 
 _THEIRS = "robot_localization/srv/"
 _EMPTY = "std_srvs/srv/Empty"
+DATUM_PATIENCE = 5.0
+"""Seconds for which a conversion waits for the first fix."""
+_DATUM_POLL = 0.1
+_NEED_A_DATUM = ("fromLL", "fromLLArray", "toLL")
 _log = logging.getLogger("rspkf")
 
 
@@ -40,6 +46,7 @@ class DropInServices:
     ) -> None:
         self._dispatcher, self._estimator, self._switches = dispatcher, estimator, switches
         self._geography = geography
+        self._waiting: deque[tuple[float, Callable[[], None]]] = deque()
         offered: list[tuple[str, str, Callable[..., None]]] = [
             ("enable", _EMPTY, self._enable),
             ("reset", _EMPTY, self._reset),
@@ -59,7 +66,13 @@ class DropInServices:
             ]
         off = [name for name, type_, _ in offered if not is_installed(type_)]
         for name, type_, job in (entry for entry in offered if entry[0] not in off):
-            node.create_service(message_class(type_), name, partial(self._answer, name, job))
+            service = node.create_service(
+                message_class(type_), name, partial(self._answer, name, job)
+            )
+            if name in _NEED_A_DATUM:
+                self._hold_until_datum(service)
+        if geography:
+            dispatcher.every(_DATUM_POLL, self._release)
         if off:
             text = "These services are off, since robot_localization's types for them are missing"
             _log.log(
@@ -72,6 +85,22 @@ class DropInServices:
     def follow(self, estimator: MonitoredEstimator, geography: Geography | None) -> None:
         """Serve another estimator of the same sensors."""
         self._estimator, self._geography = estimator, geography
+
+    def _hold_until_datum(self, service: Any) -> None:
+        """Nav2 would take NaN for a waypoint. Other services are served in the meantime."""
+        answer, send = service.callback, service.send_response
+
+        def hold(call: tuple[Any, Any], header: Any) -> None:
+            deadline = time.monotonic() + DATUM_PATIENCE
+            self._waiting.append((deadline, lambda: send(answer(*call), header)))
+            self._dispatcher.call(self._release)
+
+        service.callback, service.send_response = (lambda *call: call), hold
+
+    def _release(self) -> None:
+        has_datum = bool(self._waiting and self._geography and self._geography.datum)
+        while self._waiting and (has_datum or self._waiting[0][0] < time.monotonic()):
+            self._waiting.popleft()[1]()
 
     def _with_geography(self, job: Callable[..., None], request: Any, response: Any) -> None:
         job(self._geography, request, response)

@@ -28,9 +28,11 @@ from rspkf_ros.nodes.filter import diagnostics, status_service, topic_types
 from rspkf_ros.nodes.filter.bond import BEAT_PERIOD, BOND_TYPE, Bond
 from rspkf_ros.nodes.filter.drop_in_services import DropInServices
 from rspkf_ros.nodes.filter.model_source import find_document
+from rspkf_ros.nodes.filter.output_timer import OutputTimer
 from rspkf_ros.nodes.filter.publishers import Publishers
 from rspkf_ros.nodes.filter.state_keeper import POLL_PERIOD, StateKeeper
 from rspkf_ros.nodes.filter.subscriptions import Subscriptions, Switches
+from rspkf_ros.nodes.filter.tf_watch import TfWatch
 from rspkf_ros.nodes.interfaces import is_installed, message_class, schema_of
 from rspkf_ros.nodes.lifetime import log_through
 from rspkf_ros.nodes.parameters import ModelParameters, own_settings
@@ -61,6 +63,7 @@ class ManagedFilter(LifecycleNode):
         self.dispatcher = dispatcher = Dispatcher(self, self._on_bug, own["lean_loop"])
         self._time = Clock(self, dispatcher)
         self._diagnostics = diagnostics.Diagnostics(self, self._estimator, self._time)
+        self._tf_watch = TfWatch(self, dispatcher) if self._has_tf else None
         self._model_parameters = ModelParameters(self, self._estimator, dispatcher)
         jobs = {"reset": self._reset, "save": self._save, "status": self._status}
         for name, job in (jobs | {"diagnose": self._diagnose}).items():
@@ -85,7 +88,7 @@ class ManagedFilter(LifecycleNode):
                 service.callback = partial(self._change_state, service.callback)
         dispatcher.every(diagnostics.PERIOD, self._report)
         if rate := model.settings["outputs"]["rate"]:
-            dispatcher.every(1 / rate, self._tick)
+            dispatcher.every(1 / rate, OutputTimer(rate, self._time, self._tick).poll)
 
     def start(self) -> bool:
         """Configure and activate, unless that is left to a manager. False if it failed."""
@@ -217,13 +220,14 @@ class ManagedFilter(LifecycleNode):
         self._estimator.reset()
 
     def _report(self) -> None:
-        self._diagnostics.report(
-            self._inputs.feeds if self._inputs else None, self._switches.notice
-        )
+        feeds, rival = self._inputs.feeds if self._inputs else None, ""
+        if feeds and self._tf_watch:
+            rival = self._tf_watch.rival(self._encoder, self._estimator.frames.world)
+        self._diagnostics.report(feeds, self._switches.notice, rival)
 
-    def _tick(self) -> None:
+    def _tick(self, now: int) -> None:
         if self._inputs and self._outputs:
-            self._outputs.tick(self._time.now())
+            self._outputs.tick(now)
 
     def _keep_state(self) -> None:
         if self._keeper and self._inputs:

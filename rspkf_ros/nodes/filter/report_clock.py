@@ -1,30 +1,33 @@
-"""The steady clock of the health reports, which a player may lead at its bag's pace."""
+"""The steady clock of the health reports, which runs at a simulation's or a bag's pace."""
 
 import time
+
+from rspkf_ros.nodes.clock import Clock
 
 _LED_FOR = 5.0  # Seconds on the wall after a player's last request.
 
 
 class ReportClock:
-    """A bag that plays a hundred times too fast must still raise the warnings of the robot."""
+    """No sensor is dead while time stands, and a fast bag raises the warnings of the robot."""
 
-    def __init__(self) -> None:
-        self._ahead = self._last = 0.0
-        self._led_until, self._stamp = -1.0, 0
+    def __init__(self, clock: Clock) -> None:
+        self._clock, self._now, self._led_until = clock, 0.0, -1.0
+        self._last = self._read()
 
     @property
     def is_led(self) -> bool:
         """Whether a player asks for the reports. The node's own timer then makes none."""
         return time.monotonic() < self._led_until
 
-    def now(self) -> float:
-        """In seconds, at the wall's pace."""
-        return time.monotonic() + self._ahead
+    def lead(self) -> None:
+        """A player has asked."""
+        self._led_until = time.monotonic() + _LED_FOR
 
-    def lead(self, stamp: int) -> float:
-        """In seconds, as far past the last request as ROS time has gone since."""
-        passed = max(stamp - self._stamp, 0) / 1e9
-        self._last = self._last + passed if self.is_led else self.now()
-        self._stamp, self._led_until = stamp, time.monotonic() + _LED_FOR
-        self._ahead = self._last - time.monotonic()
-        return self._last
+    def now(self, stalled: float = 0.0) -> float:
+        """In seconds. If the node has `stalled` since the last reading, that time is left out."""
+        last, self._last = self._last, self._read()
+        self._now += max(self._last - last, 0.0) if last and not stalled else 0.0
+        return self._now
+
+    def _read(self) -> float:
+        return self._clock.now() / 1e9 if self._clock.simulated else time.monotonic()

@@ -29,6 +29,7 @@ def describe(
             "type": feed.type,
             "latched": feed.subscription.qos_profile.durability != DurabilityPolicy.VOLATILE,
             "delays": [source.delay for source in model.sources if source.topic == topic],
+            "is_shared": any(s.is_on_shared_topic for s in model.sources if s.topic == topic),
             "received": feed.received,
             "publishers": publishers_of(node, feed.subscription),
         }

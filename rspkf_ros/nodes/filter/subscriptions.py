@@ -12,7 +12,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.fusion.inputs.frames import TF_TYPE
 from rspkf_ros.fusion.state.leg_start import LEGS_REFUSED, START_TOPIC, START_TYPE, set_start
 from rspkf_ros.fusion.state.overrides import set_pose
-from rspkf_ros.fusion.state.pause import skip_time
+from rspkf_ros.fusion.state.pause import Pause
 from rspkf_ros.health.levels import ERROR, WARN
 from rspkf_ros.health.monitored_estimator import MonitoredEstimator
 from rspkf_ros.messages.decoder import DecodeError
@@ -68,12 +68,16 @@ class Subscriptions:
         self._dispatcher, self._estimator = dispatcher, estimator
         self._publishers, self._clock = publishers, clock
         self._switches, self._arrival = switches, 0
+        self._pause: Pause | None = None
         self._fix_topic = publishers.fixes and publishers.fixes.topic
         self.feeds: dict[str, Feed] = {}
         model = estimator.model
+        odom = model.settings["outputs"]["tf"]["odom_frame"]
+        self._tf_topics = {"/tf"} & model.topics.keys() if odom else set()
+        """A sensor's, if it takes the place of the node's own subscription."""
         if has_tf:
             self._add("/tf_static", TF_TYPE, {"transient_local"}, partial(self._on_tf, True))
-            if model.settings["outputs"]["tf"]["odom_frame"]:
+            if odom:
                 self._add("/tf", TF_TYPE, {"best_effort"}, partial(self._on_tf, False))
         for topic in ("set_pose", "initialpose") if model.outputs else ():
             self._add(topic, POSE_TYPE, {"reliable"}, partial(self._on_pose, topic))
@@ -113,10 +117,14 @@ class Subscriptions:
         if self._clock.simulated:
             arrival = self._clock.now()
         estimator, publishers = self._estimator, self._publishers
+        if topic in self._tf_topics:
+            self._on_tf(False, raw, arrival)
         if self._switches.on and self._switches.enabled:
+            self._pause = None
             estimates = estimator.process_raw(topic, raw, arrival)
         else:
-            skip_time(estimator, arrival - (self._arrival or arrival))
+            self._pause = self._pause or Pause(estimator)
+            self._pause.extend(estimator, arrival - (self._arrival or arrival))
             estimates = [estimator.estimate]
         self._arrival = arrival
         if estimator.begun:

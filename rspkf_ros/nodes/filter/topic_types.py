@@ -19,8 +19,8 @@ class TopicTypes:
         """The model for the publishers' types, if that is another. Each type is tried once."""
         found = {}
         for topic in (topic for topic in model.topics if not feeds[topic].received):
-            name = feeds[topic].subscription.topic_name
-            types = {end.topic_type for end in self._node.get_publishers_info_by_topic(name)}
+            # As the model writes it, since ROS remaps whatever name it is asked about.
+            types = {end.topic_type for end in self._node.get_publishers_info_by_topic(topic)}
             if len(types) == 1 and (topic, type_ := types.pop()) not in self._tried:
                 self._tried.add((topic, type_))
                 found[topic] = type_

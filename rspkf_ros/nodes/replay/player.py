@@ -167,10 +167,13 @@ class Player:
         self._due += answers
         # One message without an answer is mostly followed by more, so do not wait for each.
         prompt = 0.0 if self._unanswered else _PROMPT
+        prompt = _PROMPT / 10 if self._inputs[topic].get("is_shared") else prompt
         if not link.wait(lambda: self.heard[STATE] >= self._due, prompt):
             heard = self.heard[STATE]
             self._due = self._settle()["waiting"] + self.heard[STATE]
-            self._unanswered = self.heard[STATE] == heard
+            self._unanswered = self.heard[STATE] == heard and not self._inputs[topic].get(
+                "is_shared"
+            )
         elif answers and topic not in self._stamp_leads:
             self.latencies.append((time.time_ns() - began) / 1e9)
 
