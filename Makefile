@@ -11,10 +11,13 @@ ifdef ROS_DISTRO
 unexport AMENT_PREFIX_PATH CMAKE_PREFIX_PATH LD_LIBRARY_PATH PYTHONPATH RMW_IMPLEMENTATION ROS_DISTRO
 endif
 
-.PHONY: demo test lint bench setup
+.PHONY: demo closed-loop test lint bench setup
 
 demo: $(VENV)/.ros
 	"$(BIN)/rspkf" demo --force
+
+closed-loop: setup
+	"$(BIN)/python" examples/closed_loop/drive.py --force
 
 test: setup
 	OPENBLAS_NUM_THREADS=1 "$(BIN)/python" -m pytest -n 2 $(ARGS)

@@ -42,6 +42,7 @@ TEST = [
     "psutil",
     "evo",
     "filterpy==2.0.0",
+    "mujoco",
     "mypy",
     "pytest",
     "pytest-timeout",
