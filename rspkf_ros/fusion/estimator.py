@@ -17,7 +17,7 @@ from rspkf_ros.fusion.hypotheses.bank_memory import Faults
 from rspkf_ros.fusion.inputs.frames import Frames
 from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
 from rspkf_ros.fusion.listener import Listener
-from rspkf_ros.fusion.outputs.odometry import Odometry, odometry_of
+from rspkf_ros.fusion.outputs.odometry_arrays import Odometry, odometry_of
 from rspkf_ros.fusion.outputs.output_values import OutputValues
 from rspkf_ros.fusion.statuses import STATUSES, Event, Status
 from rspkf_ros.fusion.timing.clocks import Clocks

@@ -158,11 +158,11 @@ def _survey(robot: Robot, drafts: list[Draft]) -> None:
 def _find_own_frames(robot: Robot, drafts: list[Draft], problems: Problems) -> None:
     """A pose's frame may be its own beside a fix, and beside any position if the user says so."""
     placers = [draft for draft in drafts if {"x", "y"} <= draft.observes]
-    has_fix = any(draft.options["kind"] == "fix" for draft in placers)
+    has_fix = any(KINDS[draft.options["kind"]].reads("geodetic") for draft in placers)
     for draft in placers if robot.preset and robot.has_free_prior else ():
         wish = draft.options.get("own_frame", False)
         robot.framed |= {draft.name} if wish or (wish is None and has_fix) else set()
-    tying = [d for d in placers if d.in_map and d.options["kind"] != "marker"]
+    tying = [d for d in placers if d.in_map and not KINDS[d.options["kind"]].reads("markers")]
     for draft in (draft for draft in drafts if draft.options.get("own_frame")):
         if draft.name not in robot.framed or all(d.name in robot.framed for d in tying):
             needs = "a preset, its own x and y, and a fix, point or pose that is in the world"

@@ -36,6 +36,10 @@ class Kind:
         """For a sensor that names none."""
         return next(iter(self.types))
 
+    def reads(self, quantity: str) -> bool:
+        """Whether its usual type holds one of the quantities of `Fields`."""
+        return quantity in self.types[self.usual_type]
+
 
 def members(path: str, names: str = "xyz") -> list[str]:
     """The paths of a field's members."""

@@ -119,6 +119,15 @@ def table():
         yield pytest.param(settings(preset, kind, {}, motion), id=f"{preset}-{'-'.join(motion)}")
 
 
+def install_ackermann_types(prefix, monkeypatch):
+    (folder := prefix / "share/ackermann_msgs/msg").mkdir(parents=True)
+    (folder / "AckermannDrive.msg").write_text("float32 steering_angle\nfloat32 speed")
+    (folder / "AckermannDriveStamped.msg").write_text(
+        "std_msgs/Header header\nAckermannDrive drive"
+    )
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(prefix))
+
+
 def test_the_table_is_whole():
     assert OPTIONS.keys() == KINDS.keys()
     for name, kind in KINDS.items():
@@ -128,6 +137,7 @@ def test_the_table_is_whole():
 @pytest.mark.parametrize("given", list(table()))
 def test_it_is_attacked_and_the_filter_takes_the_bag_whole(given, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    install_ackermann_types(tmp_path, monkeypatch)
     model = load_model(given)
     save("m.yaml", given)
     line = "attack m.yaml --steps 8 --rate 20 --max-iterations 300 --burn-in 5 --require-mixed -j 1"

@@ -25,7 +25,7 @@ from rspkf_ros.presets.sensors import KINDS
 
 _INERTIAL_RATE = 20.0  # Hz. A slower IMU cannot carry the position.
 _SIDEWAYS = 0.1
-_BY_KIND = {"joints": choose_wheels, "ackermann": choose_wheels, "marker": choose_markers}
+_CHOOSERS = {**CHOOSERS, "markers": choose_markers}
 
 
 def draft(
@@ -61,7 +61,8 @@ def draft(
     for signal, entry in plan.used():
         if plan.values["preset"] == "attitude" and KINDS[signal.kind].needs_position:
             entry.left_out = "'attitude' has no position."
-        (_BY_KIND.get(signal.kind) or CHOOSERS[signal.news])(signal, entry, plan, base_frame)
+        choose = choose_wheels if signal.is_unsized else _CHOOSERS[signal.news]
+        choose(signal, entry, plan, base_frame)
         if not entry.left_out and (signal.is_geodetic or signal.news in ("field", "pressure")):
             base_frame.place(signal, entry, plan)
     if not plan.used():

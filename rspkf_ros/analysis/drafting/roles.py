@@ -16,6 +16,7 @@ from rspkf_ros.analysis.drafting.wheels import read_joints, read_steering
 from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.parameters.output_keys import TOPIC
+from rspkf_ros.presets.sensors import KINDS
 
 _BY_NAME = {
     r"(ground_?)?truth|gt|mocap|vicon|optitrack|vrpn|qualisys|reference": "it looks like truth",
@@ -40,7 +41,8 @@ def _name(signal: Signal, taken: Collection[str]) -> str:
     words = [w for w in re.findall("[a-z][a-z0-9]*", signal.topic.lower()) if w not in _FILLER]
     # A sensor's name starts the names of its states.
     short = "_".join(words[-1:])[:24] or signal.kind
-    short = {"joints": "wheels", "marker": "camera"}.get(signal.kind, short)
+    short = "wheels" if KINDS[signal.kind].reads("joints") else short
+    short = "camera" if signal.news == "markers" else short
     names = [short, "_".join(words)[-40:].lstrip("_0123456789") or short]
     numbered = (f"{short}_{k}" for k in itertools.count(2))
     return next(n for n in itertools.chain(names, numbered) if n not in {*taken, *keyword.kwlist})
@@ -52,10 +54,11 @@ def _usable_signal(bag: Bag, topic: str, is_asked_for: bool, markers: Collection
         TOPIC.convert(topic)
     except RspkfError:
         raise RspkfError("ROS 2 allows no such name. Record it under another.") from None
-    kind = FORMS[bag.topics[topic].type][0]
-    if kind == "marker":
+    fields = FORMS[bag.topics[topic].type][1]
+    if "markers" in fields:
         return read_sightings(bag, topic, markers)
-    signal = {"joints": read_joints, "ackermann": read_steering}.get(kind, read_signal)(bag, topic)
+    read = read_joints if "joints" in fields else read_steering if "steering" in fields else None
+    signal = (read or read_signal)(bag, topic)
     signal.is_asked_for = is_asked_for
     parts = [name for name in _TELLING if name in signal.quantities]
     may_be_zero = signal.news == "linear" or signal.is_geodetic
@@ -123,8 +126,8 @@ def _is_estimated(signal: Signal) -> bool:
 
 
 def _repeats(one: Signal, other: Signal) -> bool:
-    if {one.kind, other.kind} & {"joints", "ackermann"}:
-        return False  # Its rates have no size yet.
+    if one.is_unsized or other.is_unsized:
+        return False
     if one.news == "range" and set(one.frames) != set(other.frames):
         return False
     for name in _TELLING:

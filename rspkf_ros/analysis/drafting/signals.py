@@ -71,6 +71,11 @@ class Signal:
         return self.news == "linear" and "position" in self.quantities
 
     @property
+    def is_unsized(self) -> bool:
+        """Whether its rates are those of wheels whose sizes are 1."""
+        return any(map(KINDS[self.kind].reads, ("joints", "steering")))
+
+    @property
     def is_in_a_frame(self) -> bool:
         """Whether it is chiefly a position, in the frame that its header names."""
         return self.news == "position" and not self.is_geodetic

@@ -15,6 +15,7 @@ from rspkf_ros.bags.reader import Bag
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.decoder import DecodeError, Decoder
+from rspkf_ros.presets.sensors import KINDS
 
 _SIDES = {"left": "left|l|[fmrb]l|l[fmrb]", "right": "right|r|[fmb]r|rr|r[fmb]"}
 _NO_WHEEL = re.compile("steer|caster|arm|finger|grip|knuckle|suspension|rocker|hip|knee|ankle")
@@ -99,7 +100,7 @@ def _scales(signal: Signal, plan: Plan, base_frame: BaseFrame) -> tuple[float, f
         Series(signal.seconds, signal[name][:, i]) for name, i in (("linear", 0), ("angular", 2))
     ]
     found, topics = [np.nan, np.nan], ["", ""]
-    others = [(s, e) for s, e in plan.used() if s.kind not in ("joints", "ackermann")]
+    others = [(s, e) for s, e in plan.used() if not s.is_unsized]
     for other in (s for s, _ in others if s.is_geodetic or s.is_in_a_frame):
         places = Series(other.seconds, other["position"][:, :2] @ [1, 1j])
         if np.isnan(found[0]):
@@ -119,7 +120,7 @@ def choose_wheels(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFram
         entry.set(key, option)
     speed, turn, topics = _scales(signal, plan, base_frame)
     sizes = {"wheelbase": 1 / abs(turn)}
-    if signal.kind == "joints":
+    if KINDS[signal.kind].reads("joints"):
         sizes = {"radius": speed, "track": (speed if speed > 0 else _GUESSES["radius"]) / abs(turn)}
     for key, size in sizes.items():
         is_fitted = 0 < size < np.inf
@@ -133,7 +134,7 @@ def choose_wheels(signal: Signal, entry: Entry, plan: Plan, base_frame: BaseFram
             )
     if turn < 0:
         entry.set("factor", {"vyaw": -1.0}, f"It turns the other way than {topics}.")
-    for other in (s for s, _ in plan.used("linear") if s.kind in ("odometry", "twist")):
+    for other in (s for s, _ in plan.used("linear") if not s.is_unsized):
         words = other.topic.lower().replace("_", " ")
         if (
             re.search(_OWN_ODOMETRY, words)

@@ -225,9 +225,8 @@ class ManagedFilter(LifecycleNode):
             rival = self._tf_watch.rival(self._encoder, self._estimator.frames.world)
         self._diagnostics.report(feeds, self._switches.notice, rival)
 
-    def _tick(self, now: int) -> None:
-        if self._inputs and self._outputs:
-            self._outputs.tick(now)
+    def _tick(self, now: int) -> bool:
+        return bool(self._inputs and self._outputs and self._outputs.tick(now))
 
     def _keep_state(self) -> None:
         if self._keeper and self._inputs:

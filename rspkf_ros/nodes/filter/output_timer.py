@@ -12,7 +12,7 @@ _LOOKS = 4  # In each period.
 class OutputTimer:
     """To wake for every tick of /clock would cost more than the filter does."""
 
-    def __init__(self, rate: float, clock: Clock, tick: Callable[[int], None]) -> None:
+    def __init__(self, rate: float, clock: Clock, tick: Callable[[int], bool]) -> None:
         self._period, self._clock, self._tick = round(1e9 / rate), clock, tick
         self._due, self._speed, self._seen = 0, 1.0, (time.monotonic(), 0)
 
@@ -22,9 +22,8 @@ class OutputTimer:
         if not self._clock.simulated:
             self._tick(now)
             return None
-        if not 0 < self._due - now <= self._period:
+        if not 0 < self._due - now <= self._period and self._tick(now):
             self._due = (now // self._period + 1) * self._period
-            self._tick(now)
         (wall, stamp), at = self._seen, time.monotonic()
         if at - wall > self._period / 1e9:
             self._seen, self._speed = (at, now), (now - stamp) / 1e9 / (at - wall) if stamp else 1.0

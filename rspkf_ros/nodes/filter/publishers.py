@@ -64,25 +64,27 @@ class Publishers:
             self._state.publish(self._encoder.state(estimate))
         self.answers += 1
 
-    def tick(self, now: int) -> None:
-        """Publish the pose as predicted for `now`."""
+    def tick(self, now: int) -> bool:
+        """Publish the pose as predicted for `now`. False if there is nothing new to publish."""
         estimator = self._estimator
         if not (estimator.begun and (heard := self._heard())):
-            return
+            return False
         late = self._arrival - self._newest
         offset = late if abs(late) > _LARGEST_OFFSET else 0
         if not -_LARGEST_OFFSET <= now - offset - self._newest <= self._longest:
             message = f"No new measurement for {self._longest / 1e9:g} s, so odometry and tf have"
             estimator.health.note("paused_outputs", WARN, f"{message} paused. Check the sensors.")
-            return
+            return False
         if offset:
             message = "Stamps are over a second from the node's clock, so odometry follows them."
             mend = "Check use_sim_time, or synchronise the clocks."
             estimator.health.note("offset_outputs", WARN, f"{message} {mend}")
         stamp = now - offset if now - offset - self._newest >= self._after else self._newest
-        if (estimator.restarts, stamp) > self._sent:
-            self._sent = estimator.restarts, stamp
-            self._send(heard, stamp, estimator.outputs(stamp), estimator.estimate.belief)
+        if (estimator.restarts, stamp) <= self._sent:
+            return False
+        self._sent = estimator.restarts, stamp
+        self._send(heard, stamp, estimator.outputs(stamp), estimator.estimate.belief)
+        return True
 
     def _heard(self) -> list[tuple[Any, Maker]]:
         return [pair for pair in self._poses if pair[0].get_subscription_count()]

@@ -25,9 +25,11 @@ class ReportClock:
 
     def now(self, stalled: float = 0.0) -> float:
         """In seconds. If the node has `stalled` since the last reading, that time is left out."""
-        last, self._last = self._last, self._read()
-        self._now += max(self._last - last, 0.0) if last and not stalled else 0.0
+        (wall, stamp), self._last = self._last, self._read()
+        if not stalled:
+            self._now += max(self._last[1] - stamp, 0) / 1e9 if stamp else self._last[0] - wall
         return self._now
 
-    def _read(self) -> float:
-        return self._clock.now() / 1e9 if self._clock.simulated else time.monotonic()
+    def _read(self) -> tuple[float, int]:
+        """The wall, and the simulated time: 0 if there is none yet."""
+        return time.monotonic(), self._clock.now() if self._clock.simulated else 0
