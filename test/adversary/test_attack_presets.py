@@ -15,7 +15,8 @@ from rspkf_ros.presets.sensors import KINDS
 
 ANGLES = "roll pitch yaw"
 DOWN = [0.0, 0.0, 0.0, 0.0, 1.5, 0.0]
-WHEELS = {"left": "a", "right": "b", "radius": 0.1, "track": 0.5}
+WHEELS = {"left": "a", "right": "b", "radius": 0.5, "track": 1.5}
+"""Large, since angles tell no speed of over half a turn a message."""
 OPTIONS = {
     "imu": [
         {"units": "degrees g", "factor": {"vyaw": -1.0}, "offset": {"vyaw": 0.1}},
@@ -91,7 +92,8 @@ def settings(preset, kind, options, motion=None):
         sensors["rates"] = {
             "kind": "twist",
             "topic": "rates",
-            "use": RATES[preset],
+            # Wheels hold the truth's vy and vz at 0, which a sideways reading would contradict.
+            "use": RATES[preset].replace(" vy vz", "") if "left" in options else RATES[preset],
             "variance": 1e-3,
         }
     tables = {"radios": {"a": [20.0, 0.0], "b": [0.0, 20.0], "c": [-20.0, -9.0]}}
