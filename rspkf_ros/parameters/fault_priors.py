@@ -23,6 +23,9 @@ MOVED_TIME, PUSHED_TIME = 10.0, 30.0
 and in a speed, where the IMU felt nothing."""
 SLIDE = 1.0
 """In m²/s. What the position gains while all of every odometer is wrong: it may slide sideways."""
+SKID_SLIDE = 0.05
+"""The same while only their turn rates are: a wheel that skids has some 0.2 m/s of slip, for a
+second. Without it, the gyro or the fixes would be blamed for the slide."""
 RUSHED, RUSH = 1e-3, 10.0
 """The chance that a robot has just moved more briskly than its model, and the noise's factor."""
 

@@ -24,6 +24,7 @@ from rspkf_ros.presets.symbols import (
     parked,
     parked_until,
     silent,
+    skids,
     slides,
     t,
     velocity,
@@ -186,6 +187,7 @@ def _finish_preset(robot: Robot, preset: Preset) -> None:
     robot.add({"define": {parked: t < parked_until, silent: t > heard_at + _SILENCE}})
     is_known = len(robot.grip_lost) >= robot.speedometers > 0
     robot.add({"define": {slides: reduce(and_, robot.grip_lost) if is_known else 0}})
+    robot.add({"define": {skids: reduce(and_, robot.skidding) if robot.skidding else 0}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True, "faults": True}})
     robot.add({"process": {"mean": "centre"}})
     if robot.calibrates and robot.searches and not robot.driver:

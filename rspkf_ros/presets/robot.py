@@ -49,6 +49,8 @@ class Robot:
     """How many sensors read the forward speed."""
     grip_lost: list[Scalar] = field(default_factory=list)
     """For each of those, as far as they are written: whether the story has all of it wrong."""
+    skidding: list[Scalar] = field(default_factory=list)
+    """For each that reads a turn rate too: whether the story has that wrong."""
     sources: int = 1
     """How many sensors and inputs there are."""
     has_gyro: bool = False

@@ -31,6 +31,7 @@ gyro_until = Scalar("gyro_until")  # When the last reading of a yaw rate gyro la
 gyro_turning = Scalar("gyro_turning")  # The yaw rate's recent mean, as of that reading.
 current = Vec("current")  # Under `motion.current`: the medium's velocity, along the base.
 slides = Scalar("slides")  # Whether the story has every odometer wrong, as on ice.
+skids = Scalar("skids")  # Whether it has all their turn rates wrong.
 earth_level = Rot("earth_level")  # From east, north and up at the robot, to the datum's.
 
 # And these, if an IMU drives them.

@@ -75,12 +75,7 @@ class DropInServices:
             dispatcher.every(_DATUM_POLL, self._release)
         if off:
             text = "These services are off, since robot_localization's types for them are missing"
-            _log.log(
-                logging.WARNING if "fromLL" in off else logging.INFO,
-                "%s: %s.",
-                text,
-                ", ".join(off),
-            )
+            _log.info("%s: %s.", text, ", ".join(off))  # Then no client can be built either.
 
     def follow(self, estimator: MonitoredEstimator, geography: Geography | None) -> None:
         """Serve another estimator of the same sensors."""

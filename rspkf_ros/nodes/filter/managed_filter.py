@@ -56,7 +56,11 @@ class ManagedFilter(LifecycleNode):
             self.set_parameters([Parameter("use_sim_time", value=simulated)])
         self._has_tf = is_installed(TF_TYPE)
         if not self._has_tf:
-            _log.warning("tf2_msgs is not installed, so tf is off: none is read or published.")
+            is_read = any(source.transforms for source in model.sources)
+            say = (
+                _log.warning if is_read or model.settings["outputs"]["tf"]["publish"] else _log.info
+            )
+            say("tf2_msgs is not installed, so tf is off: none is read or published.")
         self._prepare(model, await_warm_up)
         self._outputs: Publishers | None = None
         self._inputs: Subscriptions | None = None

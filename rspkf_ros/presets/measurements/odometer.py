@@ -106,6 +106,7 @@ def add_rates(draft: Draft, rates: Rates, is_read: Scalar = ALWAYS) -> None:
     if draft.mistakes.are_on and "vx" in draft.use:
         groups = ["linear", "angular"][: 1 + bool(draft.used(ANGULAR))]
         robot.grip_lost.append(reduce(and_, (draft.held(f"{group}_wrong") for group in groups)))
+        robot.skidding += [draft.held("angular_wrong")] if "vyaw" in draft.use else []
     if in_world:
         draft.terms.placement(list(variances), None)
         return

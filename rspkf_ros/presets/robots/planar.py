@@ -3,7 +3,7 @@
 from rspkf_ros.expressions.algebra import Number, Scalar, cos, norm, rpy, sin, vector, where
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
-from rspkf_ros.parameters.fault_priors import SLIDE
+from rspkf_ros.parameters.fault_priors import SKID_SLIDE, SLIDE
 from rspkf_ros.presets.preset import (
     KNOWN,
     LEAST_NOISE,
@@ -21,6 +21,7 @@ from rspkf_ros.presets.symbols import (
     orientation,
     parked,
     position,
+    skids,
     slides,
     spin,
     velocity,
@@ -37,7 +38,7 @@ def _equations(motion: Tree) -> Tree:
     side: Number = vy if motion["holonomic"] else 0
     states = [x, y, yaw, *speeds, vyaw]
     turn_slip = motion["turn_slip"] * (abs(vyaw) + norm(velocity))
-    slide = 0 if motion["holonomic"] else where(slides, SLIDE, 0)
+    slide = where(slides, SLIDE, where(skids & ~parked, SKID_SLIDE, 0))
     return {
         "states": states,
         "angles": [yaw],
@@ -61,7 +62,7 @@ def _equations(motion: Tree) -> Tree:
             },
             "noise_form": "integrated",
             "noise": {
-                **dict.fromkeys((x, y), slip_noise(motion) + slide),
+                **dict.fromkeys((x, y), slip_noise(motion) + (0 if motion["holonomic"] else slide)),
                 yaw: where(parked, 0, turn_slip + LEAST_NOISE),
                 **dict.fromkeys(speeds, motion["speed_noise"]),
                 vyaw: motion["turn_noise"],
