@@ -49,6 +49,8 @@ FLIPPED, FLIP_TIME = 0.2, 2.0
 
 STANDS, CALM_TIME = 0.1, 10.0
 """The chance that a robot stands once its IMU has been calm, and for how many seconds."""
+CREEP = 0.01
+"""In m²/s. What its position gains all the same: no IMU tells rest from a steady 10 cm/s."""
 
 FROZEN_ODDS, ZEROS_ODDS = 1000.0, 4.0
 """The factor on the odds of a fault when a noisy sensor repeats itself. Zeros may be a stop."""

@@ -253,8 +253,19 @@ def test_a_scale_that_the_file_has_the_filter_learn_is_no_doubt():
     assert 0.05 < result.nees([0, 1], 30).mean() < 3
 
 
-def test_parked_for_long_on_an_imu_and_fixes_the_heading_holds_or_is_covered():
-    case = Case("imu gnss", "inertial", fix_hz=1, seconds=400, speed=3, stops=((30, 999),))
+@pytest.mark.parametrize(("shake", "sigma", "fix_hz"), [(0, 0.3, 1), (0.2, 0.3, 1), (0, 2, 5)])
+def test_parked_for_long_on_an_imu_and_fixes_the_heading_holds(shake, sigma, fix_hz):
+    case = Case("imu gnss", "inertial", 0, sigma, fix_hz, seconds=400, speed=3, stops=((30, 999),))
+    engine = np.random.default_rng(0)
+    for axis in "xyz":
+        case.change("imu", f"linear_acceleration.{axis}", lambda a: engine.normal(a, shake))
     result = case.run(**{"motion.no_side_slip": True})
-    assert result.estimator.parked
-    assert result.worst(300)[1] < 0.3 and result.nees([5], 60).mean() < 3
+    assert result.estimator.parked and not result.warnings
+    assert result.worst(300)[1] < 0.1 and result.nees([5], 60).mean() < 3
+
+
+@pytest.mark.parametrize("speed", [0.05, 0.3])
+def test_a_robot_that_creeps_too_smoothly_for_its_imu_is_not_held_back(speed):
+    case = Case("imu gnss", "inertial", seconds=120, speed=speed, speed_noise=1e-9, turn_noise=1e-9)
+    result = case.run(**{"motion.no_side_slip": True})
+    assert result.worst(30)[0] < 0.7 and result.nees([0, 1], 30).mean() < 3

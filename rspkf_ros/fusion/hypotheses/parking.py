@@ -10,6 +10,7 @@ from rspkf_ros.fusion.inputs.reported import Quantity, Report
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Triple, Vector
+from rspkf_ros.parameters.fault_priors import CALM_TIME
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 LARGEST_BIAS = 0.25
@@ -19,6 +20,8 @@ _CREDIBLE = 1.0  # An odometer with a larger variance has lost track, and its ze
 _DWELL = 0.15  # Seconds of zeros that tell a stop from a glitch.
 _RELEARN = 3.0  # Seconds of a steady reading on still wheels, after which it is a bias.
 _SMOOTHING = 0.5  # Seconds over which an IMU's vibration is averaged.
+_SLOW = 0.5  # In m/s. A faster robot is not at rest, however calm its IMU.
+_IDLE = 2.5  # Deviations, over three axes, that a shaken mean passes once in 10,000.
 
 
 class Vote(Code):
@@ -43,7 +46,8 @@ class Voter(Record):
     shake: float  # The variance of an IMU's force about its mean.
     mean_rate: Triple
     mean_force: Triple
-    mean_push: Triple  # Of the filter's acceleration.
+    mean_push: Triple  # Of the filter's acceleration,
+    mean_speed: Triple  # and of its velocity, since the IMU has been calm.
 
 
 class Motion(Record):
@@ -130,7 +134,7 @@ def _wheels_rule_out_a_turn(p: Parking, now: float) -> tuple[bool, bool]:
 
 @compiled
 def _is_at_rest(p: Parking, voter: Voter, share: float, report: Report, motion: Motion) -> bool:
-    """Little vibration, and no speed or acceleration to speak of."""
+    """Little vibration, and no speed or acceleration to speak of. A story needs only the last."""
     shake = speed = 0.0
     for axis in range(3):
         force = report.values[Quantity.AX + axis]
@@ -141,9 +145,22 @@ def _is_at_rest(p: Parking, voter: Voter, share: float, report: Report, motion: 
         shake += (force - voter.mean_force[axis]) ** 2
         speed += motion.velocity[axis] ** 2
     voter.shake = 4 * p.vibration**2 if share == 1 else voter.shake * (1 - share) + share * shake
-    level = math.hypot(voter.mean_push[0], voter.mean_push[1]) < 0.1
-    calm = voter.shake < p.vibration**2 and abs(voter.mean_push[2]) < 0.5
-    return level and calm and speed < 0.25
+    # Where rest is only a story, which the fixes judge, an engine may idle. It shakes the mean too.
+    is_story = p.stands_at >= 0
+    allowed = 0.1 + is_story * _IDLE * math.sqrt(voter.shake * share / (2 - share))
+    level = math.hypot(voter.mean_push[0], voter.mean_push[1]) < allowed
+    calm = (is_story or voter.shake < p.vibration**2) and abs(voter.mean_push[2]) < 0.4 + allowed
+    return level and calm and (is_story or speed < _SLOW**2)
+
+
+@compiled
+def _calm_after(voter: Voter, calm: float, interval: float, motion: Motion) -> float:
+    """The seconds of calm, with one more interval. Rough fixes tell a speed only on average."""
+    calm, speed = calm + interval, 0.0
+    for axis in range(3 if calm > 0 else 0):
+        voter.mean_speed[axis] += interval / calm * (motion.velocity[axis] - voter.mean_speed[axis])
+        speed += voter.mean_speed[axis] ** 2
+    return 0.0 if calm > CALM_TIME and speed > _SLOW**2 else calm
 
 
 @compiled
@@ -187,7 +204,8 @@ def imu_vote(
     voter.calibrated = trusted and (voter.calibrated != 0 or not turning)
     resting = p.vibration > 0 and _is_at_rest(p, voter, share, report, motion)
     if p.stands_at >= 0 and not row:
-        p.calm[0] = p.calm[0] + interval if resting and not turning else 0.0
+        is_calm = resting and not turning
+        p.calm[0] = _calm_after(voter, p.calm[0], interval, motion) if is_calm else 0.0
         f.scope[p.stands_at] *= p.calm[0] > 0 or interval == 0
     resting &= p.stands_at < 0 or f.scope[p.stands_at] != 0
     voter.vote = Vote.MOVING if turning else Vote.STILL if resting else Vote.UNSURE

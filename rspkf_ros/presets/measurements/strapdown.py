@@ -41,6 +41,7 @@ from rspkf_ros.presets.symbols import (
     lever,
     odometer_turn,
     odometer_turn_noise,
+    parked,
     spin,
     t,
 )
@@ -68,10 +69,14 @@ class _Offer(NamedTuple):
     """Whether the story has none of it wrong."""
 
 
-def add_driver(draft: Draft, imu: Imu, gyro_groups: list[str]) -> None:
+def add_driver(draft: Draft, imu: Imu, gyro_groups: list[str], learns_scale: bool) -> None:
     """Hold the first IMU's readings for the process."""
     rate = corrected(draft, draft.keep("rate", imu.rate), ANGULAR)
     force = corrected(draft, draft.keep("force", imu.force), ACCELERATION)
+    if learns_scale:  # At rest, a smaller shake would always fit better. So it teaches nothing.
+        resting = unrotate(attitude, vector(0, 0, gravity_share(draft) * gravity))
+        shake = draft.keep("shake", where(parked, imu.force - resting, ZERO))
+        force -= shake - at_mean(shake)
     draft.part("gyro", *gyro_groups)
     draft.part("accelerometer")
     if draft.robot.is_on_globe:

@@ -8,6 +8,7 @@ from rspkf_ros.expressions.algebra import Scalar, Vec, cross, rotate, unrotate, 
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
+from rspkf_ros.parameters.fault_priors import CREEP
 from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements import strapdown
@@ -122,20 +123,22 @@ def _drive(draft: Draft, imu: Imu) -> None:
     robot, motion = draft.robot, draft.robot.motion
     rate_noise = hold_imu(draft, imu, motion["gyro_noise"], motion["accel_noise"] + 1e-12)
     require_sane(draft, imu.gyro, imu.accelerometer)
-    for held, components in (("rate", ANGULAR), ("force", ACCELERATION)):
-        for part, name in zip("xyz", components, strict=True):
-            # Against a measured speed, vibration would bias an accelerometer's.
-            learns = robot.searches and (name in ANGULAR or "vx" not in robot.measured)
-            draft.terms.add(
-                f"scale_{name}", priors.IMU_SCALE, of=[draft.held(f"{held}_{part}")], learn=learns
-            )
+    for axis, name in zip("xyz", ANGULAR, strict=True):
+        rate = draft.held(f"rate_{axis}")
+        draft.terms.add(f"scale_{name}", priors.IMU_SCALE, of=[rate], learn=robot.searches)
+    # Against a measured speed, vibration would bias an accelerometer's scale.
+    learns = robot.searches and "vx" not in robot.measured
+    for axis, name in zip("xyz", ACCELERATION, strict=True):
+        held = [draft.held(f"{value}_{axis}") for value in ("force", "shake")[: 1 + learns]]
+        draft.terms.add(f"scale_{name}", priors.IMU_SCALE, of=held, learn=learns)
     robot.add({"define": {imu_lever: draft.keep("arm", lever)}})
     if robot.weighs_faults and robot.searches and not (motion["at_rest"] or "vx" in robot.measured):
         robot.add({"body": {"rest_vibration": motion["rest_vibration"], "doubts_rest": True}})
+        robot.add({"process": {"noise": dict.fromkeys((x, y), where(parked, CREEP, 0))}})
     groups = []
     if _constrain(draft, imu, ALWAYS):
         groups = read_bias_while_parked(draft, imu, rate_noise, lambda name: f"rest_{name}")
-    strapdown.add_driver(draft, imu, groups)
+    strapdown.add_driver(draft, imu, groups, learns)
 
 
 def _constrain(draft: Draft, imu: Imu, drives: Scalar) -> bool:
@@ -172,7 +175,7 @@ PRESET = Preset(
         "at_rest": Setting(
             BOOLEAN, False, "Tell from the IMU when the vehicle stands, and hold it."
         ),
-        "rest_vibration": Setting(POSITIVE, 0.2, "RMS acceleration below which it may be at rest."),
+        "rest_vibration": Setting(POSITIVE, 0.2, "RMS acceleration below which `at_rest` holds."),
         **GRAVITY,
         **STILL_SPEED,
         **current_keys(3.0),
