@@ -49,8 +49,10 @@ FLIPPED, FLIP_TIME = 0.2, 2.0
 
 STANDS, CALM_TIME = 0.1, 10.0
 """The chance that a robot stands once its IMU has been calm, and for how many seconds."""
+IDLING_TIME = 30.0
+"""Those seconds for an IMU that shakes, as it does in a cruise or a hover too."""
 CREEP = 0.01
-"""In m²/s. What its position gains all the same: no IMU tells rest from a steady 10 cm/s."""
+"""In m²/s. The most that its position gains meanwhile: no IMU tells rest from 10 cm/s."""
 
 FROZEN_ODDS, ZEROS_ODDS = 1000.0, 4.0
 """The factor on the odds of a fault when a noisy sensor repeats itself. Zeros may be a stop."""

@@ -4,10 +4,11 @@ from functools import reduce
 from operator import and_
 from typing import Any
 
-from rspkf_ros.expressions.algebra import Scalar, minimum
+from rspkf_ros.expressions.algebra import Scalar, minimum, where
 from rspkf_ros.parameters import term_priors
 from rspkf_ros.parameters.declare import BOOLEAN, NAMES, check_name, validate
 from rspkf_ros.parameters.document import Problems, Tree
+from rspkf_ros.parameters.fault_priors import CALM_TIME, CREEP
 from rspkf_ros.parameters.model_keys import ROS_KEYS, SOURCE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.own_placers import add_own_placers
@@ -188,6 +189,9 @@ def _finish_preset(robot: Robot, preset: Preset) -> None:
     is_known = len(robot.grip_lost) >= robot.speedometers > 0
     robot.add({"define": {slides: reduce(and_, robot.grip_lost) if is_known else 0}})
     robot.add({"define": {skids: reduce(and_, robot.skidding) if robot.skidding else 0}})
+    if robot.roughness:  # A creep that precise positions would show needs no allowance.
+        creep = minimum(reduce(minimum, robot.roughness) / CALM_TIME, CREEP)
+        robot.add({"process": {"noise": dict.fromkeys((x, y), where(parked, creep, 0))}})
     robot.add({"filter": {"tolerance": PRESET_TOLERANCE, "calibrate": True, "faults": True}})
     robot.add({"process": {"mean": "centre"}})
     if robot.calibrates and robot.searches and not robot.driver:

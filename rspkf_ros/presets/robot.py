@@ -51,6 +51,8 @@ class Robot:
     """For each of those, as far as they are written: whether the story has all of it wrong."""
     skidding: list[Scalar] = field(default_factory=list)
     """For each that reads a turn rate too: whether the story has that wrong."""
+    roughness: list[Scalar] = field(default_factory=list)
+    """If it `doubts_rest`, for each sensor of position: the variance that it last stated."""
     sources: int = 1
     """How many sensors and inputs there are."""
     has_gyro: bool = False
@@ -76,6 +78,12 @@ class Robot:
     def heading(self) -> Scalar:
         """A preset's state for the turn about the vertical."""
         return yaw if self.is_flat else attitude_z
+
+    @property
+    def doubts_rest(self) -> bool:
+        """Whether only an IMU hints that it stands, so that its positions must bear that out."""
+        is_told = self.motion.get("at_rest", True) or "vx" in self.measured
+        return self.weighs_faults and self.searches and not is_told
 
     def facing(self, turn: Rot) -> dict[Any, Any]:
         """A preset's state for an orientation, with its value."""

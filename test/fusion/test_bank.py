@@ -253,7 +253,9 @@ def test_a_scale_that_the_file_has_the_filter_learn_is_no_doubt():
     assert 0.05 < result.nees([0, 1], 30).mean() < 3
 
 
-@pytest.mark.parametrize(("shake", "sigma", "fix_hz"), [(0, 0.3, 1), (0.2, 0.3, 1), (0, 2, 5)])
+@pytest.mark.parametrize(
+    ("shake", "sigma", "fix_hz"), [(0, 0.3, 1), (0.2, 0.3, 1), (0, 2, 5), (0.2, 0.02, 10)]
+)
 def test_parked_for_long_on_an_imu_and_fixes_the_heading_holds(shake, sigma, fix_hz):
     case = Case("imu gnss", "inertial", 0, sigma, fix_hz, seconds=400, speed=3, stops=((30, 999),))
     engine = np.random.default_rng(0)

@@ -10,7 +10,7 @@ from rspkf_ros.fusion.inputs.reported import Quantity, Report
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Triple, Vector
-from rspkf_ros.parameters.fault_priors import CALM_TIME
+from rspkf_ros.parameters.fault_priors import CALM_TIME, IDLING_TIME
 from rspkf_ros.parameters.limits import LARGEST_VALUE
 
 LARGEST_BIAS = 0.25
@@ -154,9 +154,11 @@ def _is_at_rest(p: Parking, voter: Voter, share: float, report: Report, motion: 
 
 
 @compiled
-def _calm_after(voter: Voter, calm: float, interval: float, motion: Motion) -> float:
+def _calm_after(p: Parking, voter: Voter, interval: float, motion: Motion) -> float:
     """The seconds of calm, with one more interval. Rough fixes tell a speed only on average."""
-    calm, speed = calm + interval, 0.0
+    if voter.shake >= p.vibration**2:
+        interval *= CALM_TIME / IDLING_TIME
+    calm, speed = p.calm[0] + interval, 0.0
     for axis in range(3 if calm > 0 else 0):
         voter.mean_speed[axis] += interval / calm * (motion.velocity[axis] - voter.mean_speed[axis])
         speed += voter.mean_speed[axis] ** 2
@@ -205,7 +207,7 @@ def imu_vote(
     resting = p.vibration > 0 and _is_at_rest(p, voter, share, report, motion)
     if p.stands_at >= 0 and not row:
         is_calm = resting and not turning
-        p.calm[0] = _calm_after(voter, p.calm[0], interval, motion) if is_calm else 0.0
+        p.calm[0] = _calm_after(p, voter, interval, motion) if is_calm else 0.0
         f.scope[p.stands_at] *= p.calm[0] > 0 or interval == 0
     resting &= p.stands_at < 0 or f.scope[p.stands_at] != 0
     voter.vote = Vote.MOVING if turning else Vote.STILL if resting else Vote.UNSURE

@@ -255,6 +255,8 @@ def _add_position(draft: Draft, seen: Seen, place: Vec) -> None:
         if places:
             draft.robot.leave_unknown(Scalar(name), UNKNOWN_VARIANCE)
             draft.report(name, base[axis], variance, when)
+        if name == "x" and draft.robot.doubts_rest:
+            draft.robot.roughness.append(draft.keep("roughness", where(when, variance, 0)))
     if draft.robot.framed and draft.in_map and seen.is_in_world is None and "x" in draft.use:
         offer_place(draft, base, Scalar("x_variance"))
 

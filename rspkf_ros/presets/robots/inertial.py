@@ -8,7 +8,6 @@ from rspkf_ros.expressions.algebra import Scalar, Vec, cross, rotate, unrotate, 
 from rspkf_ros.parameters import term_priors as priors
 from rspkf_ros.parameters.declare import BOOLEAN, Setting
 from rspkf_ros.parameters.document import Tree
-from rspkf_ros.parameters.fault_priors import CREEP
 from rspkf_ros.parameters.model_keys import POSITIVE
 from rspkf_ros.presets.draft import Draft
 from rspkf_ros.presets.measurements import strapdown
@@ -132,9 +131,8 @@ def _drive(draft: Draft, imu: Imu) -> None:
         held = [draft.held(f"{value}_{axis}") for value in ("force", "shake")[: 1 + learns]]
         draft.terms.add(f"scale_{name}", priors.IMU_SCALE, of=held, learn=learns)
     robot.add({"define": {imu_lever: draft.keep("arm", lever)}})
-    if robot.weighs_faults and robot.searches and not (motion["at_rest"] or "vx" in robot.measured):
+    if robot.doubts_rest:
         robot.add({"body": {"rest_vibration": motion["rest_vibration"], "doubts_rest": True}})
-        robot.add({"process": {"noise": dict.fromkeys((x, y), where(parked, CREEP, 0))}})
     groups = []
     if _constrain(draft, imu, ALWAYS):
         groups = read_bias_while_parked(draft, imu, rate_noise, lambda name: f"rest_{name}")
@@ -175,7 +173,7 @@ PRESET = Preset(
         "at_rest": Setting(
             BOOLEAN, False, "Tell from the IMU when the vehicle stands, and hold it."
         ),
-        "rest_vibration": Setting(POSITIVE, 0.2, "RMS acceleration below which `at_rest` holds."),
+        "rest_vibration": Setting(POSITIVE, 0.2, "RMS acceleration below which it may be at rest."),
         **GRAVITY,
         **STILL_SPEED,
         **current_keys(3.0),
