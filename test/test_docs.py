@@ -53,7 +53,7 @@ def test_the_python_example_runs():
 
 def test_the_example_of_a_kind_is_the_only_file_that_it_takes(tmp_path):
     shutil.copytree(ROOT / "rspkf_ros", tmp_path / "rspkf_ros")
-    (text,) = blocks(ROOT / "docs/extending.md", "python")
+    (text,) = blocks(ROOT / "docs/architecture.md", "python")
     (tmp_path / "rspkf_ros/presets/sensors/airspeed.py").write_text(text)
     script = """if True:
         from rspkf_ros import Estimator, load_model

@@ -1,4 +1,4 @@
-"""Each file of docs/recipes.md follows a simulated robot of its kind."""
+"""Each recipe of docs/presets.md follows a simulated robot of its kind."""
 
 import numpy as np
 import pytest
@@ -10,7 +10,7 @@ from benchmarks.drives import run
 from benchmarks.simulator import Drive, header
 from rspkf_ros import Estimator, load_model
 
-RECIPES = blocks(ROOT / "docs/recipes.md", "yaml")
+RECIPES = blocks(ROOT / "docs/presets.md", "yaml")
 POSE = np.diag([0.01] * 3 + [1e-3] * 3)
 
 
