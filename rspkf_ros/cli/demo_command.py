@@ -1,7 +1,7 @@
-"""Show a small model's filter with wrong noise figures, and then under its worst-case attack.
+"""Show a filter that calibrates itself, rides through a failed sensor, and meets a rare run.
 
-Each set of bags is replayed into the real filter node, on this machine only: first into an
-adaptive filter and a fixed one, then into a robust filter and a standard one.
+A simulated rover drives one route many times, in a search for its rare failures. Three of those
+drives are replayed into the real filter node, on this machine only.
 
 Example: rspkf demo -o rspkf_demo
 """
@@ -9,28 +9,39 @@ Example: rspkf demo -o rspkf_demo
 import argparse
 import json
 import os
+import shlex
+import shutil
+import subprocess
 import time
+from collections.abc import Iterator, Mapping
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
-from rspkf_ros.adversary.bags.attack_files import write_bags
-from rspkf_ros.adversary.bags.template import blank_template
-from rspkf_ros.adversary.routes.schedule import regular_readings
-from rspkf_ros.adversary.samplers.sampling import draw_samples
-from rspkf_ros.analysis.replay.picture import Contest, draw
+from rspkf_ros.adversary.bags.attack_files import MODEL_FILE
+from rspkf_ros.analysis.demo.drives import (
+    BAGS,
+    CHANCE,
+    FAULT_SECONDS,
+    FAULTY,
+    FAULTY_SENSOR,
+    ORDINARY,
+    Drives,
+)
+from rspkf_ros.analysis.demo.picture import HEADINGS, draw
+from rspkf_ros.analysis.failures.failure_report import FailureReport
 from rspkf_ros.analysis.tables import Table, figure
-from rspkf_ros.bags.layout import find_bags
 from rspkf_ros.cli.children import child, loopback_environment, node_command
 from rspkf_ros.cli.options import add_output
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output
-from rspkf_ros.model.model import Model, load_model
-from rspkf_ros.parameters.parameter_file import format_parameters
+from rspkf_ros.model.model import load_model
 from rspkf_ros.share import share_path
 
-_SIZES = {"nominal": (4, 1800), "attack": (12, 300)}  # Bags, and messages in each.
-_FAULTS = 0.01, 10.0  # What demo_adaptive.yaml's process noise and variance are wrong by.
+Outcomes = Mapping[str, Mapping[str, Any]]
+"""The replay node's report on each bag, by name."""
+
+_MODEL = "config/demo_rover.yaml"
 _TIME_LIMIT = 600.0
 
 
@@ -40,42 +51,72 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--seed", type=int, default=0, help="of the data (default: 0)")
 
 
-def _write_bags(model: Model, kind: str, seed: int, folder: Path) -> list[Path]:
-    (bags, steps), nominal = _SIZES[kind], kind == "nominal"
-    packed = regular_readings(model, steps, None, {})
-    samples = draw_samples(model, packed=packed, samples=bags, seed=seed, nominal=nominal, jobs=1)
-    settings = {"seed": seed, "samples": bags, "steps": steps, "nominal": nominal}
-    write_bags(folder / kind, blank_template(model, packed), samples, settings)
-    return find_bags(folder / kind)
+def _await_outcomes(filter_: subprocess.Popen, replay: subprocess.Popen, folder: Path) -> Outcomes:
+    deadline = time.monotonic() + _TIME_LIMIT
+    while replay.poll() is filter_.poll() is None and time.monotonic() < deadline:
+        time.sleep(0.05)
+    if replay.returncode != 0:
+        lines = [line for log in folder.glob("*.log") for line in log.read_text().splitlines()[-5:]]
+        raise RspkfError("The nodes did not finish. Their last lines:\n" + "\n".join(lines))
+    bags = json.loads((folder / "replay.json").read_text())["bags"]
+    return {Path(outcome["bag"]).name: outcome for outcome in bags}
 
 
-def _replay(name: str, model: Model, kind: str, folder: Path) -> dict[str, Any]:
+def _simulate_and_replay(seed: int, folder: Path) -> tuple[Drives, Outcomes]:
+    model = load_model(shutil.copyfile(share_path(_MODEL), folder / MODEL_FILE))
     env, namespace = loopback_environment(folder / "ros_log"), f"/demo_{os.getpid()}"
-    (folder / f"{name}.yaml").write_text(format_parameters(model.document.tree), encoding="utf-8")
-    filtering = {"model_file": f"{name}.yaml"}
-    replaying = {"bag": kind, "states": "x y", "clock": False}
-    replaying |= {"report": f"{name}.json", "junit": f"{name}.xml"}
-    logs = [folder / f"{name}_{node}.log" for node in ("filter", "replay")]
-    with (
-        child(node_command("filter_node", filtering, namespace), env, logs[0]) as filter_,
-        child(node_command("replay_node", replaying, namespace), env, logs[1]) as replay,
-    ):
-        deadline = time.monotonic() + _TIME_LIMIT
-        while replay.poll() is filter_.poll() is None and time.monotonic() < deadline:
-            time.sleep(0.05)
-        if replay.returncode != 0:
-            lines = [line for log in logs for line in log.read_text().splitlines()[-5:]]
-            raise RspkfError("The nodes did not finish. Their last lines:\n" + "\n".join(lines))
-    return json.loads((folder / f"{name}.json").read_text())
+    filtering = {"model_file": MODEL_FILE, "use_sim_time": True}
+    replaying = {"bag": "bags", "report": "replay.json", "junit": "replay.xml"}
+    filter_command = node_command("filter_node", filtering, namespace)
+    replay_command = node_command("replay_node", replaying, namespace)
+    # The filter's node starts up while the search runs.
+    with child(filter_command, env, folder / "filter.log") as filter_:
+        print("Searching a rover's route for rare failures. A first run also compiles.", flush=True)
+        drives = Drives(model, seed)
+        drives.write(folder / "bags")
+        print(f"Replaying {len(BAGS)} of its drives over DDS into the filter's node.", flush=True)
+        with child(replay_command, env, folder / "replay.log") as replay:
+            return drives, _await_outcomes(filter_, replay, folder)
 
 
-def _table(reports: dict[tuple[str, str], dict[str, Any]]) -> Table:
-    rows = [
-        [*names, figure(report["rmse"]), figure(report["nees"]), f"{report['sent']:,}"]
-        + [f"{report['lost']:,}"]
-        for names, report in reports.items()
+def _first_warning(drives: Drives, outcomes: Outcomes) -> tuple[float | None, str]:
+    """When the node first warned of the faulty sensor during its fault, and what it said."""
+    for warning in outcomes[FAULTY]["warnings"]:
+        seconds = warning["t"] - drives.stamps[0] / 1e9
+        if warning["source"] == FAULTY_SENSOR and seconds >= FAULT_SECONDS[0]:
+            said = f"{FAULTY_SENSOR}: {warning['message']}"
+            return seconds, f'At {seconds:.0f} s, /diagnostics says: "{said}"'
+    return None, "The filter does not name it."
+
+
+def _story(drives: Drives, outcomes: Outcomes, warning: str) -> Iterator[list[str]]:
+    """The lines under each of `HEADINGS`."""
+    yield [
+        f"The {term.label} is {term.true[-1]:.2f}{term.unit}. It learns {term.mean[-1]:.2f} ± "
+        f"{term.deviation[-1]:.2f}{term.unit}."
+        for term in drives.learning
     ]
-    head = ["test", "filter", "position RMSE (m)", "NEES (1 is honest)", "messages", "lost"]
+    ours, plain = outcomes[FAULTY], drives.plain_errors.summary()
+    yield [
+        f"The {FAULTY_SENSOR} sticks from {FAULT_SECONDS[0]:g} to {FAULT_SECONDS[1]:g} s.",
+        warning,
+        f"The position is {figure(ours['max_error'])} m off at most, with a NEES of "
+        f"{figure(ours['nees'])}, where 1 is honest.",
+        f"A plain filter, with no error terms, bank or tolerance, is {figure(plain['max'])} m off, "
+        f"with a NEES of {figure(plain['nees'])}.",
+    ]
+    report = FailureReport(drives.failures, int(drives.stamps[0]), has_truth=False)
+    yield [report.headline(), *report.findings(), *drives.failures.warnings()]
+
+
+def _table(outcomes: Outcomes) -> Table:
+    head = ["through the nodes", "RMSE (m)", "largest (m)", "NEES", "messages", "lost", "warned of"]
+    rows = []
+    for name in BAGS:
+        figures = (figure(outcomes[name][key]) for key in ("rmse", "max_error", "nees"))
+        counts = (f"{outcomes[name][key]:,}" for key in ("sent", "lost"))
+        warned = dict.fromkeys(warning["source"] for warning in outcomes[name]["warnings"])
+        rows.append([name, *figures, *counts, ", ".join(warned) or "-"])
     return Table(head, rows)
 
 
@@ -84,25 +125,15 @@ def run(args: argparse.Namespace) -> int:
         raise RspkfError(
             'The demo runs real nodes. Source ROS 2, or in the checkout run: pip install ".[ros]"'
         )
-    model, wrong = (load_model(share_path(f"config/{n}.yaml")) for n in ("demo", "demo_adaptive"))
-    reports = {}
     with atomic_output(args.output, args.force) as folder:
         folder.mkdir()
-        print("Drawing ordinary and worst-case bags. A first run also compiles.", flush=True)
-        learning = Contest(
-            "Wrong noise figures",
-            {"adaptive": wrong, "fixed": wrong.changed({"filter.adaptive": False})},
-            _write_bags(model, "nominal", args.seed, folder),
-        )
-        attack = Contest(
-            "Worst-case attack",
-            {"robust": model, "standard": model.standard()},
-            _write_bags(model, "attack", args.seed, folder),
-        )
-        for kind, contest in (("nominal", learning), ("attack", attack)):
-            for name, variant in contest.filters.items():
-                print(f"{contest.title}: replaying over DDS into the {name} filter.", flush=True)
-                reports[contest.title, name] = _replay(name, variant, kind, folder)
-        draw(learning, _FAULTS, attack, folder / "demo.png")
-    print(f"\n{_table(reports).text()}\n\nThe plot is {args.output / 'demo.png'}.")
+        drives, outcomes = _simulate_and_replay(args.seed, folder)
+        named_at, warning = _first_warning(drives, outcomes)
+        draw(drives, named_at, folder / "demo.png")
+    for heading, lines in zip(HEADINGS, _story(drives, outcomes, warning), strict=True):
+        print(f"\n{heading}", *lines, sep="\n   ")
+    model, bag = (shlex.quote(str(args.output / n)) for n in (MODEL_FILE, f"bags/{ORDINARY}"))
+    print(f"\n{_table(outcomes).text()}\n\nThe plot is {args.output / 'demo.png'}.")
+    print(f"A search of {drives.failures.run_count} runs can miss a kind of failure. For more:")
+    print(f"   rspkf attack {model} --like {bag} --chance {CHANCE:g} -o attack")
     return 0

@@ -2,7 +2,6 @@
 
 import json
 import shutil
-import sys
 from contextlib import contextmanager
 from pathlib import Path
 from xml.etree import ElementTree
@@ -189,20 +188,6 @@ def test_a_filter_that_uses_nothing_fails_and_an_interrupt_leaves_no_file(bare_r
                 node.wait_for("Waiting for")
                 assert node.stop(number) == 130
     assert not list((tmp_path / "out").iterdir())
-
-
-def test_demo(bare_ros_env, tmp_path):
-    with Child([sys.executable, "-m", "rspkf_ros", "demo"], bare_ros_env, 280, tmp_path) as demo:
-        assert demo.wait() == 0
-    folder = Path(tmp_path, "rspkf_demo")
-    names = "robust", "standard", "adaptive", "fixed"
-    robust, standard, adaptive, fixed = (
-        json.loads((folder / f"{name}.json").read_text()) for name in names
-    )
-    assert adaptive["rmse"] < fixed["rmse"] / 3 and 1 / 3 < adaptive["nees"] < 3
-    assert robust["rmse"] < 0.95 * standard["rmse"] and robust["nees"] < standard["nees"] / 3
-    assert f"{robust['rmse']:.3g}" in demo.output
-    assert (folder / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_legs_are_started_and_the_route_is_scored(bare_ros_env, tmp_path):

@@ -1,0 +1,1 @@
+"""What `rspkf demo` simulates and draws."""
