@@ -19,15 +19,7 @@ from pathlib import Path
 from typing import Any
 
 from rspkf_ros.adversary.bags.attack_files import MODEL_FILE
-from rspkf_ros.analysis.demo.drives import (
-    BAGS,
-    CHANCE,
-    FAULT_SECONDS,
-    FAULTY,
-    FAULTY_SENSOR,
-    ORDINARY,
-    Drives,
-)
+from rspkf_ros.analysis.demo.drives import BAGS, CHANCE, FAULT_SECONDS, FAULTY, ORDINARY, Drives
 from rspkf_ros.analysis.demo.picture import HEADINGS, draw
 from rspkf_ros.analysis.failures.failure_report import FailureReport
 from rspkf_ros.analysis.tables import Table, figure
@@ -80,12 +72,11 @@ def _simulate_and_replay(seed: int, folder: Path) -> tuple[Drives, Outcomes]:
 
 
 def _first_warning(drives: Drives, outcomes: Outcomes) -> tuple[float | None, str]:
-    """When the node first warned of the faulty sensor during its fault, and what it said."""
+    """When the node first warned of the gyro during its fault, and what it said."""
     for warning in outcomes[FAULTY]["warnings"]:
         seconds = warning["t"] - drives.stamps[0] / 1e9
-        if warning["source"] == FAULTY_SENSOR and seconds >= FAULT_SECONDS[0]:
-            said = f"{FAULTY_SENSOR}: {warning['message']}"
-            return seconds, f'At {seconds:.0f} s, /diagnostics says: "{said}"'
+        if warning["source"] == "gyro" and seconds >= FAULT_SECONDS[0]:
+            return seconds, f"At {seconds:.0f} s, /diagnostics says: gyro: {warning['message']}"
     return None, "The filter does not name it."
 
 
@@ -98,7 +89,7 @@ def _story(drives: Drives, outcomes: Outcomes, warning: str) -> Iterator[list[st
     ]
     ours, plain = outcomes[FAULTY], drives.plain_errors.summary()
     yield [
-        f"The {FAULTY_SENSOR} sticks from {FAULT_SECONDS[0]:g} to {FAULT_SECONDS[1]:g} s.",
+        f"The gyro sticks from {FAULT_SECONDS[0]:g} to {FAULT_SECONDS[1]:g} s.",
         warning,
         f"The position is {figure(ours['max_error'])} m off at most, with a NEES of "
         f"{figure(ours['nees'])}, where 1 is honest.",

@@ -51,7 +51,7 @@ def check_fault(bags, output, live):
     assert (repeats[0], repeats[-1]) == pytest.approx((begin + 0.2, end))
     assert not live["ordinary"]["warnings"]
     assert {warning["source"] for warning in live["stuck_gyro"]["warnings"]} == {"gyro"}
-    assert begin < numbers('At # s, /diagnostics says: "gyro: ', output)[0] < begin + 3
+    assert begin < numbers("At # s, /diagnostics says: gyro: ", output)[0] < begin + 3
     error, nees = numbers("The position is # m off at most, with a NEES of #", output)
     plain_error, plain_nees = numbers("tolerance, is # m off, with a NEES of #", output)
     assert error == pytest.approx(live["stuck_gyro"]["max_error"], rel=0.01)

@@ -24,7 +24,7 @@ from rspkf_ros.model.model import Model
 from rspkf_ros.model.scored import scored_states
 
 BAGS = ORDINARY, FAULTY, RARE = "ordinary", "stuck_gyro", "rare"
-FAULTY_SENSOR, FAULT_SECONDS = "gyro", (30.0, 45.0)
+FAULT_SECONDS = 30.0, 45.0
 CHANCE = 1e-3
 
 _RUNS = 50  # In each level of the search. `rspkf attack` takes more, for narrower intervals.
@@ -54,12 +54,12 @@ class Drives:
         self._ordinary = min(self.failures.found.levels[0], key=self._unusualness)
         runs = [self._ordinary, self._ordinary, *self.failures.chosen(1)]
         self._samples, _ = self.failures.samples(runs)
-        fault = make_fault(model, route.packed, "stuck", FAULTY_SENSOR, FAULT_SECONDS)
+        fault = make_fault(model, route.packed, "stuck", "gyro", FAULT_SECONDS)
         # This fault needs only a model and readings. A real `Target` would compile the samplers.
         spoil(cast(Target, template), fault, self._samples, BAGS.index(FAULTY))
         self._bags, self.errors = list[SampleBag](), dict[str, Errors]()
         for index, name in enumerate(BAGS):
-            faulty = [FAULTY_SENSOR] if name == FAULTY else []
+            faulty = ["gyro"] if name == FAULTY else []
             expectation, errors = expect(model, template, self._samples, index, faulty)
             self._bags.append(SampleBag(name, expectation.custom_data()))
             self.errors[name] = errors.part(position.places)
