@@ -25,16 +25,11 @@
   <exec_depend>std_srvs</exec_depend>
   <exec_depend>tf2_msgs</exec_depend>
 
-  <exec_depend>python3-joblib</exec_depend>
-  <exec_depend>python3-matplotlib</exec_depend>
-  <exec_depend>python3-numba</exec_depend>
+  <!-- All that the filter node needs, once its code is compiled. setup.py lists the tools' packages. -->
   <exec_depend>python3-numpy</exec_depend>
-  <exec_depend>python3-orjson</exec_depend>
-  <exec_depend>python3-rosbags-pip</exec_depend>
-  <exec_depend>python3-scipy</exec_depend>
-  <exec_depend>python3-tqdm</exec_depend>
   <exec_depend>python3-yaml</exec_depend>
 
+  <test_depend>binutils</test_depend>
   <test_depend>cmake</test_depend>
   <test_depend>python3-filterpy-pip</test_depend>
   <test_depend>python3-pip</test_depend>

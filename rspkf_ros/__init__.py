@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 __all__ = ["Estimate", "Estimator", "Model", "RspkfError", "load_model", "run_bag", "smooth_bag"]
 
-# Loaded on first use, so that a launch file or `rspkf --help` does not wait for Numba.
+# Loaded on first use, so that a launch file or `rspkf --help` does not wait for NumPy.
 _HOMES = {
     "Estimate": "fusion.estimate.Estimate",
     "Estimator": "health.monitored_estimator.MonitoredEstimator",

@@ -31,8 +31,9 @@ jobs:
           apt-get install -y python3-pip
           rosdep update --rosdistro "$ROS_DISTRO"
           rosdep install -y --from-paths src --ignore-src --rosdistro "$ROS_DISTRO"
-          # The tests' oracles. The distribution's message packages are built against NumPy 1.
-          python3 -m pip install "numpy>=1.26,<2" "numba>=0.59" filterpy==2.0.0 evo distributed
+          # The tools' packages and the tests' oracles. The distribution's messages need NumPy 1.
+          python3 -m pip install "numpy>=1.26,<2" src/rspkf_ros filterpy==2.0.0 evo distributed
+          python3 -m pip uninstall -y rspkf_ros
       - name: Build
         run: |
           source "/opt/ros/$ROS_DISTRO/setup.bash"

@@ -27,6 +27,7 @@ from rspkf_ros.cli.children import child, loopback_environment, node_command
 from rspkf_ros.cli.options import add_output
 from rspkf_ros.errors import RspkfError
 from rspkf_ros.files import atomic_output
+from rspkf_ros.fusion.engine.warm_up import warm_up
 from rspkf_ros.model.model import load_model
 from rspkf_ros.share import share_path
 
@@ -55,6 +56,7 @@ def _await_outcomes(filter_: subprocess.Popen, replay: subprocess.Popen, folder:
 
 
 def _simulate_and_replay(seed: int, folder: Path) -> tuple[Drives, Outcomes]:
+    warm_up()  # Here, where its progress is seen, and not in the node.
     model = load_model(shutil.copyfile(share_path(_MODEL), folder / MODEL_FILE))
     env, namespace = loopback_environment(folder / "ros_log"), f"/demo_{os.getpid()}"
     filtering = {"model_file": MODEL_FILE, "use_sim_time": True}
@@ -63,7 +65,7 @@ def _simulate_and_replay(seed: int, folder: Path) -> tuple[Drives, Outcomes]:
     replay_command = node_command("replay_node", replaying, namespace)
     # The filter's node starts up while the search runs.
     with child(filter_command, env, folder / "filter.log") as filter_:
-        print("Searching a rover's route for rare failures. A first run also compiles.", flush=True)
+        print("Searching a rover's route for rare failures.", flush=True)
         drives = Drives(model, seed)
         drives.write(folder / "bags")
         print(f"Replaying {len(BAGS)} of its drives over DDS into the filter's node.", flush=True)

@@ -12,7 +12,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.termination import termination_signals
 
 COMMANDS = {
-    "demo": "attack a filter with both real nodes running, and plot the result",
+    "demo": "show calibration, a failed sensor and a rare run, through both real nodes",
     "init": "draft a model from what a bag holds",
     "check": "explain a model and every problem in it",
     "run": "filter a bag offline",
@@ -21,7 +21,7 @@ COMMANDS = {
     "eval": "score and plot a bag, beside the standard filter",
     "tune": "keep what the filter learns from a bag, and fit its noise",
     "study": "rerun one of the paper's experiments",
-    "cache": "compile the filter ahead of time, as for a robot's image",
+    "cache": "compile the filter ahead of time, for a robot with no compiler",
     "import": "convert another estimator's configuration",
 }
 """Each is a module here with `add_arguments(parser)` and `run(args)`. Its docstring is its help."""
@@ -82,6 +82,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _explain(error: Exception) -> Sequence[str]:
     if isinstance(error, RspkfError):
         return getattr(error, "problems", [str(error)])
+    if isinstance(error, ModuleNotFoundError):
+        return [f"{error}. The commands need more than the node does: see docs/install.md."]
     if isinstance(error, OSError | MemoryError):
         return [f"{str(error) or 'Out of memory'}. No output was written."]
     return [f"a bug in rspkf: {error!r}. Run again with RSPKF_DEBUG=1, and report the traceback."]

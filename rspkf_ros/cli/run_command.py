@@ -28,6 +28,7 @@ def run(args: argparse.Namespace) -> int:
         model = model.changed({"filter.tolerance": args.tolerance})
     with Bag(args.bag) as bag:
         total = sum(bag.topics[name].count for name in match_topics(model, bag))
+        model.keep_library()
         estimator = MonitoredEstimator(model)
         with progress_bar(total, "messages") as bar:
             rows = export(estimator, play(estimator, bag, bar.update), args.output, args.force)

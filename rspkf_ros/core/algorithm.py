@@ -15,7 +15,7 @@ the states that have no sigma points, if there are any.
 
 import math
 
-from rspkf_ros.core import linear_terms
+from rspkf_ros.core import axis_points, linear_terms
 from rspkf_ros.core.invariant import bend_correction, cover_arc, spare
 from rspkf_ros.core.linalg import (
     add_product,
@@ -31,7 +31,7 @@ from rspkf_ros.core.manifold import add, cap_angles, carry, move, widest_angle
 from rspkf_ros.core.robust import inflate
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter, turning_of
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.jit.vectors import (
     LANES,
@@ -54,7 +54,10 @@ def draw(f: SigmaPointFilter) -> None:
     """Steps 1 and 10: factor the covariance, and lay the points out in `offsets`."""
     if factor_rows(f.root, f.root_pivots, f.covariance, f.own, f.n) == 2:
         f.repairs += 1
-    product(f.offsets, f.root.T, f.unit, f.own, f.own, f.p)
+    if f.axis_step:
+        axis_points.lay_out_points(f)
+    else:
+        product(f.offsets, f.root.T, f.unit, f.own, f.own, f.p)
     if f.n > f.own:
         linear_terms.complete_root(f)
     f.shrink = 1.0
@@ -197,7 +200,10 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
         store(f.innovation, i, 0, splat(wrap(difference) if f.angular[first + i] else difference))
     if not _whiten(f, first, m):
         return math.nan
-    product(f.slope, f.spread, f.unit_weighted, m, p, n)  # 4: K_xyᵀ = slope U
+    if f.axis_step:  # 4: K_xyᵀ = slope U
+        axis_points.find_slope(f, m)
+    else:
+        product(f.slope, f.spread, f.unit_weighted, m, p, n)
     # 3: K_y = slope slopeᵀ + N, where N is DDᵀ and the scatter of h that the slope leaves.
     add_product(f.spread, f.slope, f.unit, m, n, p, -1.0)
     unexplained, scratch = f.unexplained, f.scratch
@@ -223,7 +229,7 @@ def innovate(f: SigmaPointFilter, first: int, m: int) -> float:
     return squares
 
 
-@inlined
+@compiled
 def cross_covariance(f: SigmaPointFilter, m: int) -> None:
     """Step 4 in full: K_xyᵀ, into `gain`."""
     product(f.gain, f.joint_slope, f.root, m, f.own, f.n)

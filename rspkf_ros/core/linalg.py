@@ -10,9 +10,8 @@ from rspkf_ros.jit.vectors import (
     at,
     between,
     is_wide,
-    lane,
     load,
-    put,
+    mirror_block,
     splat,
     store,
     total,
@@ -99,25 +98,34 @@ def cholesky(root: Matrix, inverse_pivots: Vector, a: Matrix, size: int) -> int:
 
 @compiled
 def factor_rows(root: Matrix, inverse_pivots: Vector, a: Matrix, rows: int, size: int) -> int:
-    """The first rows of `cholesky`."""
+    """The first rows of `cholesky`.
+
+    Each row waits for the pivot before it, so the square roots are left to the end, as in LDLᵀ.
+    """
     verdict = 0
     for i in range(rows):
-        first, diagonal = i - i % LANES, at(a, i, i)
-        for j in range(0, first, LANES):
-            store(root, i, j, splat(0.0))
-        inverse = 0.0
-        for j in range(first, size, LANES):
+        pivot = diagonal = at(a, i, i)
+        first = i - i % LANES
+        row = load(a, i, first)
+        for k in range(i):
+            factor = at(root, k, i) * inverse_pivots[k]
+            pivot -= factor * at(root, k, i)  # Sooner than it could be taken out of the row.
+            row -= splat(factor) * load(root, k, first)
+        store(root, i, first, row)
+        for j in range(first + LANES, size, LANES):
             row = load(a, i, j)
             for k in range(i):
-                row -= splat(at(root, k, i)) * load(root, k, j)
-            if j == first:
-                pivot = lane(row, i - first)
-                if pivot > _ROUNDING * diagonal and pivot > 1e-300:
-                    inverse = math.sqrt(pivot) * (1.0 / pivot)
-                else:
-                    verdict = max(verdict, 1 if pivot >= _INDEFINITE * diagonal else 2)
-            store(root, i, j, between(splat(inverse) * row, i - j, size - j))
-        inverse_pivots[i] = inverse
+                row -= splat(at(root, k, i) * inverse_pivots[k]) * load(root, k, j)
+            store(root, i, j, row)
+        if pivot > _ROUNDING * diagonal and pivot > 1e-300:
+            inverse_pivots[i] = 1.0 / pivot
+        else:
+            inverse_pivots[i] = 0.0
+            verdict = max(verdict, 1 if pivot >= _INDEFINITE * diagonal else 2)
+    for i in range(rows):
+        inverse = inverse_pivots[i] = math.sqrt(inverse_pivots[i])
+        for j in range(0, size, LANES):
+            store(root, i, j, between(splat(inverse) * load(root, i, j), i - j, size - j))
     return verdict
 
 
@@ -149,9 +157,7 @@ def mirror(a: Matrix, size: int) -> None:
     for first in range(0, size, LANES):
         for j in range(0, first, LANES):
             transpose_block(a, a, j, first, splat(1.0))
-        for i in range(first, min(first + LANES, size)):
-            for j in range(first, i):
-                put(a, i, j, at(a, j, i))
+        mirror_block(a, first)
 
 
 @compiled

@@ -11,7 +11,7 @@ from typing import Any
 
 from rspkf_ros.core.linalg import add_product, copy, product, solve_lower
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.jit.vectors import LANES, at, between, load, put, splat, store
@@ -20,13 +20,13 @@ NUDGE = 1e-6
 """In a term's own unit. It is far below any prior, and above the rounding of a place on Earth."""
 
 
-@inlined
+@compiled
 def _add_row(out: Matrix, row: int, factor: float, rows: Matrix, other: int, columns: int) -> None:
     for j in range(0, columns, LANES):
         store(out, row, j, load(out, row, j) + splat(factor) * load(rows, other, j))
 
 
-@inlined
+@compiled
 def _set_term_row(f: SigmaPointFilter, row: int, j: int, values: Any) -> None:
     """Write the lanes from column j on that belong to terms."""
     left = between(load(f.covariance, row, j), 0, f.own - j)
@@ -53,7 +53,7 @@ def complete_root(f: SigmaPointFilter) -> None:
             store(f.offsets, i, j, splat(0.0))
 
 
-@inlined
+@compiled
 def call_at_points(
     f: SigmaPointFilter, kernel: int, reads: Vector, images: Matrix, terms: Integers
 ) -> None:
@@ -65,7 +65,7 @@ def call_at_points(
         put(f.offsets, terms[k], f.p + k, 0.0)
 
 
-@inlined
+@compiled
 def slope_in_term(f: SigmaPointFilter, images: Matrix, row: int, k: int) -> float:
     """After `call_at_points`: J, of one output in the k-th of its terms."""
     change = at(images, row, f.p + k) - at(images, row, 0)

@@ -13,7 +13,7 @@ from rspkf_ros.core.linalg import (
     tridiagonalise,
 )
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Matrix
 from rspkf_ros.jit.vectors import LANES, at, between, load, put, splat, store
 
@@ -76,7 +76,7 @@ def solve_theta(tridiagonal: Matrix, size: int, tolerance: float) -> float:
     return low
 
 
-@inlined
+@compiled
 def _weigh_measured(f: SigmaPointFilter, m: int) -> None:
     """C P Cᵀ = N - N K_y⁻¹ N, with N the unexplained variance. `seen` already holds C P."""
     copy(f.scratch, f.unexplained, m, m)
@@ -110,7 +110,7 @@ def _weigh_states(f: SigmaPointFilter) -> None:
             store(weighted, i, j, row * columns)
 
 
-@inlined
+@compiled
 def inflate(f: SigmaPointFilter, m: int, tolerance: float) -> None:
     """Turn the posterior covariance of an update with m values into the least favorable one."""
     measured = len(f.weighting) == 0

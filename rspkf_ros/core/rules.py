@@ -22,6 +22,8 @@ class Rule(NamedTuple):
     """What the centre weighs in the covariance beyond its weight in the mean."""
     reach: float
     """How many standard deviations out the points that matter lie."""
+    is_on_axes: bool = False
+    """Whether the points are the centre, then `reach` along each axis, then against each."""
 
 
 def unscented(states: int, alpha: float = 1.0, beta: float = 2.0, kappa: float = 0.0) -> Rule:
@@ -33,7 +35,7 @@ def unscented(states: int, alpha: float = 1.0, beta: float = 2.0, kappa: float =
     weights = np.full(2 * states + 1, 0.5 / spread)
     weights[0] = 1 - states / spread
     points = np.hstack([np.zeros((states, 1)), axes, -axes])
-    return Rule(points, weights, 1 - alpha**2 + beta, math.sqrt(spread))
+    return Rule(points, weights, 1 - alpha**2 + beta, math.sqrt(spread), is_on_axes=True)
 
 
 def cubature(states: int) -> Rule:

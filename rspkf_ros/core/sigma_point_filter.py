@@ -61,12 +61,14 @@ class SigmaPointFilter(Record):
     unit_weighted: Matrix  # (p, own)
     weights: Matrix  # (2, p) For the mean and the covariance of differences from the centre.
     reach: float
+    axis_step: float  # The same, if the rule `is_on_axes`. Else 0.
     may_be_indefinite: int
 
     root: Matrix  # (n, n) Upper Cholesky factor of the covariance that the points were drawn from.
     root_pivots: Vector
     shrink: float  # Under 1 when the points were pulled in to keep angles from wrapping.
     offsets: Matrix  # (n, p) The points, less the mean.
+    points_by_row: Matrix  # (p, own) For `axis_points`.
     images: Matrix  # (n or m, p) What a kernel made of them.
     spread: Matrix  # (n or m, p)
     spread_weighted: Matrix  # (p, n or m)
@@ -126,6 +128,8 @@ def make_filter(
     f.unit, f.offsets, f.unit_weighted = matrix(own, p), matrix(n, p + terms), matrix(p, own)
     f.unit[:own, :p] = rule.points
     f.unit_weighted[:p, :own] = (rule.points * rule.weights).T
+    if rule.is_on_axes:
+        f.axis_step, f.points_by_row = rule.reach, matrix(p, own)
     # About the centre, the covariance is Σ w d dᵀ + (extra - 1) d̄ d̄ᵀ. Unlike the usual sum, it
     # has no huge negative weight when alpha is small.
     f.weights = matrix(2, p)
@@ -141,7 +145,8 @@ def reserve(f: SigmaPointFilter, values: int) -> None:
     """Make room for an update with this many measured values."""
     size = padded(max(f.n, values))
     f.images = matrix(size, f.offsets.shape[1])
-    f.spread, f.spread_weighted = matrix(size, f.p), matrix(f.p, size)
+    # A spare row, since `axis_points` reads whole vectors from the middle of one.
+    f.spread, f.spread_weighted = matrix(size + 1, f.p)[:size], matrix(f.p, size)
     f.average, f.tridiagonal, f.innovation = matrix(1, size), matrix(4, size), matrix(size, 1)
     f.slope, f.gain, f.seen = matrix(size, f.n), matrix(size, f.n), matrix(size, size)
     f.noise, f.noise_root, f.unexplained = (matrix(size, size) for _ in range(3))

@@ -1,9 +1,11 @@
 """Expressions as a graph of scalar operations. Equal parts are one node, and constants fold."""
 
 import itertools
+import math
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Mapping
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any
 
@@ -28,6 +30,8 @@ OPERATIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
     **{f"a{n}": getattr(np, f"arc{n}") for n in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
 }
+# `math` rounds to integers, which lose the sign of zero.
+_BY_LIBM = {op for op in OPERATIONS if hasattr(math, op)} - {"floor", "ceil", "trunc"}
 
 _nodes: "weakref.WeakValueDictionary[tuple[Any, ...], Node]" = weakref.WeakValueDictionary()
 _serials = itertools.count()
@@ -95,13 +99,21 @@ def constant(value: Node | float) -> Node:
     return value if isinstance(value, Node) else node("constant", value=float(value))
 
 
+def _fold(op: str, numbers: list[Any]) -> float:
+    """NumPy's last bit depends on the processor, and a model must have one key on every machine."""
+    if op in _BY_LIBM:
+        with suppress(ArithmeticError, ValueError):
+            return getattr(math, op)(*numbers)
+    with np.errstate(all="ignore"):
+        return OPERATIONS[op](*numbers)
+
+
 def apply(op: str, *operands: Node | float) -> Node:
     """One of `OPERATIONS`, simplified where that is plain."""
     args = [constant(operand) for operand in operands]
     numbers = [arg.number for arg in args]
     if None not in numbers:
-        with np.errstate(all="ignore"):
-            return constant(OPERATIONS[op](*numbers))
+        return constant(_fold(op, numbers))
     if op == "mul" and 0 in numbers:
         return constant(0)
     neutral = {"add": 0, "sub": 0, "mul": 1, "div": 1, "pow": 1}.get(op)

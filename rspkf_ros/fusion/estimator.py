@@ -3,19 +3,23 @@
 import contextlib
 import functools
 import math
-import struct
 from collections.abc import Callable, Mapping
 from typing import Any
+
+import numpy as np
 
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.fusion.engine import cycle
 from rspkf_ros.fusion.engine.runtime import Runtime
+from rspkf_ros.fusion.engine.usual_message import UNUSUAL, Stages, take_usual
+from rspkf_ros.fusion.engine.warm_up import warm_up
 from rspkf_ros.fusion.errors.adaptation_memory import Learnt
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.fusion.estimate import Estimate
 from rspkf_ros.fusion.hypotheses.bank_memory import Faults
 from rspkf_ros.fusion.inputs.frames import Frames
-from rspkf_ros.fusion.inputs.message_reader import MessageReader, Reading, Refusal
+from rspkf_ros.fusion.inputs.known_shape import Shape
+from rspkf_ros.fusion.inputs.message_reader import Fields, MessageReader, Reading, Refusal
 from rspkf_ros.fusion.listener import Listener
 from rspkf_ros.fusion.outputs.odometry_arrays import Odometry, odometry_of
 from rspkf_ros.fusion.outputs.output_values import OutputValues
@@ -32,6 +36,7 @@ from rspkf_ros.parameters.declare import BOOLEAN, keyed, number
 from rspkf_ros.parameters.model_keys import POSITIVE
 
 _LONG_AGO = -(2**62)
+_new = tuple.__new__  # Half the cost of a named tuple's own constructor.
 
 # Plain integers, since looking up a member would slow every message.
 _INVALID, _RIVALS = int(Status.INVALID), int(Event.RIVALS)
@@ -45,6 +50,7 @@ class Estimator:
 
     def __init__(self, model: Model, has_tf: bool = True, gated: bool = True) -> None:
         self.model, self._has_tf, self.listener = model, has_tf, Listener()
+        warm_up()
         self.runtime = runtime = Runtime(model, gated)
         self.frames = Frames(model.settings["outputs"]["odometry"]["frame"])
         self.layout = runtime.layout
@@ -59,8 +65,14 @@ class Estimator:
         self._clocks = Clocks(len(model.sources), self._timeline.history)
         self._offsets, self._told_offsets = self._clocks.offsets.copy(), self._clocks.offsets.copy()
         self._names = [source.name for source in model.sources]
-        self._loaders: dict[tuple[int, int], Callable[..., None]] = {}
-        self._process = entry_point(cycle.process, runtime.record, runtime.sensors[0], 0, 0)
+        self._room = [0] * len(model.sources)
+        """For how many elements of each source the runtime has made room."""
+        self._process = entry_point(cycle.process_reading, runtime.record, 0, np.zeros(1), 0, 0)
+        self._stages = Stages(
+            buckets=self._clocks.buckets, order=self._timeline.order, rt=runtime.record
+        )
+        self._take_usual = entry_point(take_usual, Stages, Shape, b"", 0)
+        self._is_on_one_clock = True
         self.on_reading: Callable[[Reading], None] | None = None
         """Called with each reading that passes the checks on time."""
         self.shifted = 0
@@ -98,6 +110,25 @@ class Estimator:
 
     def process_raw(self, topic: str, raw: bytes, arrival: int) -> list[Estimate]:
         """Like `process`, for a serialised message. Call `bind` first."""
+        readers = self.readers[topic]
+        reader = readers[0]
+        known = reader.shapes.get(len(raw))
+        if (
+            known
+            and known.version == self.frames.version
+            and (reader.enabled and len(readers) == 1)
+            and (self._is_on_one_clock and self.on_reading is None)
+        ):
+            result = self._take_usual(self._stages, known.shape, raw, arrival)
+            status, events, nis, theta, values, newest, stamp = result
+            if status != UNUSUAL:
+                source, listener = reader.index, self.listener
+                listener.heard(source, stamp, arrival)
+                self._keep((stamp, source, known.values[:], known.elements), status, events, newest)
+                listener.filtered(source, status, events, nis, theta, values)
+                name, word = self._names[source], STATUSES[status]
+                fields = newest, name, word, nis, theta, values, self._belief, self.layout
+                return [_new(Estimate, fields)]
         return self._take(MessageReader.from_bytes, topic, raw, arrival)
 
     def read(self, topic: str, raw: bytes, arrival: int) -> list[Reading]:
@@ -229,9 +260,8 @@ class Estimator:
 
     def restart(self) -> None:
         """Start afresh, at the next message's stamp, from the state now in `runtime`."""
-        for reading in self._timeline.waiting:
+        for reading in self._timeline.take_waiting():
             self.listener.refused(reading.source, Status.STRAY_STAMP)
-        self._timeline.waiting = []
         self._timeline.reset()
         self.runtime.clock.numbers[:] = 0
         self._start = self.runtime.belief.copy()
@@ -244,7 +274,8 @@ class Estimator:
         self.runtime.load(self.runtime.belief)
         self._belief = self.runtime.belief.copy()
         self._stamp = self.runtime.clock.stamp
-        self._history = History(self._belief, self._stamp if self.begun else -math.inf)
+        floor = self._stamp if self.begun else -math.inf
+        self._history = History(self._timeline.order, self._belief, floor)
 
     def _take(self, read: Any, topic: str, message: Any, arrival: int) -> list[Estimate]:
         estimates = []
@@ -262,14 +293,14 @@ class Estimator:
             if arrival and reading[0] + reader.delay:
                 reading = self._on_one_clock(reading, arrival)
             self.listener.heard(reader.index, reading[0], arrival)
-            if self._timeline.follows(reading, arrival):
+            if self._timeline.follows(reader.index, reading[0], arrival):
                 estimates.append(self._use(reading))
             else:
                 estimates += self._carry_out(self._timeline.judge(reading, arrival))
         return estimates
 
     def _on_one_clock(self, reading: Reading, arrival: int) -> Reading:
-        clocks, source = self._clocks, reading[1]
+        clocks, source, least_latency = self._clocks, reading[1], self._clocks.least_latency
         if clocks.hear(source, reading[0], arrival):
             for index, (old, new) in enumerate(zip(self._offsets, clocks.offsets, strict=True)):
                 if new != old and self._timeline.move(index, new - old):
@@ -277,11 +308,13 @@ class Estimator:
                     self.restarts += new < old
                     self.forget()
             self._offsets = clocks.offsets.copy()
-        self._timeline.least_latency = clocks.least_latency
+        if clocks.least_latency != least_latency:
+            self._timeline.expect(clocks.least_latency)
         offset = clocks.offsets[source]
         if offset != self._told_offsets[source] and (clocks.confirmed[source] or not offset):
             self._told_offsets[source] = offset
             self.listener.clock_offset_changed(source, offset)
+        self._is_on_one_clock = not (any(clocks.offsets) or any(self._told_offsets))
         return reading._replace(stamp=reading[0] + offset) if offset else reading
 
     def _shift_clock(self, change: int) -> None:
@@ -312,8 +345,10 @@ class Estimator:
     def _use(self, reading: Reading) -> Estimate:
         stamp, index, numbers, elements = reading
         history = self._history
-        if (index, elements) not in self._loaders and not self._make_room(reading):
+        if elements > self._room[index] and not self._make_room(reading):
             return self._refuse(index, Status.TOO_LARGE)
+        if stamp < self._stamp:
+            history.trim()
         if stamp < history.floor:
             if history.is_full:
                 self.listener.history_fell_short(index)
@@ -326,39 +361,39 @@ class Estimator:
         self.listener.filtered(index, status, events, nis, theta, values)
         for again in later:
             self._step(again)
-        history.trim(self._timeline.horizon)
         if self.on_reading is not None:
             self.on_reading(reading)
         name, belief = self._names[index], self._belief
         fields = self._stamp, name, STATUSES[status], nis, theta, values, belief, self.layout
-        return tuple.__new__(Estimate, fields)  # Half the cost of its own constructor.
+        return _new(Estimate, fields)
 
-    def _rewind(self, stamp: int) -> list[Reading]:
+    def _rewind(self, stamp: int) -> list[Fields]:
         """Go back to the belief at a stamp. Returns the readings since."""
         (self._belief, bank), later = self._history.rewind(stamp)
         self.runtime.rewind(self._belief, bank)
         self._stamp = self.runtime.clock.stamp
         return later
 
-    def _step(self, reading: Reading) -> tuple[int, int, float, float, int]:
+    def _step(self, reading: Fields) -> tuple[int, int, float, float, int]:
         stamp, index, numbers, elements = reading
-        runtime = self.runtime
-        sensor = runtime.sensors[index]
-        self._loaders[index, elements](sensor.values, 0, *numbers)
-        status, events, nis, theta, values, self._stamp = self._process(
-            runtime.record, sensor, stamp, elements
+        status, events, nis, theta, values, newest = self._process(
+            self.runtime.record, index, numbers, stamp, elements
         )
-        if status < _INVALID or self._stamp == stamp:
-            self._belief = runtime.belief.copy()
-            bank = runtime.copy_bank() if events & _RIVALS else None
-            self._history.add(reading, self._belief, bank)
+        self._keep(reading, status, events, newest)
         return status, events, nis, theta, values
+
+    def _keep(self, reading: Fields, status: int, events: int, newest: int) -> None:
+        """After a step, unless that left no trace."""
+        self._stamp = newest
+        if status < _INVALID or newest == reading[0]:
+            self._belief = belief = self.runtime.belief.copy()
+            bank = self.runtime.copy_bank() if events & _RIVALS else None
+            self._history.add(reading, belief, bank)
 
     def _make_room(self, reading: Reading) -> bool:
         if not self.runtime.reserve(reading.source, reading.elements):
             return False
-        loader = struct.Struct(f"{len(reading.values)}d").pack_into
-        self._loaders[reading.source, reading.elements] = loader
+        self._room[reading.source] = reading.elements
         return True
 
     def _refuse(self, index: int, status: int, detail: str = "") -> Estimate:

@@ -1,36 +1,21 @@
-"""The cache of machine code.
+"""The folder of compiled code. Each entry ends in its checksum, since entries are executed."""
 
-Numba's own cache misses a change in a callee's file and trusts damaged files, so this one is
-keyed by every source that goes into a function, and each entry carries a checksum.
-"""
-
+import contextlib
 import errno
+import fcntl
 import functools
 import hashlib
 import logging
 import os
-import pickle
 import shutil
 import sys
 import tempfile
 import threading
-from collections.abc import Callable
-from enum import EnumMeta
+from collections.abc import Iterator
 from pathlib import Path
-from types import ModuleType
-from typing import Any
 
-import numba
-import numba.extending
-import numpy as np
-from numba.core import caching, compiler, dispatcher, serialize
-from numba.core.runtime import rtsys
-
-from rspkf_ros.jit.processors import runnable
-
-_JIT = Path(__file__).resolve().parent
-_INTRINSICS = ("codes.py", "compiler.py", "kernel.py", "records.py", "vectors.py")
 _ROOM = 50_000_000  # Bytes that a cold start stores, with some to spare.
+_CHECKSUM = hashlib.sha256().digest_size
 _full: set[Path] = set()
 _log = logging.getLogger("rspkf")
 
@@ -47,7 +32,7 @@ def chosen_folder() -> Path:
 
 
 def _is_trusted(folder: Path) -> bool:
-    """Entries are executed, so a folder that another user owns is not."""
+    """A folder that another user owns is not."""
     try:
         return folder.stat().st_uid in (0, os.getuid()) and os.access(folder, os.R_OK | os.X_OK)
     except OSError:
@@ -81,112 +66,52 @@ def cache_folder() -> Path | None:
     return None
 
 
-@functools.cache
-def _file_digest(path: Path) -> str:
-    return hashlib.sha256(path.read_bytes()).hexdigest()
+@contextlib.contextmanager
+def turn_to_compile(folder: Path) -> Iterator[None]:
+    """Processes that start together would each do the same work."""
+    with contextlib.ExitStack() as stack:
+        with contextlib.suppress(OSError):  # Without a lock it is only slower.
+            lock = stack.enter_context((folder / "compiling.lock").open("w"))
+            try:
+                fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+            except BlockingIOError:
+                print("Waiting for another process, which is compiling.", file=sys.__stderr__)
+                fcntl.flock(lock, fcntl.LOCK_EX)
+        yield
 
 
-@functools.cache
-def _ingredients(function: Callable[..., Any]) -> frozenset[str]:
-    """What is compiled into a function: its file, its constants, and those of its callees."""
-    found = {_file_digest(Path(function.__code__.co_filename))}
-    names = function.__code__.co_names
-    used = {name: function.__globals__.get(name) for name in names}
-    for module in [value for value in used.values() if isinstance(value, ModuleType)]:
-        if module.__name__.startswith("rspkf_ros"):
-            used |= {f"{module.__name__}.{name}": getattr(module, name, None) for name in names}
-    for name, value in used.items():
-        if isinstance(value, int | float | tuple):
-            found.add(f"{name}={value!r}")
-        elif isinstance(value, EnumMeta):
-            found.add(f"{name}={list(value)!r}")
-        elif isinstance(value, dispatcher.Dispatcher) and value.py_func is not function:
-            found |= _ingredients(value.py_func)
-        elif isinstance(value, numba.extending._Intrinsic):  # A record's finder holds its layout.
-            held = (cell.cell_contents for cell in value._defn.__closure__ or ())
-            found |= {kind.name for kind in held if isinstance(kind, numba.types.Type)}
-    return frozenset(found)
+def trusted_folders() -> list[Path]:
+    """Where to look for code. One that is read-only, as an image's may be, will do."""
+    folders = dict.fromkeys([chosen_folder(), _temporary_folder()])
+    return [folder for folder in folders if _is_trusted(folder)]
 
 
-def load_entry(path: Path, rebuild: Callable[[Any], Any]) -> Any:
-    """What `rebuild` makes of a stored value, or None if that is damaged."""
+def load_entry(path: Path) -> bytes | None:
+    """What was stored, or None if that is damaged."""
     try:
         stored = path.read_bytes()
-        if hashlib.sha256(stored[32:]).digest() != stored[:32]:
-            raise ValueError("wrong checksum")
-        return rebuild(pickle.loads(stored[32:]))
-    except Exception as error:
-        _log.warning("Compiling again, since %s is damaged (%s).", path, error)
+        if hashlib.sha256(stored[:-_CHECKSUM]).digest() != stored[-_CHECKSUM:]:
+            raise OSError("wrong checksum")
+    except OSError as error:
+        _log.warning("%s is damaged (%s), and is not used.", path, error)
         return None
+    return stored[:-_CHECKSUM]
 
 
-def save_entry(path: Path, value: Any) -> None:
-    """Store a value, with its checksum."""
-    payload = serialize.dumps(value)
+def save_entry(name: str, payload: bytes) -> Path | None:
+    """Returns where it went, if there was room anywhere."""
+    if (folder := cache_folder()) is None:
+        return None
     # A rename is atomic, so processes that start together never see half an entry.
+    path = folder / name
     draft = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}")
     try:
-        draft.write_bytes(hashlib.sha256(payload).digest() + payload)
-        draft.replace(path)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        draft.write_bytes(payload + hashlib.sha256(payload).digest())
+        return draft.replace(path)
     except OSError as error:
-        draft.unlink(missing_ok=True)
-        _give_up(path.parent, error.strerror or "")
+        with contextlib.suppress(OSError):
+            draft.unlink()
+        _give_up(folder, error.strerror or "")
         cache_folder.cache_clear()
-        if (folder := cache_folder()) and folder not in _full:
-            save_entry(folder / path.name, value)
-
-
-@functools.cache
-def _mention(processor: str) -> None:
-    _log.info("Using code compiled for '%s'. 'rspkf cache --cpu native' may be faster.", processor)
-
-
-class Cache(caching.NullCache):
-    takes_portable = True
-    """Whether code for a lesser processor may stand in."""
-
-    def __init__(self, function: Callable[..., Any]) -> None:
-        self._function = function
-
-    def find(self, signature: Any, codegen: Any) -> Path | None:
-        """The best entry that this processor can run. An image's cache may be read-only."""
-        own = triple, _, features = codegen.magic_tuple()
-        portable = [(triple, name, "") for name in runnable(features) if self.takes_portable]
-        folders = [f for f in (cache_folder(), chosen_folder()) if f and _is_trusted(f)]
-        for target in (own, *portable):
-            name = self._name(signature, target)
-            paths = (folder / name for folder in folders)
-            if path := next((path for path in paths if path.exists()), None):
-                if target != own:
-                    _mention(target[1])
-                return path
-        return None
-
-    def _name(self, signature: Any, target: tuple[str, ...]) -> str:
-        function = self._function
-        sources = [*sorted(_ingredients(function)), *(_file_digest(_JIT / n) for n in _INTRINSICS)]
-        versions = (
-            sys.version,
-            numba.__version__,
-            np.__version__,
-            os.environ.get("NUMBA_BOUNDSCHECK"),
-        )
-        key = repr((sources, versions, str(signature), target))
-        digest = hashlib.sha256(key.encode()).hexdigest()[:24]
-        return f"{function.__module__}.{function.__qualname__}-{digest}"
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        def rebuild(parts: Any) -> Any:
-            # Numba's runtime is compiled at each start, so load it only for code that calls it.
-            _, _, (machine_code, _) = parts[0]
-            if b"NRT_" in machine_code:
-                rtsys.initialize(context)
-            return compiler.CompileResult._rebuild(context, *parts)
-
-        path = self.find(signature, context.codegen())
-        return path and load_entry(path, rebuild)
-
-    def save_overload(self, signature: Any, result: Any) -> None:
-        if (folder := cache_folder()) and not result.library.has_dynamic_globals:
-            name = self._name(signature, result.codegen.magic_tuple())
-            save_entry(folder / name, result._reduce())
+        return save_entry(name, payload)

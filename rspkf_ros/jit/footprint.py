@@ -17,7 +17,8 @@ _LLVM_MAPPING = re.compile(
 def shed_compiler() -> None:
     """Drop LLVM's code from this process, and return freed memory to the system.
 
-    Only pages that still equal the file go, so the system reads them again if LLVM is called.
+    It is there only for a plugin, or with no linker. Only pages that still equal the file go, so
+    the system reads them again if LLVM is called.
     """
     gc.collect()
     with suppress(OSError, AttributeError):  # It is only a saving, and needs Linux and glibc.

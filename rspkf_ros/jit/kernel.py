@@ -6,28 +6,21 @@ state and a column for each sigma point, and `out` has the same columns. A kerne
 the mean alone ignores `offsets` and `columns`, and fills a vector.
 """
 
-from typing import Any
+import ctypes
 
-from llvmlite import ir
-from numba import types
+import numpy as np
 
-from rspkf_ros.jit.compiler import intrinsic
+from rspkf_ros.jit.intrinsics import Intrinsic
+from rspkf_ros.jit.records import Vector
 
-_POINTER = ir.DoubleType().as_pointer()
-KERNEL = ir.FunctionType(ir.VoidType(), [_POINTER] * 4 + [ir.IntType(64)])
+call = Intrinsic("call")
+"""(address, scope, reads, offsets, out, columns). A record of numbers may stand for an array."""
+
+_KERNEL = ctypes.CFUNCTYPE(None, *[ctypes.c_void_p] * 4, ctypes.c_int64)
 
 
-@intrinsic
-def call(_: Any, address: Any, scope: Any, reads: Any, offsets: Any, out: Any, columns: Any) -> Any:
-    """Run the kernel at `address` on these arrays. A record of numbers may stand for one."""
-
-    def emit(context: Any, builder: Any, signature: Any, args: Any) -> None:
-        data = [
-            context.make_array(kind)(context, builder, value).data
-            if isinstance(kind, types.Array)
-            else builder.inttoptr(value, _POINTER)
-            for kind, value in zip(signature.args[1:5], args[1:5], strict=True)
-        ]
-        builder.call(builder.inttoptr(args[0], KERNEL.as_pointer()), [*data, args[5]])
-
-    return types.void(types.int64, scope, reads, offsets, out, types.int64), emit
+def evaluate(address: int, scope: Vector, reads: Vector, size: int) -> Vector:
+    """From Python: the `size` outputs of a kernel that works at the mean."""
+    out = np.zeros(size)
+    _KERNEL(address)(scope.ctypes.data, reads.ctypes.data, None, out.ctypes.data, 0)
+    return out

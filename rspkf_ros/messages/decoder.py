@@ -33,6 +33,9 @@ ABSENT_BITS = struct.pack("=Q", 0x7FF8_0000_0000_0AB5)
 (ABSENT,) = struct.unpack("=d", ABSENT_BITS)
 """The value of an entry that an array lacks: a NaN whose bits tell it from a driver's."""
 
+Place = tuple[int, str]
+"""An offset into a message, and the `struct` code of what lies there."""
+
 _MOST_PLANS = 512
 
 
@@ -71,10 +74,9 @@ class Walk:
     def __init__(
         self, schema: Schema, type_: str, raw: bytes, paths: Sequence[Any], ros1: bool = False
     ) -> None:
-        self.found: dict[FieldPath, tuple[int, str]] = {}
-        """The offset and `struct` code of each."""
+        self.found: dict[FieldPath, Place] = {}
         self.lengths: dict[FieldPath, int] = {}
-        self.guards: set[tuple[int, str]] = set()
+        self.guards: set[Place] = set()
         """The places that decide all the offsets."""
         self._schema, self._raw, self._ros1 = schema, raw, ros1
         self.order, self._at = "<", 0
@@ -212,7 +214,12 @@ class Decoder:
         self._plans.setdefault(len(raw), []).insert(0, plan)
         return plan.pick(plan.unpack(raw) + (0, ABSENT)), plan.elements
 
-    def _plan(self, raw: bytes) -> _Plan:
+    def locate(self, raw: bytes) -> tuple[Walk, list[Place | None]]:
+        """The walk through a message, and where each of its values lies, if in the message."""
+        walk, paths, _ = self._walk(raw)
+        return walk, [None if path is None else walk.found.get(path) for path in paths]
+
+    def _walk(self, raw: bytes) -> tuple[Walk, list[FieldPath | None], int]:
         walk = Walk(self._schema, self._type, raw, self._wanted, self._ros1)
         paths, elements = list(self._paths), 1
         if (each := self._each) is not None:
@@ -221,6 +228,10 @@ class Decoder:
                 paths += [
                     p if p is None else in_element(each, p, index) for p in self._element_paths
                 ]
+        return walk, paths, elements
+
+    def _plan(self, raw: bytes) -> _Plan:
+        walk, paths, elements = self._walk(raw)
         # An empty string shares its offset with whatever follows it.
         places = sorted({*walk.guards, *walk.found.values()}, key=lambda p: (p[0], p[1] != "0s"))
         parts, at = [walk.order], 0

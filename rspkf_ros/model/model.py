@@ -11,7 +11,8 @@ from rspkf_ros.core import rules
 from rspkf_ros.errors import RspkfError, suggest
 from rspkf_ros.expressions.graph import Node, constant
 from rspkf_ros.expressions.program import Program
-from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.libraries import NotCompiled
+from rspkf_ros.jit.programs import compile_programs
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.messages.reads import require_type, resolve_read
 from rspkf_ros.messages.schema import Schema, find_field, parse_path
@@ -192,7 +193,32 @@ class Model:
     @functools.cached_property
     def library(self) -> Any:
         """The machine code. Programs have addresses once this has been read."""
-        return compile_programs(self._programs)
+        return self._load_library(keep=False)
+
+    def keep_library(self) -> None:
+        """Load `library` through the cache, so that the next start needs no compiler.
+
+        That is worth it for a node, which has one model, and not for a tuner, which has hundreds.
+        """
+        self.library = self._load_library(keep=True)
+
+    def _load_library(self, keep: bool) -> Any:
+        try:
+            return compile_programs(self.programs, keep)
+        except NotCompiled:
+            path, places = self.document.path, set(self.document.places.values())
+            is_whole = len({place.rpartition(":")[0] for place in places}) <= 1
+            note = "" if is_whole else " with any overrides of the model written into that file"
+            raise NotCompiled(
+                str(path or "this model"), path.name if path else "MODEL", note
+            ) from None
+
+    @property
+    def programs(self) -> list[Program]:
+        """Every kernel that it may need."""
+        outputs = self.outputs
+        rare = [*(outputs.places or ()), *outputs.accelerations.values()] if outputs else []
+        return [*self._programs, *rare]
 
     def check_fields(self, schema: Schema, sources: list[Source] | None = None) -> None:
         """Check every field path against message definitions."""

@@ -12,13 +12,20 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions.functions import expect
 from rspkf_ros.expressions.graph import Node, node
 from rspkf_ros.expressions.parser import Scope
-from rspkf_ros.jit.callbacks import compile_callback
+from rspkf_ros.jit import toolchain
 
 
 class PluginFunction:
     """A function whose arguments are numbers of the model, by name, and that returns `size`."""
 
     def __init__(self, function: Any, size: int) -> None:
+        if not toolchain.installed():
+            raise RspkfError(
+                f"a plugin is compiled at each start, but {toolchain.absence()}. "
+                f"Write it as expressions, or run: {toolchain.INSTALL}"
+            )
+        from rspkf_ros.jit.frontend.callbacks import compile_callback
+
         self.function = plain = getattr(function, "py_func", function)
         self.arguments, self.size = list(inspect.signature(plain).parameters), size
         self._compiled = compile_callback(plain, len(self.arguments), size)

@@ -10,15 +10,10 @@ from rspkf_ros.nodes.lifetime import BAD_INPUT, run_process, start_ros
 
 def _work() -> int:
     # Imported late, so that BLAS threads are off and signals are handled by then.
-    from rspkf_ros.fusion.engine.warm_up import start_warm_up
     from rspkf_ros.jit.footprint import shed_compiler
-    from rspkf_ros.jit.libraries import keep_libraries
     from rspkf_ros.nodes.filter.managed_filter import ManagedFilter
     from rspkf_ros.nodes.filter.model_source import parameter_files, without_files
 
-    keep_libraries()
-    await_warm_up = start_warm_up()
-    shed_compiler()
     try:
         start_ros(sys.argv)
     except RspkfError:
@@ -27,11 +22,11 @@ def _work() -> int:
         # ROS refuses much that the commands read, such as `[x, y]` and `[0.1, 0]`.
         start_ros(without_files(sys.argv))
         logging.getLogger("rspkf").info("ROS cannot parse a parameter file. Reading it directly.")
-    node = ManagedFilter(sys.argv, await_warm_up)
+    node = ManagedFilter(sys.argv)
     if not node.start():
         return BAD_INPUT
     shed_compiler()
-    # The collector would otherwise walk all of Numba's objects between two messages.
+    # The collector would otherwise walk all that the start has made between two messages.
     gc.freeze()
     node.dispatcher.run()
     node.save_last_state()

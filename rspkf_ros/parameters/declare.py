@@ -110,7 +110,8 @@ def listed(entry: Type, *sizes: int) -> Type:
         return [entry.convert(item) for item in flat]
 
     count = f"{' or '.join(map(str, sizes))} " if sizes else ""
-    return Type(f"list of {count}{entry.name}s", convert)
+    noun, space, limits = entry.name.partition(" ")
+    return Type(f"list of {count}{noun}s{space}{limits}", convert)
 
 
 def keyed(entry: Type, what: str) -> Type:

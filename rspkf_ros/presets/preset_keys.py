@@ -36,7 +36,7 @@ KIND: Section = {
     "type": Setting(MESSAGE_TYPE, None, "One of the kind's types. Else the topic's own."),
     "gate": SUBSCRIPTION["gate"]._replace(default=SOFT),
     "mtbf": SUBSCRIPTION["mtbf"]._replace(
-        help="Mean seconds between faults of each of its parts. 0 is never. An odometer has 100."
+        help="Mean seconds between faults of each of its parts. 0 is never. An odometer has 50."
     ),
     "use": Setting(NAMES, None, "The components to fuse, along the base's or the world's axes."),
     "variance": Setting(_BY_COMPONENT, None, "Replaces the message's covariance."),

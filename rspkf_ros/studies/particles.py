@@ -7,7 +7,7 @@ from scipy.optimize import brentq
 
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
 from rspkf_ros.fusion.engine.runtime import Runtime
-from rspkf_ros.jit.compiler import compiled, compiled_allocating
+from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import at, matrix, put
@@ -32,6 +32,9 @@ class _Cloud(Record):
     weights: Vector
     parents: Integers  # (count + 1,)
     deviations: Vector  # (n,) Of the process noise.
+    noisy: Integers  # The states whose noise is drawn.
+    uniform: Vector  # (1,) A step's random numbers: one to resample,
+    normals: Matrix  # and a row for each of those states.
     variances: Vector  # (m,) Of the likelihood.
     outlier: float  # A squared distance.
 
@@ -86,33 +89,29 @@ def _resample(cloud: _Cloud, total: float, uniform: float) -> None:
             put(chosen, i, k, at(points, i, parent))
 
 
-@compiled_allocating
-def _run(
-    rt: RuntimeRecord,
-    s: SensorRecord,
-    cloud: _Cloud,
-    random: np.random.Generator,
-    values: Matrix,
-    means: Matrix,
-) -> None:
+@compiled
+def _step(
+    rt: RuntimeRecord, s: SensorRecord, cloud: _Cloud, values: Matrix, means: Matrix, step: int
+) -> bool:
+    """False if no particle is left."""
     scope, points, weights, columns = rt.f.scope, cloud.points, cloud.weights, cloud.points.shape[1]
-    for step in range(len(means)):
-        scope[cloud.n] = step * rt.period
-        call(s.observe, scope, s.row, points, cloud.images, columns)
-        total = _weigh(cloud, values[step])
-        if not total >= 1:
-            return
-        for i in range(cloud.n):
-            mean = 0.0
-            for k in range(cloud.count):
-                mean += weights[k] * at(points, i, k)
-            means[step, i] = mean / total
-        _resample(cloud, total, random.random())
-        call(rt.move, scope, scope, cloud.chosen, points, columns)
-        for i in range(cloud.n):
-            deviation = cloud.deviations[i]
-            for k in range(cloud.count if deviation > NEGLIGIBLE else 0):
-                put(points, i, k, at(points, i, k) + deviation * random.standard_normal())
+    scope[cloud.n] = step * rt.period
+    call(s.observe, scope, s.row, points, cloud.images, columns)
+    total = _weigh(cloud, values[step])
+    if not total >= 1:
+        return False
+    for i in range(cloud.n):
+        mean = 0.0
+        for k in range(cloud.count):
+            mean += weights[k] * at(points, i, k)
+        means[step, i] = mean / total
+    _resample(cloud, total, cloud.uniform[0])
+    call(rt.move, scope, scope, cloud.chosen, points, columns)
+    for row in range(len(cloud.noisy)):
+        i = cloud.noisy[row]
+        for k in range(cloud.count):
+            put(points, i, k, at(points, i, k) + cloud.deviations[i] * at(cloud.normals, row, k))
+    return True
 
 
 def widening(radius: float, channels: int) -> float:
@@ -136,6 +135,7 @@ def particle_filter(
     if radius is not None:
         variances = widening(radius, m) * variances
         outlier = -2 * math.log(OUTLIER_LIKELIHOOD) - np.log(2 * math.pi * variances).sum()
+    noisy = np.flatnonzero(np.sqrt(process_noise) > NEGLIGIBLE)
     cloud = _Cloud(
         n=n,
         count=count,
@@ -145,6 +145,9 @@ def particle_filter(
         weights=np.zeros(count),
         parents=np.zeros(count + 1, np.int64),
         deviations=np.sqrt(process_noise),
+        noisy=noisy,
+        uniform=np.zeros(1),
+        normals=np.zeros((len(noisy), count)),
         variances=variances,
         outlier=outlier,
     )
@@ -152,5 +155,11 @@ def particle_filter(
     mean, root = np.asarray(model.initial_mean), np.linalg.cholesky(model.initial_covariance)
     for values, out in zip(np.ascontiguousarray(measurements), means, strict=True):
         cloud.points[:n, :count] = mean[:, None] + root @ random.standard_normal((n, count))
-        _run(runtime.record, runtime.sensors[0], cloud, random, values, out)
+        args = runtime.record, runtime.sensors[0], cloud, values, out
+        take = entry_point(_step, *args, 0)
+        for step in range(len(out)):
+            random.random(out=cloud.uniform)
+            random.standard_normal(out=cloud.normals)
+            if not take(*args, step):
+                break
     return means

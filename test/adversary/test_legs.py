@@ -108,7 +108,7 @@ def test_a_leg_that_does_not_mix_is_shortened_and_one_that_cannot_be_is_reported
 ):
     model = share_path("config/worst_case.yaml")
     assert rspkf(f"attack {model} --steps 300 --nominal -o real") == 0
-    line = f"attack {model} --like real/sample_000 --tolerance 0.02 --require-mixed -j 1"
+    line = f"attack {model} --like real/sample_000 --tolerance 0.03 --require-mixed -j 1"
     assert rspkf(f"{line} --max-iterations 260 -o whole") == 1
     assert "Add --legs" in capsys.readouterr().err and not Path("whole").exists()
     monkeypatch.setattr(leg_draw, "_WIDEST_SPREAD", np.inf)  # Leave it to the chains.

@@ -20,7 +20,7 @@ from rspkf_ros.expressions.graph import constant, node
 from rspkf_ros.expressions.lookup import Table, Words
 from rspkf_ros.expressions.parser import Scope
 from rspkf_ros.expressions.program import Program
-from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.programs import compile_programs
 
 
 def scope(leaf="offset"):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy.stats import chi2
 
 from rspkf_ros import RspkfError
-from rspkf_ros.fusion.engine.gate import chi_square_tail
+from rspkf_ros.core.chi_square import chi_square_tail
 from rspkf_ros.fusion.state.overrides import set_pose
 from rspkf_ros.health.levels import ERROR, OK
 from rspkf_ros.share import share_path

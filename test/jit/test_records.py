@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from rspkf_ros.jit import cache
+from rspkf_ros.jit import source_keys
 from rspkf_ros.jit.codes import Code
 from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Record, Triple
@@ -49,6 +49,6 @@ def test_a_record_lies_only_over_numbers_that_fit(numbers):
 
 
 def test_a_changed_code_changes_the_key_of_a_function_that_uses_it(monkeypatch):
-    before = cache._ingredients.__wrapped__(paint.py_func)
+    before = source_keys.function_key.__wrapped__(paint.py_func)
     monkeypatch.setitem(globals(), "Colour", Code("Colour", {"RED": 1, "BLUE": 5}))
-    assert cache._ingredients.__wrapped__(paint.py_func) != before
+    assert source_keys.function_key.__wrapped__(paint.py_func) != before

@@ -5,7 +5,7 @@ import math
 from rspkf_ros.adversary.density.trace import NoiseLaw, Operation, Span, Trace
 from rspkf_ros.core.linalg import add_product, cholesky, copy, mirror, product, solve_lower
 from rspkf_ros.jit.codes import Code
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.jit.vectors import at, put
 
@@ -51,7 +51,7 @@ def _integrate(t: Trace, g: NoiseLaw, op: int) -> bool:
     return True
 
 
-@inlined
+@compiled
 def _update(t: Trace, g: NoiseLaw, op: int, tilts: int) -> None:
     d, first, size, weighting = len(t.error), t.first[op], t.size[op], t.rt.f.weighting
     seen, push, step, n = t.seen[first:], t.push[first:], g.step, d - 1

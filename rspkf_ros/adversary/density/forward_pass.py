@@ -29,7 +29,7 @@ from rspkf_ros.fusion.engine.stacking import prepare, stack
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, load_reading
 from rspkf_ros.fusion.inputs.reported import Device
 from rspkf_ros.fusion.statuses import Event, Status
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import at, put, splat, store
 
@@ -107,7 +107,7 @@ def _vote_inputs(t: Trace) -> tuple[bool, float]:
     return f.scope[f.n] < f.scope[t.rt.parking.until_at], total
 
 
-@inlined
+@compiled
 def _measure(
     t: Trace, s: SensorRecord, link: Link, g: NoiseLaw, z: Vector, op: int, carry: bool
 ) -> int:

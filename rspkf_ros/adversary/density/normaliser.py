@@ -15,7 +15,7 @@ from rspkf_ros.adversary.density.true_state import observe
 from rspkf_ros.core.linalg import add_product, cholesky, copy, product, solve_lower, solve_upper
 from rspkf_ros.core.rules import gauss_hermite
 from rspkf_ros.jit.codes import Code
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 from rspkf_ros.jit.vectors import LANES, at, load, matrix, put, splat, store
 
@@ -165,7 +165,7 @@ def _evaluate(t: Trace, z: Normaliser, op: int, k: int, batch: int) -> None:
     _add_squares(z, k, 0)
 
 
-@inlined
+@compiled
 def _monte_carlo(t: Trace, z: Normaliser, op: int, k: int, most: float) -> float:
     mean = scatter = 0.0
     r = 0

@@ -14,7 +14,7 @@ from rspkf_ros.expressions.graph import at_mean, constant, leaves
 from rspkf_ros.expressions.program import Program
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.packed_readings import PackedReadings, make_room
-from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.programs import compile_programs
 from rspkf_ros.jit.records import Integers, Matrix, Vector
 from rspkf_ros.jit.vectors import matrix
 from rspkf_ros.model.model import Model

@@ -16,6 +16,7 @@ from rspkf_ros.fusion.hypotheses.bank_records import Move, copy_belief
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
 from rspkf_ros.jit.compiler import compiled
+from rspkf_ros.jit.records import Vector
 from rspkf_ros.parameters.fault_priors import (
     FAULT_TIME,
     NOTICE_TIME,
@@ -120,3 +121,14 @@ def process(
             rt.events |= Event.RUNAWAY
     events = rt.events | (Event.REPAIRED if f.repairs else 0) | (Event.REVIEWED * is_reviewed)
     return status, events, rt.nis, f.theta, rt.rows if status == Status.USED else 0, rt.clock.stamp
+
+
+@compiled
+def process_reading(
+    rt: RuntimeRecord, source: int, values: Vector, stamp: int, elements: int
+) -> tuple[int, int, float, float, int, int]:
+    """`process`, for a message whose sensor has room for these values."""
+    s = find_sensor(rt.sensors[source])
+    for i in range(len(values)):
+        s.values[i] = values[i]
+    return process(rt, s, stamp, elements)

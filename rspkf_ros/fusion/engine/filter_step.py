@@ -22,7 +22,7 @@ from rspkf_ros.fusion.hypotheses import headings, likelihood, mixture, parking
 from rspkf_ros.fusion.hypotheses.bank_records import copy_belief, count_set
 from rspkf_ros.fusion.inputs.reported import Device, Quantity
 from rspkf_ros.fusion.statuses import Event, Status
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.model.source import Occasion
 from rspkf_ros.parameters.fault_priors import RUSH
@@ -79,7 +79,7 @@ def arrive(rt: RuntimeRecord, stamp: int, steps: int, dt: float) -> None:
     f.scope[f.n], f.scope[f.n + 1] = (stamp - clock.origin) / 1e9, dt
 
 
-@inlined
+@compiled
 def advance(rt: RuntimeRecord, stamp: int) -> int:
     """Predict up to `stamp`, and return the number of steps. `backup` gets the belief before.
 
@@ -122,7 +122,7 @@ def has_run_away(rt: RuntimeRecord, state: int) -> bool:
     return variance > rt.ceiling[state] and not unknown
 
 
-@inlined
+@compiled
 def update(rt: RuntimeRecord) -> None:
     """Finish the update that `stack` began. An inflation that runs away is taken back."""
     f = rt.f
@@ -179,7 +179,7 @@ def after_update(rt: RuntimeRecord, s: SensorRecord, status: int, reported: bool
         parking.conclude(rt.parking, f)
 
 
-@inlined
+@compiled
 def filter_message(rt: RuntimeRecord, s: SensorRecord, stamp: int, elements: int) -> int:
     """One message through one filter. Returns its status."""
     f = rt.f

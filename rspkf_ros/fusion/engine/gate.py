@@ -1,7 +1,6 @@
 """The gate: what a surprising measurement may do, and when the filter must give way."""
 
-import math
-
+from rspkf_ros.core.chi_square import chi_square_tail
 from rspkf_ros.core.manifold import is_angular
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
@@ -38,18 +37,6 @@ class Verdict(Code):
 def is_reweighted(verdict: int) -> bool:
     """Whether the noise was raised after `innovate`."""
     return (verdict == Verdict.DOWNWEIGHTED) | (verdict == Verdict.TEMPERED)
-
-
-@compiled
-def chi_square_tail(value: float, freedom: int) -> float:
-    """The chance that a good measurement's NIS is above `value`."""
-    half, odd = 0.5 * max(value, 0.0), freedom % 2
-    tail = math.erfc(math.sqrt(half)) if odd else 0.0
-    term = math.exp(-half) * (2 * math.sqrt(half / math.pi) if odd else 1.0)
-    for k in range(freedom // 2):
-        tail += term
-        term *= half / (k + 1 + 0.5 * odd)
-    return tail
 
 
 @compiled

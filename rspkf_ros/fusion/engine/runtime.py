@@ -166,7 +166,7 @@ class Runtime:
         """Move the belief on to a stamp, with no message."""
         limit = MAX_ANGLE if self.belief[self.record.bank.searching_at] else math.inf
         self.filter.max_angle = min(self.record.max_angle, limit)
-        advance(self.record, stamp)
+        advance(self.record, int(stamp))
 
     def set_states(self, places: list[int], mean: ArrayLike, covariance: ArrayLike) -> None:
         """Give some states a belief of their own, uncorrelated with the rest."""

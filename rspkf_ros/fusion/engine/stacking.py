@@ -15,7 +15,7 @@ from rspkf_ros.fusion.errors.sensor_noise import white_factor
 from rspkf_ros.fusion.hypotheses import likelihood
 from rspkf_ros.fusion.hypotheses.bank_records import Heard, Yielding, score_of
 from rspkf_ros.fusion.statuses import Event, Status
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.kernel import call
 from rspkf_ros.jit.vectors import LANES, load, splat, store, total
 from rspkf_ros.model.source import Occasion, Start
@@ -25,7 +25,7 @@ from rspkf_ros.parameters.limits import LARGEST_VALUE, TOLERANCE
 _FOLLOWING = 4  # Messages after a step, in which the other filters come to borrow from this one.
 
 
-@inlined
+@compiled
 def _noise_scale(s: SensorRecord, i: int) -> float:
     return s.variance_scale[i] * s.learning.scales[i] * s.errors.white[i]
 
@@ -100,7 +100,7 @@ def apply_learnt(rt: RuntimeRecord, s: SensorRecord, elements: int) -> None:
                 slow_errors.take_slot(rt, s, i, noise_entry(s, i, i) / s.errors.white[i])
 
 
-@inlined
+@compiled
 def _begin(rt: RuntimeRecord, s: SensorRecord) -> None:
     """Draw the points, and take from the first usable element what holds for the whole update."""
     f = rt.f
@@ -170,7 +170,7 @@ def speed_of(rt: RuntimeRecord) -> float:
     return math.sqrt(velocity[0] ** 2 + velocity[1] ** 2 + velocity[2] ** 2)
 
 
-@inlined
+@compiled
 def _slot(s: SensorRecord, group: int) -> int:
     """That of the prepared element's `Score`."""
     w = s.witness
@@ -218,7 +218,7 @@ def _give_way(rt: RuntimeRecord, s: SensorRecord, first: int, m: int) -> None:
         gate.widen_prior(rt.f, first, m)
 
 
-@inlined
+@compiled
 def _judge(rt: RuntimeRecord, s: SensorRecord, first: int, group: int) -> int:
     """The gate's `Verdict` on a group's rows, which start at `first`."""
     f, m, again = rt.f, rt.rows - first, rt.restacking

@@ -1,61 +1,77 @@
-"""Fill a cold cache from a child process.
+"""Fill a cold cache with all that an `Estimator` calls, on two cores."""
 
-Numba never gives back the 140 MB that compiling takes, and a node would hold them for good.
-"""
-
-import multiprocessing
-import signal
-from collections.abc import Callable
+import functools
+import subprocess
 from typing import Any
 
 import numpy as np
 
 from rspkf_ros.core.manifold import replace_states
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine import cycle
+from rspkf_ros.fusion.engine import cycle, filter_step, stacking, usual_message
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
-from rspkf_ros.fusion.hypotheses import review
+from rspkf_ros.fusion.errors import motion_noise, sensor_noise
+from rspkf_ros.fusion.hypotheses import likelihood, mixture, review
+from rspkf_ros.fusion.inputs import known_shape
 from rspkf_ros.fusion.outputs import output_values
-from rspkf_ros.jit.cache import Cache
-from rspkf_ros.jit.compiler import awaits_caching, entry_point
+from rspkf_ros.fusion.timing import clocks, timeline
+from rspkf_ros.jit import toolchain
+from rspkf_ros.jit.cache import cache_folder, turn_to_compile
+from rspkf_ros.jit.child_process import running
+from rspkf_ros.jit.compiler import compile_ahead, entry_point, is_cached
 
-_ENTRIES: list[tuple[Any, tuple[Any, ...]]] = [
-    (cycle.process, (RuntimeRecord, SensorRecord, 0, 0)),
+_Calls = list[tuple[Any, tuple[Any, ...]]]
+
+_ENTRIES: _Calls = [
+    (usual_message.take_usual, (usual_message.Stages, known_shape.Shape, b"", 0)),
+    (cycle.process_reading, (RuntimeRecord, 0, np.zeros(1), 0, 0)),
+    (known_shape.gather, (known_shape.Shape, b"", 0)),
+    (clocks.stays_in_bucket, (clocks.Buckets, 0, 0, 0)),
+    (timeline.follows, (timeline.Order, 0, 0, 0)),
+    (timeline.is_early, (timeline.Order, 0, 0)),
+    (filter_step.advance, (RuntimeRecord, 0)),
     (review.close, (RuntimeRecord,)),
     (replace_states, (SigmaPointFilter, np.zeros(1), np.zeros(1))),
     (output_values.describe, (output_values.Workspace, np.zeros(1), 0, np.zeros(1))),
     (output_values.describe_acceleration, (output_values.Workspace, np.zeros(1), 0)),
 ]
 
+_SECOND_HALF: _Calls = [
+    (stacking.stack, (RuntimeRecord, SensorRecord, 0, True)),
+    (motion_noise.adapt, (RuntimeRecord, SensorRecord)),
+    (sensor_noise.learn_sensor_noise, (RuntimeRecord, SensorRecord)),
+    (filter_step.update, (RuntimeRecord,)),
+    (likelihood.end_message, (RuntimeRecord, SensorRecord, 0)),
+    (mixture.publish, (RuntimeRecord,)),
+]
+"""What `process` comes to late. The other core has put it in the cache by then."""
+
 
 def is_cold() -> bool:
-    """Whether an `Estimator` would have to compile something that the cache could keep."""
-    return any(awaits_caching(function, *example) for function, example in _ENTRIES)
+    """Whether an `Estimator` would have to compile something."""
+    return not all(is_cached(function, *example) for function, example in _ENTRIES)
 
 
-def fill_cache() -> None:
-    """Compile all that the node needs, for exactly the processor that Numba has settled on."""
-    Cache.takes_portable = False
-    _compile()
-    if is_cold():
-        raise SystemExit("The code could not be stored.")
-
-
-def _compile() -> None:
+def _compile_entries() -> None:
     for function, example in _ENTRIES:
         entry_point(function, *example)
 
 
-def _compile_as_child() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent ends this process as it exits.
-    signal.signal(signal.SIGTERM, signal.SIG_DFL)
-    _compile()
+def _compile_second_half() -> None:
+    for function, example in _SECOND_HALF:
+        compile_ahead(function, *example)
 
 
-def start_warm_up() -> Callable[[], None]:
-    """Call this before there are threads. The result waits until the cache is warm."""
-    if not is_cold():
-        return lambda: None
-    child = multiprocessing.get_context("fork").Process(target=_compile_as_child, daemon=True)
-    child.start()
-    return child.join
+def fill_cache() -> None:
+    """In child processes. Whatever fails there fails again, and is told, when it is needed."""
+    if not (is_cold() and toolchain.installed() and (folder := cache_folder())):
+        return
+    quiet = {"stdin": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
+    with turn_to_compile(folder):
+        if is_cold():
+            with running(_compile_entries) as main, running(_compile_second_half, **quiet):
+                main.wait()
+
+
+warm_up = functools.cache(fill_cache)
+"""The same, once in a process."""

@@ -23,7 +23,7 @@ from rspkf_ros.fusion.errors.noise_learning import (
     learn,
 )
 from rspkf_ros.fusion.errors.white_noise import learn_white_noise
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Vector
 from rspkf_ros.jit.vectors import LANES, at, load, put, splat, store
 from rspkf_ros.parameters.limits import TOLERANCE
@@ -50,7 +50,7 @@ def scale_noise(learning: ProcessLearning, noise: Vector) -> None:
         state.added += 0.0 if learning.follows else noise[i]
 
 
-@inlined
+@compiled
 def _note_motion(f: SigmaPointFilter, learning: ProcessLearning) -> None:
     """Let the process noise fall a little further each time that the robot has clearly moved."""
     moved = False
@@ -65,7 +65,7 @@ def _note_motion(f: SigmaPointFilter, learning: ProcessLearning) -> None:
         state.anchor, state.floor = f.scope[i], max(log - MOST_FALL, state.least)
 
 
-@inlined
+@compiled
 def _find_corrections(rt: RuntimeRecord, s: SensorRecord, margin: float) -> None:
     """Into `seen`: each state's correction, and under it the variance that the update removes.
 
@@ -86,13 +86,13 @@ def _find_corrections(rt: RuntimeRecord, s: SensorRecord, margin: float) -> None
         put(f.seen, 1, f.spared[k], 0.0)
 
 
-@inlined
+@compiled
 def _is_corrected(f: SigmaPointFilter, i: int) -> bool:
     """After `_find_corrections`."""
     return at(f.seen, 1, i) > _UNTOUCHED * at(f.covariance, i, i)
 
 
-@inlined
+@compiled
 def _change_unit(slot: Slot, white: float, room: float) -> None:
     """Count the slopes in another white variance, and let those of the variance fit `room`."""
     change, slot.stated = slot.stated / white, white
@@ -103,7 +103,7 @@ def _change_unit(slot: Slot, white: float, room: float) -> None:
     slot.variance_by_slow *= change * kept
 
 
-@inlined
+@compiled
 def _learn_state(f: SigmaPointFilter, learning: ProcessLearning, i: int) -> float:
     """Returns the step of the logarithm of its noise."""
     state = noise_of(learning.states, i)
@@ -127,7 +127,7 @@ def _learn_state(f: SigmaPointFilter, learning: ProcessLearning, i: int) -> floa
     return max(size.logs[Cause.SLOW], state.floor) - before
 
 
-@inlined
+@compiled
 def _learn_process(f: SigmaPointFilter, learning: ProcessLearning, s: SensorRecord) -> None:
     """Figures are often wrong together, so each follows the others as far as it is in doubt."""
     total = count = 0.0
@@ -143,7 +143,7 @@ def _learn_process(f: SigmaPointFilter, learning: ProcessLearning, s: SensorReco
             state.factor = min(math.exp(size.logs[Cause.SLOW]), LARGEST_SCALE)
 
 
-@inlined
+@compiled
 def _surprise(f: SigmaPointFilter, learning: ProcessLearning, s: SensorRecord) -> float:
     """The largest square of a state's last few corrections, over its variance."""
     largest = 0.0

@@ -19,7 +19,7 @@ from rspkf_ros.fusion.errors.noise_learning import (
     learn,
     measure_size,
 )
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.vectors import at
 
 _PRIOR_DOUBTS = (DOUBTED, 0.05, 1.0)
@@ -37,7 +37,7 @@ innovations, and falls freely above the second."""
 _SMOOTH_MEMORY = 0.995  # 200 messages, which tell that share to 0.1.
 
 
-@inlined
+@compiled
 def _subject(s: SensorRecord, element: int) -> int:
     """Which of the channel's rows of misses an element's landmark has, or its place."""
     keys, low, high = s.learning.keys, 0, len(s.learning.keys) - 1
@@ -48,7 +48,7 @@ def _subject(s: SensorRecord, element: int) -> int:
     return (low if len(keys) else element) % s.learning.subjects
 
 
-@inlined
+@compiled
 def _smoothness(misses: Misses, score: float, share: float) -> float:
     """From 0 to 1, given a lone sensor's normalised innovation, and its noise's share in that.
 
@@ -63,7 +63,7 @@ def _smoothness(misses: Misses, score: float, share: float) -> float:
     return min(max((_WHITE - white) / (_WHITE - _SMOOTH), 0.0), 1.0)
 
 
-@inlined
+@compiled
 def _mean_lasting(learning: SensorLearning) -> float:
     """The logarithm, over the channels that are learnt here."""
     total = count = 0.0
@@ -73,7 +73,7 @@ def _mean_lasting(learning: SensorLearning) -> float:
     return total / max(count, 1.0)
 
 
-@inlined
+@compiled
 def _learn_row(rt: RuntimeRecord, s: SensorRecord, row: int, score: float) -> None:
     learning, i = s.learning, rt.row_channel[row]
     size, least = size_of(learning.sizes, i), math.log(SMALLEST_SCALE / _MOST_LASTING)

@@ -23,7 +23,7 @@ from rspkf_ros.fusion.hypotheses.bank_records import (
     story_in,
 )
 from rspkf_ros.fusion.hypotheses.weighing import MOST_CREDIT, PROOF, add_logs
-from rspkf_ros.jit.compiler import compiled, inlined
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.parameters import fault_priors as priors
 
 _FAINT = math.log(priors.NEGLIGIBLE)
@@ -207,7 +207,7 @@ def _keep(rt: RuntimeRecord, now: float) -> None:
             bars[i] *= 1 - journal.KEEP_EVERY / priors.RESTLESS_TIME
 
 
-@inlined
+@compiled
 def before_message(rt: RuntimeRecord, s: SensorRecord) -> bool:
     """The belief must be the published one, and is left as any. True if it was time to look."""
     f, b, h = rt.f, rt.bank, rt.bank.header

@@ -98,8 +98,8 @@ class Frames:
         if clean is None or parent == child or full:
             return False
         if stamp is None:
+            self.version += self._static.get(child) != (parent, clean) or child in self._moving
             self._static[child] = parent, clean
-            self.version += 1
             return True
         before, samples = self._moving.get(child, (parent, []))
         if before != parent or (samples and stamp < samples[0][0]):

@@ -1,12 +1,18 @@
 """From a message, serialised or not, to the stamp and numbers that the cycle takes."""
 
 import math
+import sys
+from array import array
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import islice
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from rspkf_ros.fusion.inputs.frames import IDENTITY, Frames, Pose
+from rspkf_ros.fusion.inputs.known_shape import OTHER_SHAPE, KnownShape, Shape, gather, shape_of
 from rspkf_ros.fusion.statuses import Status
+from rspkf_ros.jit.compiler import entry_point
 from rspkf_ros.messages.decoder import ABSENT, DecodeError, Decoder, follow
 from rspkf_ros.messages.reads import Read, parse_read, resolve_read
 from rspkf_ros.messages.schema import (
@@ -22,6 +28,8 @@ from rspkf_ros.model.model import Model
 
 _MOST_REMEMBERED = 4096
 _MOST_NAMED = 8  # Of the names in a message that is not the sensor's, for the log.
+_MOST_SHAPES = 64  # To learn one takes as long as a hundred messages, so a restless topic stops.
+_new = tuple.__new__  # Half the cost of a named tuple's own constructor.
 
 
 class Reading(NamedTuple):
@@ -30,8 +38,13 @@ class Reading(NamedTuple):
     stamp: int
     """In nanoseconds, less the source's delay."""
     source: int
-    values: tuple[float, ...]
+    values: Sequence[float]
+    """An `array` of doubles, where the reading is filtered."""
     elements: int
+
+
+Fields = tuple[int, int, Sequence[float], int]
+"""Those of a `Reading`, in a plain tuple, which is made in a quarter of the time."""
 
 
 class Refusal(Exception):
@@ -82,13 +95,16 @@ class MessageReader:
         self._codes: dict[bytes | str, float] = {}
         self._has_text = False
         self._decoder: Decoder | None = None
+        self.shapes: dict[int, KnownShape] = {}
+        """By the length of the message."""
+        self._gather = entry_point(gather, Shape, b"", 0)
         self._width = 1
         self._labels: Decoder | None = None
         """Of a shared topic: each element's name, and `_width` - 1 fields of its own header."""
 
     def bind(self, schema: Schema, ros1: bool) -> None:
         """Learn the layout of the source's type, for `from_bytes`."""
-        source = self.source
+        source, self.shapes = self.source, {}
         shared, inner = (
             [resolve_read(schema, source.type, source.each, read) for read in reads]
             for reads in (source.reads, source.element_reads)
@@ -110,6 +126,16 @@ class MessageReader:
 
     def from_bytes(self, raw: bytes, arrival: int) -> Reading:
         """Read a serialised message."""
+        known = self.shapes.get(len(raw))
+        if known and known.version == self._frames.version:
+            stamp = self._gather(known.shape, raw, arrival)
+            if stamp != OTHER_SHAPE:
+                return _new(
+                    Reading, (stamp - self.delay, self.index, known.values[:], known.elements)
+                )
+        return self._decode(raw, arrival)
+
+    def _decode(self, raw: bytes, arrival: int) -> Reading:
         assert self._decoder is not None, "call bind first"
         try:
             found, elements = self._decoder(raw) if self._labels is None else self._own_part(raw)
@@ -121,7 +147,27 @@ class MessageReader:
         if self._frame_paths:
             values = self._mounts(found[2 : self._first]) + values
         stamp = found[0] * 1_000_000_000 + found[1] if self.stamped else arrival
-        return tuple.__new__(Reading, (stamp - self.delay, self.index, values, elements))
+        known = self.shapes.get(len(raw))
+        is_new = known.version != self._frames.version if known else len(self.shapes) < _MOST_SHAPES
+        if is_new and self._labels is None:
+            self._learn_shape(raw, values, elements)
+        return _new(Reading, (stamp - self.delay, self.index, array("d", values), elements))
+
+    def _learn_shape(self, raw: bytes, values: Sequence[float], elements: int) -> None:
+        assert self._decoder is not None
+        walk, places = self._decoder.locate(raw)
+        if walk.order == "<" and sys.byteorder == "little":
+            texts = {place for place in places if place and place[1].endswith("s")}
+            stamp = [place for place in places[:2] if place]
+            numbers = [None if place in texts else place for place in places[self._first :]]
+            mounts = [None] * (len(values) - len(numbers))
+            shape, own = (
+                shape_of(raw, walk.guards | texts, stamp, [*mounts, *numbers]),
+                array("d", values),
+            )
+            shape.source, shape.delay, shape.elements = self.index, self.delay, elements
+            shape.values = np.asarray(own)
+            self.shapes[len(raw)] = KnownShape(shape, own, elements, self._frames.version)
 
     def _own_part(self, raw: bytes) -> tuple[tuple[Any, ...], int]:
         """Decode a message of a shared topic, unless it is another's."""
@@ -169,9 +215,11 @@ class MessageReader:
             if _has(headed, "header") and source.settings["stamp"] == "header":
                 seconds, nanoseconds = (int(follow(headed, path)) for path in HEADER_STAMP)
                 arrival = seconds * 10**9 + nanoseconds
+                if abs(seconds) >= 2**32 or abs(nanoseconds) >= 2**32:
+                    raise ValueError("the stamp does not fit a ROS message")
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise Refusal(Status.UNDECODABLE, f"{type(error).__name__}: {error}") from None
-        numbers = (*self._mounts(names), *values)
+        numbers = array("d", (*self._mounts(names), *values))
         return Reading(arrival - self.delay, self.index, numbers, elements)
 
     def _own_header(self, message: Any, elements: int) -> Any:

@@ -9,8 +9,7 @@ from rspkf_ros.errors import RspkfError
 from rspkf_ros.expressions import geometry
 from rspkf_ros.expressions.geometry import Rotation
 from rspkf_ros.fusion.estimator import Estimator
-from rspkf_ros.jit.direct_call import evaluate
-from rspkf_ros.jit.lowering import compile_programs
+from rspkf_ros.jit.kernel import evaluate
 from rspkf_ros.jit.records import Matrix, Vector
 from rspkf_ros.parameters.limits import LARGEST_ALTITUDE
 from rspkf_ros.presets.symbols import DATUM, earth_level
@@ -48,7 +47,6 @@ class Geography:
         model = estimator.model
         assert model.outputs is not None and model.outputs.places is not None
         self._estimator, self._programs = estimator, model.outputs.places
-        self._library = compile_programs(self._programs)
         self._values = model.settings["outputs"]["odometry"]["values"]
         self.is_flat = self._values["z"] is None
 

@@ -15,7 +15,6 @@ from rspkf_ros.fusion.hypotheses.bank_records import copy_belief
 from rspkf_ros.fusion.outputs.output_layout import Acceleration, Centre, Published
 from rspkf_ros.jit.compiler import compiled, entry_point
 from rspkf_ros.jit.kernel import call
-from rspkf_ros.jit.lowering import compile_programs
 from rspkf_ros.jit.records import Integers, Record, Vector
 
 
@@ -131,5 +130,4 @@ class OutputValues:
 
     @functools.cached_property
     def _accelerations(self) -> Any:
-        self._library = compile_programs(list(self._outputs.accelerations.values()))
         return entry_point(describe_acceleration, Workspace, np.zeros(1), 0)

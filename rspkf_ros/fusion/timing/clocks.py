@@ -6,6 +6,11 @@ another day, or at another speed, moves no stamp. Times are in nanoseconds.
 
 from dataclasses import dataclass
 
+import numpy as np
+
+from rspkf_ros.jit.compiler import compiled, entry_point
+from rspkf_ros.jit.records import Integers, Record
+
 AHEAD = 300_000_000
 """A stamp this far ahead of its arrival cannot be right."""
 
@@ -30,6 +35,24 @@ class _Run:
         return self.buckets > 2 and self.last - self.first >= _STEADY
 
 
+class Buckets(Record):
+    """Each source's open bucket."""
+
+    least: Integers  # Its least latency so far.
+    closed: Integers  # When the one before it ended.
+    is_calm: int
+
+
+@compiled
+def stays_in_bucket(buckets: Buckets, source: int, stamp: int, arrival: int) -> bool:
+    """Note a message's latency. False if it closes its source's bucket."""
+    latency = arrival - stamp
+    buckets.least[source] = min(buckets.least[source], latency)
+    # Closing a bucket costs as much as a filter step, so they are long while all is well.
+    span = _STEADY if buckets.is_calm and -AHEAD < latency < AHEAD else _BUCKET
+    return 0 <= arrival - buckets.closed[source] < span
+
+
 class Clocks:
     """`offsets` holds what to add to each source's stamps."""
 
@@ -41,29 +64,24 @@ class Clocks:
         """After the offsets, a message with less is from the future. None while unknown."""
         self._history = max(history, _SHARED)
         self._runs: dict[int, _Run] = {}
-        self._least = [0] * count
-        self._closed = [-(2**62)] * count  # When each source's last bucket ended.
-        self._is_calm = False
+        self.buckets = Buckets(least=np.zeros(count, np.int64), closed=np.full(count, -(2**62)))
+        self._stays = entry_point(stays_in_bucket, Buckets, 0, 0, 0)
 
     def hear(self, source: int, stamp: int, arrival: int) -> bool:
         """Note a message. True if that changed an offset."""
-        latency = arrival - stamp
-        if latency < self._least[source]:
-            self._least[source] = latency
-        # Closing a bucket costs as much as a filter step, so they are long while all is well.
-        span = _STEADY if self._is_calm and -AHEAD < latency < AHEAD else _BUCKET
-        if 0 <= arrival - self._closed[source] < span:
+        buckets, latency = self.buckets, arrival - stamp
+        if self._stays(buckets, source, stamp, arrival):
             return False
         before, is_new = self.offsets.copy(), source not in self._runs
-        level = latency if is_new else min(self._least[source], latency)
-        self._least[source], self._closed[source] = 2**63, arrival
+        level = latency if is_new else buckets.least.item(source)
+        buckets.least[source], buckets.closed[source] = 2**63 - 1, arrival
         self._extend(source, level, arrival)
         if abs(latency) < AHEAD and abs(self.offsets[source]) > 2 * AHEAD:
             self.offsets[source], self.confirmed[source] = 0, False  # Its clock has been set.
         elif is_new and abs(latency) < AHEAD:
             self._trust(source)
         on_time = not any(self.offsets) and all(abs(r.level) < AHEAD for r in self._runs.values())
-        self._is_calm = on_time and self._runs[source].is_steady
+        buckets.is_calm = on_time and self._runs[source].is_steady
         if not on_time:
             self._compare(source)
         self._expect(arrival)

@@ -3,13 +3,20 @@
 One odd stamp cannot be told from a jump until more arrive, so it waits for them.
 """
 
+import functools
+from array import array
 from enum import Enum, auto
 from typing import Any
+
+import numpy as np
 
 from rspkf_ros.fusion.inputs.message_reader import Reading
 from rspkf_ros.fusion.statuses import Status
 from rspkf_ros.fusion.timing.clocks import AHEAD
+from rspkf_ros.jit.compiler import compiled, entry_point
+from rspkf_ros.jit.records import Integers, Record
 
+_NONE = -(2**63)  # In place of a time.
 _SETTLED = 2_000_000_000  # A sensor that is quiet for this long has no say in a jump.
 _MOST_WAITING = 2000
 _SMALL_JUMP_STAMPS = 5
@@ -26,6 +33,39 @@ Verdict = tuple[Reading, int | Jump]
 """A reading with USED or a refusal, or with the jump that must be made before it."""
 
 
+class Order(Record):
+    """What tells whether a message simply comes next."""
+
+    newest: int
+    arrival: int  # Of the newest.
+    horizon: int  # Anything older is too late.
+    history: int
+    stride: int
+    least_latency: int  # A message that arrives sooner after its stamp is from the future.
+    is_waiting: int
+    latest: Integers  # Each source's stamp,
+    zeros: Integers  # and what a stamp of zero becomes.
+
+
+@compiled
+def is_early(order: Order, stamp: int, arrival: int) -> bool:
+    """Whether a stamp is from the future."""
+    is_ahead = stamp - order.newest > arrival - order.arrival + AHEAD
+    return is_ahead and arrival - stamp < order.least_latency
+
+
+@compiled
+def follows(order: Order, source: int, stamp: int, arrival: int) -> bool:
+    """Take a reading that simply comes next, as nearly all do. Else it goes to `Timeline.judge`."""
+    if order.newest == _NONE or order.is_waiting or not 0 <= stamp - order.newest <= order.stride:
+        return False
+    if stamp == order.zeros[source] or is_early(order, stamp, arrival):
+        return False
+    order.newest = order.latest[source] = stamp
+    order.horizon, order.arrival = stamp - order.history, arrival
+    return True
+
+
 class Timeline:
     """Times are in nanoseconds."""
 
@@ -33,48 +73,54 @@ class Timeline:
         self.history, self.jump, self.max_gap = (
             round(settings[key] * 1e9) for key in ("history", "jump", "max_gap")
         )
-        self._stride = min(self.history, self.jump)
-        self._zeros = [-delay for delay in delays]
+        self._zeros, self._latest = [-delay for delay in delays], array("q", delays)
+        self.order = Order(
+            history=self.history,
+            stride=min(self.history, self.jump),
+            least_latency=_NONE,
+            latest=np.asarray(self._latest),
+            zeros=np.array(self._zeros, np.int64),
+        )
+        self.follows = functools.partial(entry_point(follows, Order, 0, 0, 0), self.order)
+        self._is_early = functools.partial(entry_point(is_early, Order, 0, 0), self.order)
         self.waiting: list[Reading] = []
-        self.least_latency: int | None = None
-        """A message that arrives sooner after its stamp than this is from the future."""
         self.reset()
+
+    @property
+    def newest(self) -> int | None:
+        """The stamp, if there has been one."""
+        return None if (newest := self.order.newest) == _NONE else newest
 
     def reset(self) -> None:
         """Forget all but the readings that wait."""
-        self.newest: int | None = None
-        self.horizon = 0
-        """Anything older is too late."""
-        self._arrival = 0
-        self._latest: dict[int, int] = {}
+        order = self.order
+        order.newest, order.horizon, order.arrival, order.latest[:] = _NONE, 0, 0, _NONE
+
+    def expect(self, least_latency: int | None) -> None:
+        """A message that arrives sooner after its stamp than this is from the future."""
+        self.order.least_latency = _NONE if least_latency is None else least_latency
+
+    def take_waiting(self) -> list[Reading]:
+        """The readings that wait, and now no longer do."""
+        readings, self.waiting, self.order.is_waiting = self.waiting, [], False
+        return readings
 
     def move(self, source: int, change: int) -> bool:
         """Allow for a change in one source's stamps. True if the whole line was following them."""
-        latest = self._latest.pop(source, None)
-        leads = latest is not None and latest == self.newest and abs(change) > AHEAD
-        if leads and self.newest is not None and (change < 0 or not self._latest):
-            self.newest += change
-            self.horizon = self.newest - self.history
+        latest, self._latest[source] = self._latest[source], _NONE
+        leads = latest == self.newest and abs(change) > AHEAD
+        if leads and (change < 0 or max(self._latest) == _NONE):
+            self.order.newest += change
+            self.order.horizon = self.order.newest - self.history
             return True
         return False
-
-    def follows(self, reading: Reading, arrival: int) -> bool:
-        """Take a reading that simply comes next, as nearly all do. Else it goes to `judge`."""
-        stamp, newest = reading[0], self.newest
-        if newest is None or not 0 <= stamp - newest <= self._stride or self.waiting:
-            return False
-        if stamp == self._zeros[reading[1]] or self._is_early(stamp, arrival):
-            return False
-        self.newest = self._latest[reading[1]] = stamp
-        self.horizon, self._arrival = stamp - self.history, arrival
-        return True
 
     def judge(self, reading: Reading, arrival: int) -> list[Verdict]:
         """Verdicts on this reading and on those that waited, in order. It may have to wait too."""
         stamp, source = reading.stamp, reading.source
         # Time may start at zero, but it does not stay there.
         if stamp == self._zeros[source] and (
-            self._latest.get(source) == stamp or reading[:2] in (r[:2] for r in self.waiting)
+            self._latest[source] == stamp or reading[:2] in (r[:2] for r in self.waiting)
         ):
             return [(reading, Status.ZERO_STAMP)]
         if self._fits(stamp, arrival):
@@ -84,44 +130,39 @@ class Timeline:
             self.waiting.append(reading)
             return self._make_jump(arrival) if self._is_confirmed() else []
         verdicts = self._refuse_waiting()
-        if self._latest.get(source, stamp) < stamp < self.horizon:
+        if _NONE < self._latest[source] < stamp < self.order.horizon:
             # The sensor's own clock still runs forward, so it is only behind.
             self._latest[source] = stamp
             return [*verdicts, (reading, Status.TOO_LATE)]
-        self.waiting.append(reading)
+        self.waiting, self.order.is_waiting = [reading], True
         return verdicts
 
     def flush(self) -> list[Verdict]:
         """Verdicts on the readings that wait, when no more will come."""
         if self.waiting and 0 < self._leap() <= self.max_gap:
-            return self._make_jump(self._arrival)
+            return self._make_jump(self.order.arrival)
         return self._refuse_waiting()
 
     def _leap(self) -> int:
         return self.waiting[0].stamp - (self.newest or 0)
 
-    def _is_early(self, stamp: int, arrival: int) -> bool:
-        if self.least_latency is None or arrival - stamp >= self.least_latency:
-            return False
-        return stamp - (self.newest or 0) > arrival - self._arrival + AHEAD
-
     def _fits(self, stamp: int, arrival: int) -> bool:
-        if self.newest is None:
+        if (newest := self.newest) is None:
             return True
-        if self._is_early(stamp, arrival):
+        if self._is_early(stamp, arrival) or stamp < self.order.horizon:
             return False
-        ahead = stamp - self.newest
+        ahead = stamp - newest
         # After a true silence, the time of arrival has moved on as far as the stamp.
-        waited = abs(ahead - (arrival - self._arrival)) <= self.jump
-        return stamp >= self.horizon and ahead <= max(self.jump, self.max_gap if waited else 0)
+        waited = abs(ahead - (arrival - self.order.arrival)) <= self.jump
+        return ahead <= max(self.jump, self.max_gap if waited else 0)
 
     def _accept(self, reading: Reading, arrival: int) -> None:
         stamp = self._latest[reading.source] = reading.stamp
-        if self.newest is None or stamp >= self.newest:
+        if stamp >= (newest := self.order.newest):
             # A short leap may yet prove stray: keep the history that the others will need.
-            leapt = self.newest is not None and self.history < stamp - self.newest <= self.jump
-            self.horizon = (self.newest or 0 if leapt else stamp) - self.history
-            self.newest, self._arrival = stamp, arrival
+            leapt = self.history < stamp - newest <= self.jump
+            self.order.horizon = (newest if leapt else stamp) - self.history
+            self.order.newest, self.order.arrival = stamp, arrival
 
     def _continues(self, stamp: int) -> bool:
         step = stamp - self.waiting[-1].stamp
@@ -133,12 +174,14 @@ class Timeline:
             return True
         if len(stamps) < (2 if abs(self._leap()) > self.jump else _SMALL_JUMP_STAMPS):
             return False
-        live = {s for s, stamp in self._latest.items() if stamp >= (self.newest or 0) - _SETTLED}
+        live = {s for s, stamp in enumerate(self._latest) if stamp >= (self.newest or 0) - _SETTLED}
         return live <= {r.source for r in self.waiting} or max(stamps) - min(stamps) >= _SETTLED
 
     def _make_jump(self, arrival: int) -> list[Verdict]:
-        leap, readings = self._leap(), sorted(self.waiting, key=lambda reading: reading.stamp)
-        self.waiting = []
+        leap, readings = (
+            self._leap(),
+            sorted(self.take_waiting(), key=lambda reading: reading.stamp),
+        )
         verdicts: list[Verdict] = []
         if not 0 < leap <= self.max_gap:
             verdicts.append((readings[0], Jump.BACK if leap < 0 else Jump.FORWARD))
@@ -151,7 +194,7 @@ class Timeline:
         if not self.waiting:
             return []
         late = -self.max_gap <= self._leap() < 0
-        verdicts: list[Verdict] = [
+        return [
             (
                 r,
                 Status.ZERO_STAMP
@@ -160,7 +203,5 @@ class Timeline:
                 if late
                 else Status.STRAY_STAMP,
             )
-            for r in self.waiting
+            for r in self.take_waiting()
         ]
-        self.waiting = []
-        return verdicts

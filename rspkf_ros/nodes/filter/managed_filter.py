@@ -46,7 +46,7 @@ _log = logging.getLogger("rspkf")
 class ManagedFilter(LifecycleNode):
     """It is compiled and warm once made. It publishes once configured, and listens once active."""
 
-    def __init__(self, argv: list[str], await_warm_up: Callable[[], None]) -> None:
+    def __init__(self, argv: list[str]) -> None:
         super().__init__(NODE_NAME)
         log_through(self)
         model = Model(find_document(argv, own_name(self)))
@@ -61,7 +61,7 @@ class ManagedFilter(LifecycleNode):
                 _log.warning if is_read or model.settings["outputs"]["tf"]["publish"] else _log.info
             )
             say("tf2_msgs is not installed, so tf is off: none is read or published.")
-        self._prepare(model, await_warm_up)
+        self._prepare(model)
         self._outputs: Publishers | None = None
         self._inputs: Subscriptions | None = None
         self.dispatcher = dispatcher = Dispatcher(self, self._on_bug, own["lean_loop"])
@@ -121,7 +121,7 @@ class ManagedFilter(LifecycleNode):
 
     on_shutdown = on_error = on_cleanup
 
-    def _prepare(self, model: Model, await_warm_up: Callable[[], None]) -> None:
+    def _prepare(self, model: Model) -> None:
         problems = Problems(model.document)
         for source in model.sources:
             with problems.at(f"{model.written_key(source.key)}.type"):
@@ -129,14 +129,12 @@ class ManagedFilter(LifecycleNode):
         problems.check()
         model.check_fields(schema_of(model.topics.values()))  # Before the wait for the compiler.
         _log.info("Loading the model. The first start on a machine compiles it, and is slow.")
-        await_warm_up()
         self._build(model)
 
     def _build(self, model: Model) -> None:
         outputs = [type_ for type_ in TYPES.values() if type_ != TF_TYPE or self._has_tf]
         schema = schema_of([*model.topics.values(), *outputs])
-        _ = model.library
-        shed_compiler()  # Before more is loaded, so that the peak is lower too.
+        model.keep_library()
         estimator = MonitoredEstimator(model, self._has_tf)
         estimator.bind(schema)
         if self._has_tf:

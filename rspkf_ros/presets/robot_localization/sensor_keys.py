@@ -1,9 +1,9 @@
 """Read the keys of robot_localization's sensors."""
 
 from dataclasses import dataclass
+from typing import Any, cast
 
-from scipy.special import gammainc
-
+from rspkf_ros.core.chi_square import chi_square_tail
 from rspkf_ros.parameters.declare import BOOLEAN, TEXT, integer, listed, number
 from rspkf_ros.presets.robot_localization.ekf_motion import STATES
 from rspkf_ros.presets.robot_localization.node_sections import SENSOR, Keys
@@ -85,7 +85,7 @@ def gate(keys: Keys, name: str, threshold: float | None, size: int) -> float | N
     """A threshold is a Mahalanobis distance, which means another share for each size."""
     if threshold is None or threshold > 100:
         return None
-    share = float(gammainc(max(size, 1) / 2, threshold**2 / 2))
+    share = 1 - cast(Any, chi_square_tail).py_func(threshold**2, max(size, 1))
     if share > _WIDEST_GATE:
         keys.note(
             f"{name}: a threshold of {threshold:g} became the widest gate, 8 to 9 deviations."

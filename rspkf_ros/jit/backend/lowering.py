@@ -1,4 +1,4 @@
-"""Lower graphs to machine code, through Numba's LLVM back end.
+"""Lower graphs to LLVM's text.
 
 No source text is generated, so nothing in a model file can become code. Sigma points are worked
 on eight at a time.
@@ -10,16 +10,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.registry import cpu_target
 
-from rspkf_ros.jit import numba_insides
-from rspkf_ros.jit.kernel import KERNEL
-from rspkf_ros.jit.libraries import build_library, digest
-from rspkf_ros.jit.vectors import DOUBLES, LANES, broadcast
+from rspkf_ros.jit.backend.ir_types import DOUBLE, DOUBLES, INDEX, KERNEL, WORD, broadcast
+from rspkf_ros.jit.source_keys import digest
+from rspkf_ros.jit.vectors import LANES
 
-_DOUBLE, _WORD, _LANE = ir.DoubleType(), ir.IntType(64), ir.IntType(32)
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}
 _INTRINSICS = ("sqrt", "fabs", "floor", "ceil", "trunc", "rint", "copysign")
 
@@ -30,15 +25,14 @@ _HALF_PI = (
     2.0222662487959506e-21,
 )
 _EXACT_UP_TO = 1e6
-_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(8, -1, -1)]
-_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(8, -1, -1)]
+_NO_FRACTION = 1.5 * 2**52  # A sum with this is rounded to a whole number.
+_WORDS = ir.VectorType(WORD, LANES)
+_SINE = [(-1) ** k / math.factorial(2 * k + 1) for k in range(9)]
+_COSINE = [(-1) ** k / math.factorial(2 * k) for k in range(9)]
 
 
 Node = Any
 """A node of an expression graph, with `op`, `args`, `value` and `varying`."""
-
-_MOST_RECENT = 16
-_recent: dict[tuple[Any, ...], tuple[Any, str]] = {}
 
 
 class _Emitter:
@@ -58,21 +52,21 @@ class _Emitter:
             self.values[node] = self.lower(node, [self.values[arg] for arg in node.args])
         if not self.program.per_point:
             for row, output in enumerate(self.program.outputs):
-                builder.store(self.values[output], builder.gep(self.out, [_WORD(row)]))
+                builder.store(self.values[output], builder.gep(self.out, [WORD(row)]))
             builder.ret_void()
             return
         before, loop = builder.block, builder.append_basic_block()
         builder.branch(loop)
         builder.position_at_end(loop)
-        self.column = builder.phi(_WORD)
-        self.column.add_incoming(_WORD(0), before)
+        self.column = builder.phi(WORD)
+        self.column.add_incoming(WORD(0), before)
         for node in (node for node in nodes if node.varying):
             self.values[node] = self.lower(node, [self.wide(arg) for arg in node.args])
         for row, output in enumerate(self.program.outputs):
             builder.store(self.wide(output), self.lanes_at(self.out, row), align=8)
-        following, after = builder.add(self.column, _WORD(LANES)), builder.append_basic_block()
+        following, after = builder.add(self.column, WORD(LANES)), builder.append_basic_block()
         self.column.add_incoming(following, builder.block)
-        stop = _WORD(self.program.points) if self.program.points else self.columns
+        stop = WORD(self.program.points) if self.program.points else self.columns
         builder.cbranch(builder.icmp_signed("<", following, stop), loop, after)
         builder.position_at_end(after)
         builder.ret_void()
@@ -82,18 +76,18 @@ class _Emitter:
 
     def lanes_at(self, matrix: Any, row: int) -> Any:
         builder = self.builder
-        index = builder.add(builder.mul(self.columns, _WORD(row)), self.column)
+        index = builder.add(builder.mul(self.columns, WORD(row)), self.column)
         return builder.bitcast(builder.gep(matrix, [index]), DOUBLES.as_pointer())
 
     def lower(self, node: Node, args: list[Any]) -> Any:
         builder, op = self.builder, node.op
-        kind = DOUBLES if node.varying else _DOUBLE
+        kind = DOUBLES if node.varying else DOUBLE
         if op == "constant":
-            return _DOUBLE(node.value)
+            return DOUBLE(node.value)
         if op == "scope":
-            return builder.load(builder.gep(self.scope, [_WORD(node.value)]))
+            return builder.load(builder.gep(self.scope, [WORD(node.value)]))
         if op == "read":
-            return builder.load(builder.gep(self.reads, [_WORD(self.program.reads[node.value])]))
+            return builder.load(builder.gep(self.reads, [WORD(self.program.reads[node.value])]))
         if op == "offset":
             return builder.load(self.lanes_at(self.offsets, node.value), align=8)
         if op in _INSTRUCTIONS:
@@ -107,8 +101,8 @@ class _Emitter:
             return self.row(node.value.keys, args[0])
         if op == "cell":
             rows = node.args[0].value.rows
-            start = builder.mul(builder.fptosi(args[0], _WORD), _WORD(rows.shape[1]))
-            return self.entry(rows, builder.add(start, _WORD(node.value)))
+            start = builder.mul(builder.fptosi(args[0], WORD), WORD(rows.shape[1]))
+            return self.entry(rows, builder.add(start, WORD(node.value)))
         if op == "plugin":
             return self.plugin(node, args)
         if op == "result":
@@ -122,30 +116,31 @@ class _Emitter:
     def entry(self, array: Any, index: Any) -> Any:
         name = f"table_{digest(array.tobytes())}"
         if name not in self.module.globals:
-            data = cgutils.make_bytearray(array.tobytes())
-            cgutils.global_constant(self.module, name, data).align = 8
-        start = self.builder.bitcast(self.module.globals[name], _DOUBLE.as_pointer())
+            data = ir.ArrayType(ir.IntType(8), array.nbytes)(bytearray(array.tobytes()))
+            table = ir.GlobalVariable(self.module, data.type, name)
+            table.initializer, table.global_constant, table.align = data, True, 8
+        start = self.builder.bitcast(self.module.globals[name], DOUBLE.as_pointer())
         return self.builder.load(self.builder.gep(start, [index]))
 
     def row(self, keys: Any, key: Any) -> Any:
         """A binary search, unrolled."""
-        builder, low, left = self.builder, _WORD(0), len(keys)
+        builder, low, left = self.builder, WORD(0), len(keys)
         while left > 1:
-            middle = builder.add(low, _WORD(left // 2))
+            middle = builder.add(low, WORD(left // 2))
             reached = builder.fcmp_ordered("<=", self.entry(keys, middle), key)
             low = builder.select(reached, middle, low)
             left -= left // 2
         found = builder.fcmp_ordered("==", self.entry(keys, low), key)
-        return builder.sitofp(builder.select(found, low, _WORD(len(keys))), _DOUBLE)
+        return builder.sitofp(builder.select(found, low, WORD(len(keys))), DOUBLE)
 
     def plugin(self, node: Node, args: list[Any]) -> list[Any]:
         builder, plugin = self.builder, node.value
         with builder.goto_entry_block():
             builder.position_at_start(builder.block)
-            memory = builder.alloca(_DOUBLE, len(args) + plugin.size)
+            memory = builder.alloca(DOUBLE, len(args) + plugin.size)
         signature = ir.FunctionType(ir.VoidType(), [memory.type])
-        function = builder.inttoptr(_WORD(plugin.address), signature.as_pointer())
-        slots = [builder.gep(memory, [_WORD(i)]) for i in range(len(args) + plugin.size)]
+        function = builder.inttoptr(WORD(plugin.address), signature.as_pointer())
+        slots = [builder.gep(memory, [WORD(i)]) for i in range(len(args) + plugin.size)]
 
         def once(scalars: list[Any]) -> list[Any]:
             for scalar, slot in zip(scalars, slots, strict=False):
@@ -158,7 +153,7 @@ class _Emitter:
 
 def _by_lane(builder: Any, function: Any, args: Sequence[Any]) -> list[Any]:
     results: list[Any] = []
-    for lane in map(_LANE, range(LANES)):
+    for lane in map(INDEX, range(LANES)):
         scalars = function([builder.extract_element(arg, lane) for arg in args])
         results = results or [DOUBLES(None)] * len(scalars)
         results = [
@@ -199,47 +194,42 @@ def _sincos(module: ir.Module) -> Any:
     mask = builder.bitcast(large, ir.IntType(LANES))
     with builder.if_then(builder.icmp_unsigned("!=", mask, mask.type(0)), likely=False):
         give(_call(builder, "sin", angle), _call(builder, "cos", angle))
-    quadrant = _call(builder, "rint", builder.fmul(angle, every(2 / math.pi)))
+    shifted = _call(builder, "fmuladd", angle, every(2 / math.pi), every(_NO_FRACTION))
+    quadrant = builder.fsub(shifted, every(_NO_FRACTION))
     for piece in _HALF_PI:
         angle = _call(builder, "fmuladd", quadrant, every(-piece), angle)
     square = builder.fmul(angle, angle)
-    sine, cosine = (
-        functools.reduce(lambda sum_, term: _call(builder, "fmuladd", sum_, square, term), terms)
-        for terms in (map(every, _SINE), map(every, _COSINE))
-    )
-    sine = builder.fmul(sine, angle)
-    turns = builder.fmul(quadrant, every(0.25))
-    part = builder.fsub(turns, _call(builder, "floor", turns))
-    for quarter in (0.25, 0.5, 0.75):
-        past = builder.fcmp_ordered(">=", part, every(quarter))
-        sine, cosine = (
-            builder.select(past, cosine, sine),
-            builder.select(past, builder.fneg(sine), cosine),
+    fourth = builder.fmul(square, square)
+
+    def series(terms: list[float]) -> Any:
+        """In pairs, which halves the chain of operations that wait for each other."""
+        pairs = [
+            _call(builder, "fmuladd", every(odd), square, every(even))
+            for even, odd in zip(terms[1::2], terms[2::2], strict=True)
+        ]
+        rest = functools.reduce(
+            lambda high, low: _call(builder, "fmuladd", high, fourth, low), pairs[::-1]
         )
-    give(sine, cosine)
+        return _call(builder, "fmuladd", rest, square, every(terms[0]))
+
+    sine, cosine = builder.fmul(series(_SINE), angle), series(_COSINE)
+    count = builder.bitcast(shifted, _WORDS)  # Its last bits count the quarter turns.
+    is_odd = builder.trunc(count, ir.VectorType(ir.IntType(1), LANES))
+
+    def signed(value: Any, quarters: Any) -> Any:
+        sign = builder.shl(builder.lshr(quarters, _WORDS([1] * LANES)), _WORDS([63] * LANES))
+        return builder.bitcast(builder.xor(builder.bitcast(value, _WORDS), sign), DOUBLES)
+
+    give(
+        signed(builder.select(is_odd, cosine, sine), count),
+        signed(builder.select(is_odd, sine, cosine), builder.add(count, _WORDS([1] * LANES))),
+    )
     return function
 
 
-@global_compiler_lock
-@numba_insides()
-def compile_programs(programs: Sequence[Any]) -> Any:
-    """Give each program its address. Returns the library, which can show its assembly."""
-    # Equal parts of graphs are one node, so a model that is loaded again has the same key.
-    key = tuple((*p.outputs, p.per_point, p.points, *p.reads.items()) for p in programs)
-    _recent[key] = _recent.pop(key) if key in _recent else _lower(programs)
-    library, prefix = _recent[key]
-    if len(_recent) > _MOST_RECENT:
-        del _recent[next(iter(_recent))]
+def lower(programs: Sequence[Any]) -> str:
+    """A module with a function for each program: kernel0, kernel1, and so on."""
+    module = ir.Module("model")
     for index, program in enumerate(programs):
-        program.address = library.get_pointer_to_function(f"{prefix}{index}")
-    return library
-
-
-def _lower(programs: Sequence[Any]) -> tuple[Any, str]:
-    module = cpu_target.target_context.create_module("model")
-    for index, program in enumerate(programs):
-        _Emitter(module, f"@kernel{index}", program).emit()
-    text = str(module)
-    # All libraries share one table of symbols.
-    prefix = f"rspkf_{digest(text.encode())}_"
-    return build_library(text.replace("@kernel", prefix)), prefix
+        _Emitter(module, f"kernel{index}", program).emit()
+    return str(module)
