@@ -129,14 +129,19 @@ def clean_warnings(seed: int) -> list[str]:
     return drives.score(drives.PRESETS[seed % len(drives.PRESETS)], seed, width=0).warnings
 
 
+def slipping(preset: str, hz: int) -> tuple[dict, list[Record], tuple[float, float]]:
+    """A model, its records in order and the span in which wheels slip beside a fast IMU."""
+    drive, model, records = random_drive(preset, 0)
+    model["sensors"].pop("spare", None)
+    records = [record for record in records if record[1] not in ("imu", "spare")]
+    records += drive.imu("imu", hz, [0.005, 0.05, 0.02], integrates=preset == "inertial")
+    records, _, span = spoil(records, "wheels", "step", 0)
+    return model, sorted(records, key=lambda record: record[0]), span
+
+
 def cost(hz: int = 200) -> None:
     """CPU time while wheels slip beside a fast IMU, as each message's best of three runs."""
-    drive, model, records = random_drive("inertial", 0)
-    del model["sensors"]["spare"]
-    records = [record for record in records if record[1] not in ("imu", "spare")]
-    records += drive.imu("imu", hz, [0.005, 0.05, 0.02], integrates=True)
-    records, _, (start, end) = spoil(records, "wheels", "step", 0)
-    records.sort(key=lambda record: record[0])
+    model, records, (start, end) = slipping("inertial", hz)
     spent, rivals = np.zeros((3, len(records))), np.zeros(len(records))
     for row in spent:
         estimator = Estimator(load_model(model))

@@ -12,11 +12,16 @@ from pathlib import Path
 import numpy as np
 import rclpy
 
+from benchmarks import faults
 from benchmarks.driver import Driver, cpu_seconds, megabytes
+from rspkf_ros import Estimator, load_model
 from rspkf_ros.cli.children import child, loopback_environment, node_command
+from rspkf_ros.messages.encoder import encode, header
 from rspkf_ros.nodes.clock import CLOCK_TOPIC, CLOCK_TYPE, clock_message
+from rspkf_ros.nodes.connections import qos_profile
 from rspkf_ros.nodes.dispatcher import Dispatcher
-from rspkf_ros.nodes.interfaces import message_class
+from rspkf_ros.nodes.interfaces import message_class, schema_of
+from rspkf_ros.parameters.parameter_file import format_parameters
 from rspkf_ros.share import share_path
 
 PRESETS = ("planar", "inertial")
@@ -37,7 +42,7 @@ class Bench:
     def filter(
         self, preset: str, name: str, prefix: tuple[str, ...] = (), **parameters: object
     ) -> AbstractContextManager[subprocess.Popen]:
-        parameters["model_file"] = share_path(f"config/{preset}.yaml")
+        parameters.setdefault("model_file", share_path(f"config/{preset}.yaml"))
         command = [*prefix, *node_command("filter_node", parameters, f"/{name}")]
         return child(command, os.environ, self.folder / f"{name}.log")
 
@@ -57,6 +62,40 @@ def start(bench: Bench) -> None:
                 f"{preset:9} {label} start: ready at {float(ready[1]) - began:5.2f} s, "
                 f"first estimate at {seconds:5.2f} s, holds {held:.0f} MB, peak {peak:.0f}"
             )
+
+
+def footprint(bench: Bench, preset: str) -> None:
+    """A warm node's memory, over a drive in real time on which rivals run."""
+    settings, records, _ = faults.slipping(preset, 200)
+    name, offline = f"lean_{preset}", Estimator(load_model(settings))
+    estimates = (estimate for _, *message in records for estimate in offline.process(*message))
+    most = max(offline.rivals(estimate.belief) for estimate in estimates)
+    (path := bench.folder / f"{name}.yaml").write_text(format_parameters(settings))
+    types, log = offline.model.topics, bench.folder / f"{name}.log"
+    schema, qos = schema_of(types.values()), qos_profile({"reliable"}, 1000)
+    senders = {
+        topic: bench.node.create_publisher(message_class(type_), f"/{name}/{topic}", qos)
+        for topic, type_ in types.items()
+    }
+    for is_warm in (False, True):  # The first start stores the model's code.
+        driver = bench.driver(name)
+        with bench.filter(preset, name, model_file=path) as process:
+            while not ("Ready" in log.read_text() and senders["imu"].get_subscription_count()):
+                assert process.poll() is None, log.read_text()
+                driver.idle(0.5)
+            if not is_warm:
+                continue
+            began = time.time() + 1
+            for seconds, topic, message in records:
+                driver.idle(began + seconds - time.time())
+                stamp = header(round((began + seconds) * 1e9))["stamp"]
+                dated = message | {"header": message["header"] | {"stamp": stamp}}
+                senders[topic].publish(encode(schema, types[topic], dated))
+            peak, maps = megabytes(process)[1], Path(f"/proc/{process.pid}/maps").read_text()
+    compiler = "a compiler" if re.search("llvmlite/|libLLVM|numba/", maps) else "no compiler"
+    named = "named" if "wheels:" in log.read_text() else "NOT named"
+    print(f"{preset:9} with up to {most} filters: peak {peak:.0f} MB, {compiler} loaded, ", end="")
+    print(f"{len(driver.latencies):,} answers, the wheels {named}")
 
 
 def round_trip(bench: Bench) -> None:
@@ -114,6 +153,8 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         bench = Bench(Path(folder))
         start(bench)
+        for preset in PRESETS:
+            footprint(bench, preset)
         round_trip(bench)
         for preset in PRESETS:
             load(bench, preset)

@@ -1,22 +1,26 @@
 """One predict and update of 15 states and 6 measured values, called from Python."""
 
 import re
-import struct
+import shutil
+import subprocess
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from filterpy.kalman import MerweScaledSigmaPoints, UnscentedKalmanFilter
 
+from benchmarks import terms
 from benchmarks.timing import interleaved
 from rspkf_ros import Estimator, Model, load_model
 from rspkf_ros.bags.definitions import standard_schema
-from rspkf_ros.core import linalg
 from rspkf_ros.fusion.engine import cycle
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.statuses import Status
-from rspkf_ros.jit.compiler import compiled, entry_point
-from rspkf_ros.jit.vectors import matrix
+from rspkf_ros.jit.compiler import entry_point
+from rspkf_ros.jit.data_kinds import kind_of
+from rspkf_ros.jit.libraries import find
 from rspkf_ros.messages.encoder import encode, header
 
 PERIOD = 10_000_000
@@ -26,40 +30,59 @@ VALUES = np.random.default_rng(0).normal(0, 0.1, (2000, 6))
 def stepper(model: Model, values: np.ndarray) -> Callable[[], int]:
     """A job that hands each row of numbers to the compiled step."""
     runtime = Runtime(model)
-    rt, sensor, rows = runtime.record, runtime.sensors[0], values.tolist()
-    process = entry_point(cycle.process, rt, sensor, 0, 1)
-    load = struct.Struct(f"{values.shape[1]}d").pack_into
+    rt, rows = runtime.record, list(np.ascontiguousarray(values))
+    runtime.reserve(0, 1)
+    process = entry_point(cycle.process_reading, rt, 0, rows[0], 0, 1)
 
     def job() -> int:
         runtime.reset()
         for index, row in enumerate(rows):
-            load(sensor.values, 0, *row)
-            result = process(rt, sensor, index * PERIOD, 1)
+            result = process(rt, 0, row, index * PERIOD, 1)
         assert result[0] == Status.USED
         return len(rows)
 
     return job
 
 
-def _whole_message(model: Model) -> Callable[[], int]:
-    estimator, schema, messages = Estimator(model), standard_schema(), []
+def _from_bytes(model: Model, messages: list[tuple[str, Any]]) -> Callable[[], int]:
+    """Each message arrives a millisecond after its stamp, and its latency is followed."""
+    estimator, schema = Estimator(model), standard_schema()
     estimator.bind(schema)
+    raws = [encode(schema, model.topics[topic], message) for topic, message in messages]
+    taken = [
+        (topic, raw, _stamp(m) + 1_000_000) for (topic, m), raw in zip(messages, raws, strict=True)
+    ]
+
+    def job() -> int:
+        estimator.reset()
+        for topic, raw, arrival in taken:
+            estimates = estimator.process_raw(topic, raw, arrival)
+        assert estimates[0].status == "used"
+        return len(taken)
+
+    return job
+
+
+def _stamp(message: Any) -> int:
+    return message["header"]["stamp"]["sec"] * 10**9 + message["header"]["stamp"]["nanosec"]
+
+
+def whole_message(model: Model) -> Callable[[], int]:
+    """A job that takes the rows of VALUES from serialised bytes."""
+    messages = []
     for index, row in enumerate(VALUES, 1):
         linear, angular = (dict(zip("xyz", part, strict=True)) for part in (row[:3], row[3:]))
         message = {
             "header": header(index * PERIOD),
             "twist": {"linear": linear, "angular": angular},
         }
-        messages.append(encode(schema, model.topics["pose"], message))
+        messages.append(("pose", message))
+    return _from_bytes(model, messages)
 
-    def job() -> int:
-        estimator.reset()
-        for raw in messages:
-            estimates = estimator.process_raw("pose", raw, 0)
-        assert estimates[0].status == "used"
-        return len(messages)
 
-    return job
+def default_robot() -> Callable[[], int]:
+    """The same for `inertial` with every default: 15 states, their error terms and the bank."""
+    return _from_bytes(terms.robot("inertial"), terms.robot_messages())
 
 
 def _filterpy() -> Callable[[], int]:
@@ -79,7 +102,10 @@ def _filterpy() -> Callable[[], int]:
     return job
 
 
-def _vector_share(assembly: str) -> str:
+def _vector_share(library: Path | None) -> str:
+    if not (library and shutil.which("objdump")):
+        return "not counted, for want of binutils"
+    assembly = subprocess.run(["objdump", "-d", library], capture_output=True, text=True).stdout
     packed = len(
         re.findall(r"\bv?f?n?m?(?:mul|add|sub)\d*pd\b|\bf(?:ml[as]|mul|add)\s+v\d", assembly)
     )
@@ -94,19 +120,17 @@ def main() -> None:
             "standard (c = 0)": stepper(model.standard(), VALUES),
             "robust, measured": stepper(model, VALUES),
             "robust, identity": stepper(model.changed({"filter.weighting": "identity"}), VALUES),
-            "robust, from serialised bytes": _whole_message(model),
+            "robust, from serialised bytes": whole_message(model),
+            "the same, with error terms": whole_message(model.changed({"filter.calibrate": True})),
+            "inertial, every default": default_robot(),
             "filterpy UKF": _filterpy(),
         }
     )
     for name, time in times.items():
         ratios = time / times["standard (c = 0)"], times["filterpy UKF"] / time
         print(f"{name:30} {time:7.2f} µs {ratios[0]:7.2f} x c = 0 {ratios[1]:6.1f} x filterpy")
-    # Code from the cache cannot be disassembled, so this copy is compiled afresh.
-    multiply = compiled(linalg.product.py_func)
-    multiply._cache.load_overload = lambda *_: None
-    multiply(*(matrix(16, 16) for _ in range(3)), 15, 15, 15)
-    print("matrix product:", _vector_share(multiply.inspect_asm(multiply.signatures[0])))
-    print("model kernels: ", _vector_share(model.library.get_asm_str()))
+    kinds = tuple(map(kind_of, (RuntimeRecord, 0, VALUES[0], 0, 1)))
+    print("the core:", _vector_share(find(cycle.process_reading.library_name(kinds))))
 
 
 if __name__ == "__main__":

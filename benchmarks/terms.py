@@ -1,11 +1,10 @@
 """What the error terms cost: a message of a robot with wheels, an IMU and fixes."""
 
-import struct
 from collections.abc import Callable
 
 import numpy as np
 
-from benchmarks.simulator import DATUM, Drive
+from benchmarks.simulator import DATUM, Drive, Message
 from benchmarks.timing import interleaved
 from rspkf_ros import Estimator, Model, load_model
 from rspkf_ros.fusion.engine import cycle
@@ -15,12 +14,23 @@ from rspkf_ros.jit.compiler import entry_point
 SENSORS = {"imu": "imu", "wheels": "twist", "gnss": "fix"}
 
 
-def _jobs(model: Model) -> tuple[Callable[[], int], Callable[[], int]]:
-    """The compiled step alone, and the whole of `Estimator.process`."""
+def robot(preset: str) -> Model:
+    """With every default."""
+    sensors = {name: {"kind": kind, "topic": name} for name, kind in SENSORS.items()}
+    return load_model({"preset": preset, "datum": DATUM, "sensors": sensors})
+
+
+def robot_messages() -> list[tuple[str, Message]]:
+    """An IMU at 100 Hz, wheels at 50 Hz and fixes at 5 Hz."""
     drive = Drive(0, speed=3.0)
     records = drive.imu("imu", 100, [0.01, 0.2, 0.02], integrates=True)
     records += drive.wheels("wheels", 50, 0.03) + drive.fixes("gnss", 5, 0.25 * np.eye(3))
-    messages = [record[1:] for record in sorted(records, key=lambda record: record[0])]
+    return [record[1:] for record in sorted(records, key=lambda record: record[0])]
+
+
+def _jobs(model: Model) -> tuple[Callable[[], int], Callable[[], int]]:
+    """The compiled step alone, and the whole of `Estimator.process`."""
+    messages = robot_messages()
     estimator, readings = Estimator(model), list[Reading]()
 
     def whole() -> int:
@@ -32,27 +42,21 @@ def _jobs(model: Model) -> tuple[Callable[[], int], Callable[[], int]]:
     estimator.on_reading = readings.append
     whole()
     estimator.on_reading, runtime = None, estimator.runtime
-    process = entry_point(cycle.process, runtime.record, runtime.sensors[0], 0, 1)
-    steps = [
-        (struct.Struct(f"{len(values)}d").pack_into, runtime.sensors[source], values, stamp)
-        for stamp, source, values, _ in readings
-    ]
+    process = entry_point(cycle.process_reading, runtime.record, 0, np.zeros(1), 0, 1)
 
     def compiled() -> int:
         runtime.reset()
-        for load, sensor, values, stamp in steps:
-            load(sensor.values, 0, *values)
-            process(runtime.record, sensor, stamp, 1)
-        return len(steps)
+        for stamp, source, values, elements in readings:
+            process(runtime.record, source, values, stamp, elements)
+        return len(readings)
 
     return compiled, whole
 
 
 def main() -> None:
     print("µs a message, with terms and without")
-    sensors = {name: {"kind": kind, "topic": name} for name, kind in SENSORS.items()}
     for preset in ("planar", "inertial"):
-        model = load_model({"preset": preset, "datum": DATUM, "sensors": sensors})
+        model = robot(preset)
         pairs = zip(_jobs(model), _jobs(model.without_terms()), strict=True)
         for what, (on, off) in zip(("compiled step", "whole message"), pairs, strict=True):
             times = interleaved({"on": on, "off": off})
