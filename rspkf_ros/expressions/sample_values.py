@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable, Sequence
+from random import Random  # NumPy's would cost a node 3 MB.
 from typing import Any
 
 import numpy as np
@@ -22,7 +23,7 @@ _STEP, _TRIALS = 1e-3, 8
 
 def evaluate(outputs: Sequence[Node], trials: int) -> list[Any]:
     """Each output's value in each trial. The same graph always gives the same values."""
-    random, values = np.random.default_rng(0), dict[Node, Any]()
+    random, values = Random(0), dict[Node, Any]()
     for current in reachable(outputs):
         args = [values[arg] for arg in current.args]
         if current.op in OPERATIONS:
@@ -39,7 +40,7 @@ def evaluate(outputs: Sequence[Node], trials: int) -> list[Any]:
         elif current.op in ("cell", "result"):
             value = args[0][:, current.value]
         else:
-            value = random.uniform(*_RANGE, trials)
+            value = np.array([random.uniform(*_RANGE) for _ in range(trials)])
         values[current] = value
     return [values[output] for output in outputs]
 

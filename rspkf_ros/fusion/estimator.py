@@ -369,9 +369,11 @@ class Estimator:
 
     def _rewind(self, stamp: int) -> list[Fields]:
         """Go back to the belief at a stamp. Returns the readings since."""
-        (self._belief, bank), later = self._history.rewind(stamp)
+        (self._belief, bank), earlier, later = self._history.rewind(stamp)
         self.runtime.rewind(self._belief, bank)
         self._stamp = self.runtime.clock.stamp
+        for again in earlier:
+            self._step(again)
         return later
 
     def _step(self, reading: Fields) -> tuple[int, int, float, float, int]:

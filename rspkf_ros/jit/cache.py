@@ -4,7 +4,6 @@ import contextlib
 import errno
 import fcntl
 import functools
-import hashlib
 import logging
 import os
 import shutil
@@ -14,8 +13,10 @@ import threading
 from collections.abc import Iterator
 from pathlib import Path
 
+from rspkf_ros.digests import sha256
+
 _ROOM = 50_000_000  # Bytes that a cold start stores, with some to spare.
-_CHECKSUM = hashlib.sha256().digest_size
+_CHECKSUM = len(sha256(b""))
 _full: set[Path] = set()
 _log = logging.getLogger("rspkf")
 
@@ -90,7 +91,7 @@ def load_entry(path: Path) -> bytes | None:
     """What was stored, or None if that is damaged."""
     try:
         stored = path.read_bytes()
-        if hashlib.sha256(stored[:-_CHECKSUM]).digest() != stored[-_CHECKSUM:]:
+        if sha256(stored[:-_CHECKSUM]) != stored[-_CHECKSUM:]:
             raise OSError("wrong checksum")
     except OSError as error:
         _log.warning("%s is damaged (%s), and is not used.", path, error)
@@ -107,7 +108,7 @@ def save_entry(name: str, payload: bytes) -> Path | None:
     draft = path.with_name(f"{path.name}.{os.getpid()}.{threading.get_ident()}")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
-        draft.write_bytes(payload + hashlib.sha256(payload).digest())
+        draft.write_bytes(payload + sha256(payload))
         return draft.replace(path)
     except OSError as error:
         with contextlib.suppress(OSError):

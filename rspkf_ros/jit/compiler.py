@@ -6,9 +6,10 @@ import pickle
 from collections.abc import Callable
 from typing import Any, NoReturn, TypeVar, cast
 
+from rspkf_ros.digests import digest
 from rspkf_ros.jit import libraries
 from rspkf_ros.jit.data_kinds import kind_of
-from rspkf_ros.jit.source_keys import digest, function_key
+from rspkf_ros.jit.source_keys import function_key
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 

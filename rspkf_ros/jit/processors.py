@@ -1,10 +1,11 @@
 """The processors that code is compiled for."""
 
 import functools
-import hashlib
 import os
 import platform
 from pathlib import Path
+
+from rspkf_ros.digests import digest
 
 GENERIC, NATIVE = "generic", "native"
 
@@ -53,7 +54,7 @@ def target() -> str:
     if chosen() != NATIVE:
         return chosen()
     description = repr((sorted(host_features()), [_host().get(key) for key in _MODEL]))
-    return f"{NATIVE}.{hashlib.sha256(description.encode()).hexdigest()[:8]}"
+    return f"{NATIVE}.{digest(description)[:8]}"
 
 
 def runnable(features: set[str]) -> list[str]:

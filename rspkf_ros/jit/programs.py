@@ -8,8 +8,9 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
+from rspkf_ros.digests import digest
 from rspkf_ros.jit import libraries
-from rspkf_ros.jit.source_keys import compiler_key, digest
+from rspkf_ros.jit.source_keys import compiler_key
 
 _MOST_RECENT = 16
 _recent: dict[tuple[Any, ...], libraries.Library] = {}
@@ -44,8 +45,8 @@ def _name(programs: Sequence[Any]) -> str | None:
     return None if None in descriptions else f"model-{digest(repr((descriptions, compiler_key())))}"
 
 
-def _description(program: Any) -> tuple[Any, ...] | None:
-    """All that its code depends on. None for a plugin, whose address holds only in this process."""
+def _description(program: Any) -> str | None:
+    """A digest of all that its code depends on. A plugin's address would not last: None."""
     places: dict[Any, int] = {}
     steps = []
     for node in program.nodes:
@@ -54,10 +55,10 @@ def _description(program: Any) -> tuple[Any, ...] | None:
             return None
         if node.op == "row":
             value = digest(value.keys.tobytes() + value.rows.tobytes()), value.rows.shape
-        steps.append((node.op, str(value), *[places[arg] for arg in node.args]))
+        steps.append(f"{node.op} {value} {[places[arg] for arg in node.args]}")
         places[node] = len(places)
     outputs = [places[output] for output in program.outputs]
-    return steps, outputs, program.per_point, int(program.points)
+    return digest(repr((steps, outputs, program.per_point, int(program.points))))
 
 
 def _library(programs: Sequence[Any], keep: bool) -> libraries.Library:

@@ -4,7 +4,6 @@ Numba's own cache misses a change in a callee's file, so these cover every sourc
 """
 
 import functools
-import hashlib
 import os
 from collections.abc import Callable, Iterator
 from enum import EnumMeta
@@ -12,14 +11,10 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
+from rspkf_ros.digests import digest
 from rspkf_ros.jit.intrinsics import Intrinsic
 
 _JIT = Path(__file__).resolve().parent
-
-
-def digest(data: str | bytes) -> str:
-    """A name for some content."""
-    return hashlib.sha256(data.encode() if isinstance(data, str) else data).hexdigest()[:24]
 
 
 @functools.cache

@@ -1,9 +1,10 @@
 """The installed compiler, as far as that can be told without importing it."""
 
 import functools
+import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib import metadata
+from pathlib import Path
 
 from rspkf_ros.errors import RspkfError
 
@@ -15,10 +16,10 @@ INSTALL = 'pip install "numba>={}.{},<{}.{}"'.format(*TESTED_NUMBA[0], *TESTED_N
 
 @functools.cache
 def _version(package: str) -> str | None:
-    try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
-        return None
+    """By the name of its folder of metadata: `importlib.metadata` would cost a node 2 MB."""
+    for found in (found for folder in sys.path for found in Path(folder).glob(f"{package}-*-info")):
+        return found.stem.split("-")[1]
+    return None
 
 
 def _release() -> tuple[int, ...]:

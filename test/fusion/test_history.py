@@ -2,10 +2,12 @@
 
 import tracemalloc
 
+import numpy as np
 import pytest
 from builders import EPOCH, estimator, feed, point, walk
 
 from rspkf_ros.fusion.timing import history
+from rspkf_ros.fusion.timing.timeline import Order
 
 
 def test_stamps_that_never_advance_fill_no_more_than_the_cap(monkeypatch):
@@ -30,3 +32,17 @@ def test_a_full_history_rewinds_as_far_as_it_reaches_and_else_says_so(monkeypatc
     (late,) = filter_.process("z", point(EPOCH + 1 - late_by, 0.0))
     assert late.status == status
     assert filter_.health.events["short_history"] == (status == "too_late")
+
+
+def test_few_banks_are_kept_and_a_rewind_repeats_at_most_twice_what_it_must():
+    order, bank, tick = Order(), np.zeros((30, 1000)), 5_000_000
+    for age in (1, 2, 7, 30, 199):
+        kept = history.History(order, np.zeros(1))
+        for k in range(1000):
+            order.horizon = (k - 200) * tick
+            kept.add((k * tick, 0, (), 1), np.full(1, k), bank)
+        assert kept.bytes < 13 * bank.nbytes
+        (belief, _), earlier, later = kept.rewind((999 - age) * tick)
+        stamps = [reading[0] // tick for reading in earlier + later]
+        assert stamps == list(range(belief[0] + 1, 1000)) and len(later) == age
+        assert len(earlier) <= age + 4

@@ -1,6 +1,5 @@
 """The learnt error terms in a saved state, and which of them still hold under today's model."""
 
-import hashlib
 import json
 import math
 from collections.abc import Mapping
@@ -8,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from rspkf_ros.digests import digest
 from rspkf_ros.fusion.errors.error_records import Cause, Size
 from rspkf_ros.fusion.errors.noise_learning import LARGEST_SCALE, SMALLEST_SCALE
 from rspkf_ros.fusion.estimator import Estimator
@@ -45,7 +45,7 @@ def _meaning(model: Model, term: Term) -> str:
     if "kind" not in sensor:
         parts += [tree.get(key) for key in ("constants", "define")]
     plain = json.loads(json.dumps(parts, default=str), parse_int=float)  # 1 and 1.0 are the same.
-    return hashlib.sha256(json.dumps(plain, sort_keys=True).encode()).hexdigest()[:16]
+    return digest(json.dumps(plain, sort_keys=True))[:16]
 
 
 def describe_terms(estimator: Estimator) -> dict[str, Any]:

@@ -1,8 +1,9 @@
-"""The latest readings, each with the belief after it, so that a late one can take its place."""
+"""The latest readings, with the beliefs after them, so that a late one can take its place."""
 
 import math
 from bisect import bisect_left, bisect_right
 from operator import itemgetter
+from typing import Any
 
 from rspkf_ros.fusion.inputs.message_reader import Fields
 from rspkf_ros.fusion.timing.timeline import Order
@@ -12,17 +13,27 @@ from rspkf_ros.parameters.limits import HISTORY_BYTES, HISTORY_MESSAGES
 Snapshot = tuple[Vector, Matrix | None]
 """A belief, and what `Runtime.copy_bank` gave with it."""
 
+_STAMP, _SIZE, _READING, _BELIEF, _BANK = range(5)
+"""The places in an entry. It is a list, since an object would slow every message."""
+_stamp_of, _size_of = itemgetter(_STAMP), itemgetter(_SIZE)
+
 _BYTES_PER_VALUE = 8
-_BATCH = 32  # Beliefs that are let go together. One at a time, that would slow every message.
-_stamp_of, _size_of = itemgetter(0), itemgetter(1)
+_BATCH = 32  # Beliefs that are let go together, for the same reason.
+_SHORTEST_GAP, _LONGEST_GAP = 20_000_000, 500_000_000
+"""Nanoseconds between the banks that are kept: just behind the newest, and at most."""
 
 
 class History:
-    """Starts from a belief, which no reading before `floor` may undo."""
+    """Starts from a belief, which no reading before `floor` may undo.
+
+    A bank is up to 36 beliefs, so of those it keeps the fewer the older they are. A late message
+    then repeats at most about twice as many readings as it must.
+    """
 
     def __init__(self, order: Order, belief: Vector, floor: float = -math.inf) -> None:
-        self._entries: list[tuple[int, int, Fields, Vector, Matrix | None]] = []
-        """The stamp, the size, the reading and its snapshot."""
+        self._entries: list[list[Any]] = []
+        self._banks: list[list[Any]] = []
+        """The entries that have one, since the last that needed none."""
         self._order, self._belief_size = order, belief.nbytes
         self._base: Snapshot = belief, None
         self.bytes = self._trim_at = 0
@@ -34,31 +45,63 @@ class History:
     def add(self, reading: Fields, belief: Vector, bank: Matrix | None) -> None:
         """Keep these arrays, which must not change afterwards."""
         size = self._belief_size + _BYTES_PER_VALUE * len(reading[2])
-        if bank is not None:
-            size += bank.nbytes
-        self._entries.append((reading[0], size, reading, belief, bank))
+        self._entries.append([reading[0], size, reading, belief, bank])
         self.bytes += size
+        if bank is not None:
+            self._thin_banks()
         if self.bytes > self._trim_at:
             self.trim()
+
+    def _thin_banks(self) -> None:
+        entries, banks, newest = self._entries, self._banks, self._entries[-1]
+        newest[_SIZE] += newest[_BANK].nbytes
+        self.bytes += newest[_BANK].nbytes
+        if len(entries) < 2 or not banks or banks[-1] is not entries[-2]:
+            banks.clear()
+        banks.append(newest)
+        for k in range(len(banks) - 2, 0, -1):
+            before, after = banks[k - 1][_STAMP], banks[k + 1][_STAMP]
+            if after - before <= min(newest[_STAMP] - after + _SHORTEST_GAP, _LONGEST_GAP):
+                entry = banks.pop(k)
+                freed = self._belief_size + entry[_BANK].nbytes
+                entry[_SIZE], entry[_BELIEF], entry[_BANK] = entry[_SIZE] - freed, None, None
+                self.bytes -= freed
+
+    def _last_whole(self, count: int) -> int:
+        """The most entries, up to `count`, that end in a belief."""
+        while count and self._entries[count - 1][_BELIEF] is None:
+            count -= 1
+        return count
 
     def trim(self) -> None:
         """Let go of what is older than the horizon, and of the oldest while there is too much."""
         entries, horizon = self._entries, self._order.horizon
-        count = max(bisect_left(entries, horizon, key=_stamp_of), len(entries) - HISTORY_MESSAGES)
+        count = self._last_whole(bisect_left(entries, horizon, key=_stamp_of))
         self.bytes -= sum(map(_size_of, entries[:count]))
-        while self.bytes > HISTORY_BYTES:
-            self.bytes -= _size_of(entries[count])
+        while (
+            self.bytes > HISTORY_BYTES
+            or len(entries) - count > HISTORY_MESSAGES
+            or (count and entries[count - 1][_BELIEF] is None)
+        ):
+            self.bytes -= entries[count][_SIZE]
             count += 1
         if count:
-            self.floor, self._base = entries[count - 1][0], entries[count - 1][3:]
-            self.is_full = self.floor >= horizon
+            self.floor, _, _, belief, bank = entries[count - 1]
+            self._base, self.is_full = (belief, bank), self.floor >= horizon
             del entries[:count]
+            self._banks = [entry for entry in self._banks if entry[_STAMP] > self.floor]
         self._trim_at = min(self.bytes + _BATCH * self._belief_size, HISTORY_BYTES)
 
-    def rewind(self, stamp: int) -> tuple[Snapshot, list[Fields]]:
-        """Take out the readings after a stamp. Returns what held before them, and them in order."""
+    def rewind(self, stamp: int) -> tuple[Snapshot, list[Fields], list[Fields]]:
+        """Go back to the last belief up to a stamp. Returns it, and the readings that followed it:
+        those up to the stamp, and those after."""
         entries = self._entries
-        first = bisect_right(entries, stamp, key=_stamp_of)
-        later, entries[first:] = entries[first:], []
-        self.bytes -= sum(map(_size_of, later))
-        return entries[-1][3:] if entries else self._base, [entry[2] for entry in later]
+        after = bisect_right(entries, stamp, key=_stamp_of)
+        first = self._last_whole(after)
+        undone, entries[first:] = entries[first:], []
+        self.bytes -= sum(map(_size_of, undone))
+        while self._banks and undone and self._banks[-1][_STAMP] >= undone[0][_STAMP]:
+            self._banks.pop()
+        readings = [entry[_READING] for entry in undone]
+        snapshot = (entries[-1][_BELIEF], entries[-1][_BANK]) if entries else self._base
+        return snapshot, readings[: after - first], readings[after - first :]

@@ -11,8 +11,8 @@ from typing import Any
 
 from llvmlite import ir
 
+from rspkf_ros.digests import digest
 from rspkf_ros.jit.backend.ir_types import DOUBLE, DOUBLES, INDEX, KERNEL, WORD, broadcast
-from rspkf_ros.jit.source_keys import digest
 from rspkf_ros.jit.vectors import LANES
 
 _INSTRUCTIONS = {"add": "fadd", "sub": "fsub", "mul": "fmul", "div": "fdiv"}

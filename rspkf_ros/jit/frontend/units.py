@@ -16,13 +16,14 @@ from numba.core import cgutils, codegen, compiler, serialize
 from numba.core.registry import cpu_target
 from numba.extending import typeof_impl
 
+from rspkf_ros.digests import digest
 from rspkf_ros.jit import cache, processors, toolchain
 from rspkf_ros.jit.backend.worker import Job, Result, Worker, start_worker
 from rspkf_ros.jit.compiler import Compiled
 from rspkf_ros.jit.frontend.callables import CallableType
 from rspkf_ros.jit.frontend.calling import call_unit, define_unit
 from rspkf_ros.jit.frontend.progress import Progress
-from rspkf_ros.jit.source_keys import digest, function_key
+from rspkf_ros.jit.source_keys import function_key
 
 _FOLDER = "functions"
 # Of fast-math only fused multiply-add is taken: the rest would remove checks for NaN.
