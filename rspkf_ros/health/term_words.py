@@ -2,7 +2,6 @@
 
 import math
 from itertools import groupby
-from statistics import NormalDist
 
 from rspkf_ros.fusion.errors.learnt_terms import LearntTerm
 from rspkf_ros.model.model import Model
@@ -15,7 +14,6 @@ _UNLEARNT = 0.9
 """A term that keeps this share of its prior's deviation, and moved by less than half of that, has
 learnt nothing worth telling."""
 
-_RARE = NormalDist().inv_cdf(1 - MISTAKEN / 2)  # Deviations.
 _DEGREES = 180 / math.pi
 _PLAIN, _METRES, _ANGLE = (1.0, ""), (1.0, " m"), (_DEGREES, "°")
 _UNITS = {
@@ -80,7 +78,8 @@ def is_far_out(learnt: LearntTerm) -> bool:
     if learnt.term.effect == SCALE:
         # Against a noisy gyro, wheels' turns seem to read low. Only a skid's prior can judge that.
         usual = max(usual, ODOMETER_SCALE) if learnt.mean < 0 else ODOMETER_SCALE
-    return learnt.term.is_added and moved > _RARE * max(usual, learnt.deviation)
+    width = math.sqrt(2) * max(usual, learnt.deviation)
+    return learnt.term.is_added and (math.erfc(moved / width) < MISTAKEN if width else moved > 0)
 
 
 def sentence(model: Model, learnt: LearntTerm) -> str:

@@ -9,6 +9,8 @@ from rspkf_ros.nodes.lifetime import BAD_INPUT, run_process, start_ros
 
 
 def _work() -> int:
+    # Each message class would load ROS's code generator, which takes 8 MB, and does without it.
+    sys.modules.setdefault("rosidl_generator_py.generate_py_impl", None)  # type: ignore[arg-type]
     # Imported late, so that BLAS threads are off and signals are handled by then.
     from rspkf_ros.jit.footprint import shed_compiler
     from rspkf_ros.nodes.filter.managed_filter import ManagedFilter

@@ -12,6 +12,7 @@ from rspkf_ros.fusion.timing.timeline import Order
 
 def test_stamps_that_never_advance_fill_no_more_than_the_cap(monkeypatch):
     monkeypatch.setattr(history, "HISTORY_BYTES", 1_000_000)
+    monkeypatch.setattr(history, "_LITTLE", 2_000_000)  # Else it would thin out first.
     ones = {f"x{i}": 1.0 for i in range(39)} | {"x": 1.0}
     process = {"derivative": dict.fromkeys(ones, 0), "noise": ones}
     filter_ = estimator(walk(states=list(ones), initial={"variance": ones}, process=process))

@@ -19,21 +19,22 @@ _stamp_of, _size_of = itemgetter(_STAMP), itemgetter(_SIZE)
 
 _BYTES_PER_VALUE = 8
 _BATCH = 32  # Beliefs that are let go together, for the same reason.
+_LITTLE = 1_000_000  # Bytes. Below this, every snapshot is kept.
 _SHORTEST_GAP, _LONGEST_GAP = 20_000_000, 500_000_000
-"""Nanoseconds between the banks that are kept: just behind the newest, and at most."""
+"""Nanoseconds between the snapshots that are kept: just behind the newest, and at most."""
 
 
 class History:
     """Starts from a belief, which no reading before `floor` may undo.
 
-    A bank is up to 36 beliefs, so of those it keeps the fewer the older they are. A late message
-    then repeats at most about twice as many readings as it must.
+    A snapshot is up to 37 beliefs, so it keeps the fewer of them the older they are. A late message
+    then repeats up to twice as many readings as it must.
     """
 
     def __init__(self, order: Order, belief: Vector, floor: float = -math.inf) -> None:
         self._entries: list[list[Any]] = []
-        self._banks: list[list[Any]] = []
-        """The entries that have one, since the last that needed none."""
+        self._whole: list[list[Any]] = []
+        """The entries that still have their snapshots."""
         self._order, self._belief_size = order, belief.nbytes
         self._base: Snapshot = belief, None
         self.bytes = self._trim_at = 0
@@ -45,27 +46,32 @@ class History:
     def add(self, reading: Fields, belief: Vector, bank: Matrix | None) -> None:
         """Keep these arrays, which must not change afterwards."""
         size = self._belief_size + _BYTES_PER_VALUE * len(reading[2])
-        self._entries.append([reading[0], size, reading, belief, bank])
-        self.bytes += size
         if bank is not None:
-            self._thin_banks()
+            size += bank.nbytes
+        entry = [reading[0], size, reading, belief, bank]
+        self._entries.append(entry)
+        self._whole.append(entry)
+        self.bytes += size
         if self.bytes > self._trim_at:
+            if self.bytes > _LITTLE:
+                self._thin_out()
             self.trim()
+            self._trim_at = min(self.bytes + _BATCH * self._belief_size, HISTORY_BYTES)
 
-    def _thin_banks(self) -> None:
-        entries, banks, newest = self._entries, self._banks, self._entries[-1]
-        newest[_SIZE] += newest[_BANK].nbytes
-        self.bytes += newest[_BANK].nbytes
-        if len(entries) < 2 or not banks or banks[-1] is not entries[-2]:
-            banks.clear()
-        banks.append(newest)
-        for k in range(len(banks) - 2, 0, -1):
-            before, after = banks[k - 1][_STAMP], banks[k + 1][_STAMP]
-            if after - before <= min(newest[_STAMP] - after + _SHORTEST_GAP, _LONGEST_GAP):
-                entry = banks.pop(k)
-                freed = self._belief_size + entry[_BANK].nbytes
-                entry[_SIZE], entry[_BELIEF], entry[_BANK] = entry[_SIZE] - freed, None, None
-                self.bytes -= freed
+    def _thin_out(self) -> None:
+        whole, now = self._whole, self._whole[-1][_STAMP]
+        for k in range(len(whole) - 2, 0, -1):
+            before, after = whole[k - 1][_STAMP], whole[k + 1][_STAMP]
+            if after - before <= min(now - after + _SHORTEST_GAP, _LONGEST_GAP):
+                entry = whole.pop(k)
+                size = _BYTES_PER_VALUE * len(entry[_READING][2])
+                self.bytes -= entry[_SIZE] - size
+                entry[_SIZE], entry[_BELIEF], entry[_BANK] = size, None, None
+
+    def _count_whole(self, some: list[list[Any]]) -> int:
+        if len(self._whole) == len(self._entries):
+            return len(some)
+        return sum(entry[_BELIEF] is not None for entry in some)
 
     def _last_whole(self, count: int) -> int:
         """The most entries, up to `count`, that end in a belief."""
@@ -88,9 +94,7 @@ class History:
         if count:
             self.floor, _, _, belief, bank = entries[count - 1]
             self._base, self.is_full = (belief, bank), self.floor >= horizon
-            del entries[:count]
-            self._banks = [entry for entry in self._banks if entry[_STAMP] > self.floor]
-        self._trim_at = min(self.bytes + _BATCH * self._belief_size, HISTORY_BYTES)
+            del self._whole[: self._count_whole(entries[:count])], entries[:count]
 
     def rewind(self, stamp: int) -> tuple[Snapshot, list[Fields], list[Fields]]:
         """Go back to the last belief up to a stamp. Returns it, and the readings that followed it:
@@ -98,10 +102,9 @@ class History:
         entries = self._entries
         after = bisect_right(entries, stamp, key=_stamp_of)
         first = self._last_whole(after)
-        undone, entries[first:] = entries[first:], []
+        undone = entries[first:]
         self.bytes -= sum(map(_size_of, undone))
-        while self._banks and undone and self._banks[-1][_STAMP] >= undone[0][_STAMP]:
-            self._banks.pop()
+        del self._whole[len(self._whole) - self._count_whole(undone) :], entries[first:]
         readings = [entry[_READING] for entry in undone]
         snapshot = (entries[-1][_BELIEF], entries[-1][_BANK]) if entries else self._base
         return snapshot, readings[: after - first], readings[after - first :]
