@@ -278,7 +278,8 @@ class Estimator:
         self._history = History(self._timeline.order, self._belief, floor)
 
     def _take(self, read: Any, topic: str, message: Any, arrival: int) -> list[Estimate]:
-        estimates = []
+        estimates: list[Estimate] = []
+        arrival = int(arrival)
         for reader in self.readers[topic]:
             try:
                 reading = read(reader, message, arrival)

@@ -53,9 +53,9 @@ class _SharedLibrary:
 
 
 @functools.cache
-def say_once(text: str) -> None:
+def say_once(text: str, level: int = logging.INFO) -> None:
     """Log it, unless this process already has."""
-    _log.info("%s", text)
+    _log.log(level, "%s", text)
 
 
 def _stem(name: str, processor: str) -> str:
@@ -119,7 +119,9 @@ def _keep(name: str, objects: list[bytes], is_stored: bool) -> Library | None:
             raise
         if path:  # Such as on a disk that is mounted noexec.
             path.unlink(missing_ok=True)
-        say_once(f"LLVM stays in memory, since no shared library can be used. {error}")
+        say_once(
+            f"LLVM stays in memory, since no shared library can be used. {error}", logging.WARNING
+        )
     if not is_stored:
         cache.save_entry(f"{stem}{_UNLINKED}", pickle.dumps(objects))
     return None

@@ -4,8 +4,9 @@ import random
 import struct
 
 import pytest
-from builders import estimator, walk
+from builders import EPOCH, estimator, walk
 
+from benchmarks import faults
 from rspkf_ros.bags.definitions import standard_schema, standard_typestore
 from rspkf_ros.messages.decoder import CODES
 from rspkf_ros.messages.encoder import encode, header
@@ -57,3 +58,25 @@ def test_frames_byte_orders_and_new_mounts_are_told_apart_at_one_length():
             )
         got = reading_of(filter_, raw)
         assert (got.stamp, got.values[0]) == (stamp, mounts[frame]) and speed in got.values
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_compiled_way_gives_what_the_steps_give_one_by_one(seed):
+    """With late, repeated, stray and broken messages, a clock that is set, and rivals."""
+    settings, records, _ = faults.slipping("planar", 50)
+    chance, schema = random.Random(seed), standard_schema()
+    quick, plain = estimator(settings), estimator(settings)
+    plain.on_reading = lambda _: None  # Which only the steps in Python can serve.
+    quick.bind(schema)
+    plain.bind(schema)
+    for seconds, topic, message in records:
+        shift = chance.choices([0, -0.05, -3, 500], [97, 2, 0.5, 0.5])[0]
+        shift += 40 * (topic == "camera" and seconds > 25)
+        dated = message | {"header": header(round((EPOCH + seconds + shift) * 1e9))}
+        raw = encode(schema, quick.model.topics[topic], dated)[: chance.choice([None] * 99 + [20])]
+        arrival = (EPOCH + seconds + 0.002) * 1e9
+        got, expected = (one.process_raw(topic, raw, arrival) for one in (quick, plain))
+        assert [one[:3] for one in got] == [one[:3] for one in expected]
+    assert quick.estimate.belief.tobytes() == plain.estimate.belief.tobytes()
+    assert repr(quick.health.report(1.0)) == repr(plain.health.report(1.0))
+    assert quick.findings() and quick.health.sources[1].offset

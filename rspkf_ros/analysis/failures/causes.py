@@ -84,7 +84,8 @@ def _words(trial: RouteTrial, values: Sequence[float]) -> Iterator[str]:
     model, numbers = trial.world.model, iter(values)
     yield from (_state_words(model, place, next(numbers)) for place in trial.world.drawn)
     yield from (_slow_words(model, error, next(numbers)) for error in trial.rows.slow_errors)
-    for window in WINDOWS:
+    stamps = trial.world.route.packed.stamps
+    for window in (min(window, round((stamps[-1] - stamps[0]) / 1e9, 1)) for window in WINDOWS):
         yield from (_white_words(model, one, window, next(numbers)) for one in trial.rows.columns)
     for kind in trial.faults.kinds if trial.faults else ():
         part = kind.parts[0]

@@ -1,6 +1,7 @@
 """Fill a cold cache with all that an `Estimator` calls, on two cores."""
 
 import functools
+import logging
 import subprocess
 from typing import Any
 
@@ -53,6 +54,7 @@ def is_cold() -> bool:
 
 
 def _compile_entries() -> None:
+    logging.disable()  # The parent meets the same troubles, and tells of them once.
     for function, example in _ENTRIES:
         entry_point(function, *example)
 
