@@ -13,12 +13,12 @@ from rspkf_ros.parameters.limits import HISTORY_BYTES, HISTORY_MESSAGES
 Snapshot = tuple[Vector, Matrix | None]
 """A belief, and what `Runtime.copy_bank` gave with it."""
 
-_STAMP, _SIZE, _READING, _BELIEF, _BANK = range(5)
-"""The places in an entry. It is a list, since an object would slow every message."""
+_STAMP, _SIZE, _READING, _BELIEF = range(4)
+"""The places in an entry, which ends in the bank. It is a plain tuple, for speed."""
 _stamp_of, _size_of = itemgetter(_STAMP), itemgetter(_SIZE)
 
 _BYTES_PER_VALUE = 8
-_BATCH = 32  # Beliefs that are let go together, for the same reason.
+_BATCH = 32  # Beliefs that are let go together, which is quicker.
 _LITTLE = 1_000_000  # Bytes. Below this, every snapshot is kept.
 _SHORTEST_GAP, _LONGEST_GAP = 20_000_000, 500_000_000
 """Nanoseconds between the snapshots that are kept: just behind the newest, and at most."""
@@ -32,9 +32,9 @@ class History:
     """
 
     def __init__(self, order: Order, belief: Vector, floor: float = -math.inf) -> None:
-        self._entries: list[list[Any]] = []
-        self._whole: list[list[Any]] = []
-        """The entries that still have their snapshots."""
+        self._entries: list[tuple[Any, ...]] = []
+        self._thinned, self._spared = 0, list[int]()
+        """How many entries have been thinned out, and the places of those that were spared."""
         self._order, self._belief_size = order, belief.nbytes
         self._base: Snapshot = belief, None
         self.bytes = self._trim_at = 0
@@ -48,9 +48,7 @@ class History:
         size = self._belief_size + _BYTES_PER_VALUE * len(reading[2])
         if bank is not None:
             size += bank.nbytes
-        entry = [reading[0], size, reading, belief, bank]
-        self._entries.append(entry)
-        self._whole.append(entry)
+        self._entries.append((reading[0], size, reading, belief, bank))
         self.bytes += size
         if self.bytes > self._trim_at:
             if self.bytes > _LITTLE:
@@ -59,25 +57,22 @@ class History:
             self._trim_at = min(self.bytes + _BATCH * self._belief_size, HISTORY_BYTES)
 
     def _thin_out(self) -> None:
-        whole, now = self._whole, self._whole[-1][_STAMP]
-        for k in range(len(whole) - 2, 0, -1):
-            before, after = whole[k - 1][_STAMP], whole[k + 1][_STAMP]
+        entries, spared, now = self._entries, self._spared, self._entries[-1][_STAMP]
+        spared += range(self._thinned, len(entries))
+        self._thinned = len(entries)
+        for k in range(len(spared) - 2, 0, -1):
+            before, after = entries[spared[k - 1]][_STAMP], entries[spared[k + 1]][_STAMP]
             if after - before <= min(now - after + _SHORTEST_GAP, _LONGEST_GAP):
-                entry = whole.pop(k)
-                size = _BYTES_PER_VALUE * len(entry[_READING][2])
-                self.bytes -= entry[_SIZE] - size
-                entry[_SIZE], entry[_BELIEF], entry[_BANK] = size, None, None
-
-    def _count_whole(self, some: list[list[Any]]) -> int:
-        if len(self._whole) == len(self._entries):
-            return len(some)
-        return sum(entry[_BELIEF] is not None for entry in some)
+                stamp, size, reading, _, _ = entries[place := spared.pop(k)]
+                entries[place] = stamp, _BYTES_PER_VALUE * len(reading[2]), reading, None, None
+                self.bytes -= size - entries[place][_SIZE]
 
     def _last_whole(self, count: int) -> int:
-        """The most entries, up to `count`, that end in a belief."""
-        while count and self._entries[count - 1][_BELIEF] is None:
-            count -= 1
-        return count
+        """The most entries, up to `count`, that end in a snapshot."""
+        if count > self._thinned:
+            return count
+        found = bisect_left(self._spared, count)
+        return self._spared[found - 1] + 1 if found else 0
 
     def trim(self) -> None:
         """Let go of what is older than the horizon, and of the oldest while there is too much."""
@@ -92,19 +87,24 @@ class History:
             self.bytes -= entries[count][_SIZE]
             count += 1
         if count:
-            self.floor, _, _, belief, bank = entries[count - 1]
-            self._base, self.is_full = (belief, bank), self.floor >= horizon
-            del self._whole[: self._count_whole(entries[:count])], entries[:count]
+            self.floor, self._base = entries[count - 1][_STAMP], entries[count - 1][_BELIEF:]
+            self.is_full = self.floor >= horizon
+            del entries[:count]
+            self._thinned = max(self._thinned - count, 0)
+            self._spared = [place - count for place in self._spared if place >= count]
 
     def rewind(self, stamp: int) -> tuple[Snapshot, list[Fields], list[Fields]]:
-        """Go back to the last belief up to a stamp. Returns it, and the readings that followed it:
-        those up to the stamp, and those after."""
+        """Go back to the last snapshot up to a stamp.
+
+        Returns it, and the readings that followed it: those up to the stamp, and those after.
+        """
         entries = self._entries
         after = bisect_right(entries, stamp, key=_stamp_of)
         first = self._last_whole(after)
-        undone = entries[first:]
+        undone, entries[first:] = entries[first:], []
         self.bytes -= sum(map(_size_of, undone))
-        del self._whole[len(self._whole) - self._count_whole(undone) :], entries[first:]
+        self._thinned = min(self._thinned, first)
+        del self._spared[bisect_left(self._spared, first) :]
         readings = [entry[_READING] for entry in undone]
-        snapshot = (entries[-1][_BELIEF], entries[-1][_BANK]) if entries else self._base
+        snapshot = entries[-1][_BELIEF:] if entries else self._base
         return snapshot, readings[: after - first], readings[after - first :]
