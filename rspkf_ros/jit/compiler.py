@@ -78,7 +78,7 @@ def compile_ahead(function: Any, *example: Any) -> None:
 
 def is_cached(function: Any, *example: Any) -> bool:
     """Whether the cache has its code for arguments like these."""
-    return libraries.find(function.library_name(tuple(map(kind_of, example)))) is not None
+    return libraries.is_stored(function.library_name(tuple(map(kind_of, example))))
 
 
 class _MethodDefinition(ctypes.Structure):

@@ -84,6 +84,12 @@ def find(name: str) -> Path | None:
     return None
 
 
+def is_stored(name: str) -> bool:
+    """What is compiled ahead is checked too, since the robot could not make it again."""
+    path = find(name)
+    return bool(path and (not processors.is_ahead_of_time() or cache.load_entry(path)))
+
+
 def obtain(name: str, compile_: Callable[[], list[bytes]], keep: bool = True) -> Library:
     """The cache's library, or else one of the object files that `compile_` gives."""
     objects = None
@@ -99,7 +105,7 @@ def obtain(name: str, compile_: Callable[[], list[bytes]], keep: bool = True) ->
         raise NotCompiled
     with toolchain.numba_insides():
         made = objects or compile_()
-        return (keep and _keep(name, made, is_stored=bool(objects))) or in_memory(made)
+        return (keep and _keep(name, made, has_objects=bool(objects))) or in_memory(made)
 
 
 def in_memory(objects: list[bytes]) -> Library:
@@ -109,7 +115,7 @@ def in_memory(objects: list[bytes]) -> Library:
     return LoadedObjects(objects)
 
 
-def _keep(name: str, objects: list[bytes], is_stored: bool) -> Library | None:
+def _keep(name: str, objects: list[bytes], has_objects: bool) -> Library | None:
     stem, path = f"{_stem(name, processors.target())}-{toolchain.installed()}", None
     try:
         path = cache.save_entry(f"{stem}{_SHARED}", _link(objects))
@@ -119,10 +125,8 @@ def _keep(name: str, objects: list[bytes], is_stored: bool) -> Library | None:
             raise
         if path:  # Such as on a disk that is mounted noexec.
             path.unlink(missing_ok=True)
-        say_once(
-            f"LLVM stays in memory, since no shared library can be used. {error}", logging.WARNING
-        )
-    if not is_stored:
+        say_once(f"LLVM stays in memory, for want of a shared library. {error}", logging.WARNING)
+    if not has_objects:
         cache.save_entry(f"{stem}{_UNLINKED}", pickle.dumps(objects))
     return None
 

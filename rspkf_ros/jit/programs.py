@@ -37,7 +37,7 @@ def store_programs(programs: Sequence[Any]) -> bool:
     """Put them into the cache, for the chosen processor. False if they are not there after all."""
     if name := _name(programs):
         libraries.obtain(name, lambda: _compile(programs, apart=True))
-    return bool(name and libraries.find(name))
+    return bool(name and libraries.is_stored(name))
 
 
 def _name(programs: Sequence[Any]) -> str | None:
