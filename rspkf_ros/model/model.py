@@ -206,9 +206,12 @@ class Model:
         try:
             return compile_programs(self.programs, keep)
         except NotCompiled:
-            path, places = self.document.path, set(self.document.places.values())
-            is_whole = len({place.rpartition(":")[0] for place in places}) <= 1
-            note = "" if is_whole else " with any overrides of the model written into that file"
+            path, places = self.document.path, self.document.places
+            harmless = {"frame_prefix", "use_sim_time", *self.document.node_settings}
+            origins = {
+                place.rpartition(":")[0] for key, place in places.items() if key not in harmless
+            }
+            note = " with the model's overrides written into that file" * (len(origins) > 1)
             raise NotCompiled(
                 str(path or "this model"), path.name if path else "MODEL", note
             ) from None

@@ -79,6 +79,6 @@ def test_it_adopts_a_type_takes_a_pose_and_a_fix_and_refuses_a_changed_model(pro
     assert node.stop() == 0 and "ERROR" not in node.output
 
     path.write_text(path.read_text().replace("0.01", "0.02"))
-    with lean_node(path, env) as stale:
+    with lean_node(path, env, frame_prefix="rover1/") as stale:
         assert stale.wait() == 2
-    assert "Numba is not installed" in stale.output and "'rspkf cache rover.yaml'" in stale.output
+    assert "Numba is not installed" in stale.output and "'rspkf cache rover.yaml'," in stale.output
