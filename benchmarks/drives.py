@@ -250,7 +250,7 @@ def _report(title: str, scores: dict[int, Score]) -> None:
 
 def main(count: int = 150) -> None:
     score(PRESETS[0], count)
-    gc.freeze()  # The collector would otherwise walk all of Numba for each batch of messages.
+    gc.freeze()  # The collector would otherwise walk every module for each batch of messages.
     print("NEES per degree of freedom, as mean, median and worst of the drives' means")
     for index, preset in enumerate(PRESETS):
         seeds = range(index, count, len(PRESETS))

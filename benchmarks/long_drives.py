@@ -77,7 +77,7 @@ def main(count: int = 50) -> None:
                 result = run(*long_case(preset, kind, seed))
                 rows.append(score(result, kind))
                 warned += bool(result.warnings)
-                gc.freeze()  # The collector would otherwise walk all of Numba again and again.
+                gc.freeze()  # The collector would otherwise walk every module again and again.
             print(f"{preset}, {kind}: {warned} of {count} warn")
             for name, nees in zip(names, np.transpose(rows), strict=False):
                 print(f"  {name:20} {nees.mean():.2f}, {np.median(nees):.2f}, {nees.max():.1f}")

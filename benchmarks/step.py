@@ -80,9 +80,10 @@ def whole_message(model: Model) -> Callable[[], int]:
     return _from_bytes(model, messages)
 
 
-def default_robot() -> Callable[[], int]:
-    """The same for `inertial` with every default: 15 states, their error terms and the bank."""
-    return _from_bytes(terms.robot("inertial"), terms.robot_messages())
+def inertial_robot(calibrate: bool) -> Callable[[], int]:
+    """The same for `inertial`: 15 states and the bank, and by default their error terms."""
+    model = terms.robot("inertial")
+    return _from_bytes(model if calibrate else model.without_terms(), terms.robot_messages())
 
 
 def _filterpy() -> Callable[[], int]:
@@ -122,7 +123,8 @@ def main() -> None:
             "robust, identity": stepper(model.changed({"filter.weighting": "identity"}), VALUES),
             "robust, from serialised bytes": whole_message(model),
             "the same, with error terms": whole_message(model.changed({"filter.calibrate": True})),
-            "inertial, every default": default_robot(),
+            "inertial, calibrate: false": inertial_robot(calibrate=False),
+            "inertial, every default": inertial_robot(calibrate=True),
             "filterpy UKF": _filterpy(),
         }
     )

@@ -161,10 +161,8 @@ class MessageReader:
             stamp = [place for place in places[:2] if place]
             numbers = [None if place in texts else place for place in places[self._first :]]
             mounts = [None] * (len(values) - len(numbers))
-            shape, own = (
-                shape_of(raw, walk.guards | texts, stamp, [*mounts, *numbers]),
-                array("d", values),
-            )
+            shape = shape_of(raw, walk.guards | texts, stamp, [*mounts, *numbers])
+            own = array("d", values)
             shape.source, shape.delay, shape.elements = self.index, self.delay, elements
             shape.values = np.asarray(own)
             self.shapes[len(raw)] = KnownShape(shape, own, elements, self._frames.version)
