@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from rspkf_ros.errors import RspkfError
-from rspkf_ros.fusion.engine.cycle import process
+from rspkf_ros.fusion.engine.cycle import process_reading
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.runtime import Runtime
 from rspkf_ros.fusion.inputs.message_reader import Reading
@@ -47,12 +47,12 @@ def make_room(runtime: Runtime, packed: PackedReadings) -> None:
 def filter_readings(runtime: Runtime, packed: PackedReadings) -> Iterator[tuple[int, int, int]]:
     """Each reading's stamp, status and events, with the runtime as that reading leaves it."""
     make_room(runtime, packed)
-    step = entry_point(process, RuntimeRecord, SensorRecord, 0, 0)
+    step = entry_point(process_reading, RuntimeRecord, 0, packed.values, 0, 0)
     columns = (*packed[:3], packed.starts[:-1], packed.starts[1:])
     for stamp, source, elements, first, stop in zip(*(c.tolist() for c in columns), strict=True):
-        sensor = runtime.sensors[source]
-        sensor.values[: stop - first] = packed.values[first:stop]
-        status, events, *_ = step(runtime.record, sensor, stamp, elements)
+        status, events, *_ = step(
+            runtime.record, source, packed.values[first:stop], stamp, elements
+        )
         yield stamp, status, events
 
 

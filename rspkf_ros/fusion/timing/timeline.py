@@ -73,13 +73,13 @@ class Timeline:
         self.history, self.jump, self.max_gap = (
             round(settings[key] * 1e9) for key in ("history", "jump", "max_gap")
         )
-        self._zeros, self._latest = [-delay for delay in delays], array("q", delays)
+        self._latest = array("q", delays)
         self.order = Order(
             history=self.history,
             stride=min(self.history, self.jump),
             least_latency=_NONE,
             latest=np.asarray(self._latest),
-            zeros=np.array(self._zeros, np.int64),
+            zeros=-np.array(delays, np.int64),
         )
         self.follows = functools.partial(entry_point(follows, Order, 0, 0, 0), self.order)
         self._is_early = functools.partial(entry_point(is_early, Order, 0, 0), self.order)
@@ -119,7 +119,7 @@ class Timeline:
         """Verdicts on this reading and on those that waited, in order. It may have to wait too."""
         stamp, source = reading.stamp, reading.source
         # Time may start at zero, but it does not stay there.
-        if stamp == self._zeros[source] and (
+        if self._is_unstamped(reading) and (
             self._latest[source] == stamp or reading[:2] in (r[:2] for r in self.waiting)
         ):
             return [(reading, Status.ZERO_STAMP)]
@@ -142,6 +142,9 @@ class Timeline:
         if self.waiting and 0 < self._leap() <= self.max_gap:
             return self._make_jump(self.order.arrival)
         return self._refuse_waiting()
+
+    def _is_unstamped(self, reading: Reading) -> bool:
+        return bool(reading.stamp == self.order.zeros[reading.source])
 
     def _leap(self) -> int:
         return self.waiting[0].stamp - (self.newest or 0)
@@ -178,10 +181,8 @@ class Timeline:
         return live <= {r.source for r in self.waiting} or max(stamps) - min(stamps) >= _SETTLED
 
     def _make_jump(self, arrival: int) -> list[Verdict]:
-        leap, readings = (
-            self._leap(),
-            sorted(self.take_waiting(), key=lambda reading: reading.stamp),
-        )
+        leap = self._leap()
+        readings = sorted(self.take_waiting(), key=lambda reading: reading.stamp)
         verdicts: list[Verdict] = []
         if not 0 < leap <= self.max_gap:
             verdicts.append((readings[0], Jump.BACK if leap < 0 else Jump.FORWARD))
@@ -193,15 +194,8 @@ class Timeline:
     def _refuse_waiting(self) -> list[Verdict]:
         if not self.waiting:
             return []
-        late = -self.max_gap <= self._leap() < 0
+        status = Status.TOO_LATE if -self.max_gap <= self._leap() < 0 else Status.STRAY_STAMP
         return [
-            (
-                r,
-                Status.ZERO_STAMP
-                if r.stamp == self._zeros[r.source]
-                else Status.TOO_LATE
-                if late
-                else Status.STRAY_STAMP,
-            )
-            for r in self.take_waiting()
+            (reading, Status.ZERO_STAMP if self._is_unstamped(reading) else status)
+            for reading in self.take_waiting()
         ]
