@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rspkf_ros.expressions.graph import leaves
 from rspkf_ros.fusion.hypotheses import journal, multilateration
 from rspkf_ros.fusion.hypotheses.bank_records import (
     Alarm,
@@ -132,6 +133,13 @@ class BankMemory:
         terms = (t for t in source.terms if t.effect != SLOW and t.settings["learn"] is not False)
         return [place for term in terms for place in term.places]
 
+    def _conditional_groups(self, source: Source) -> set[str]:
+        """Those with a measured channel whose `when` reads a state."""
+        states, channels = set(range(self._model.space.n)), source.settings["channels"].values()
+        whens = zip(channels, source.preparation.active, strict=True)
+        measured = compress(whens, source.are_measured)
+        return {channel["group"] for channel, when in measured if leaves("scope", when) & states}
+
     def _free_rates(self) -> list[int]:
         """The states beside the pose and the terms, if only sensors tell how the robot moves."""
         space, sources = self._model.space, self._model.sources
@@ -244,6 +252,7 @@ class BankMemory:
         vital = [part for part in suspects if part.name in ("gyro", "all")] or suspects
         channels = zip(source.settings["channels"].values(), source.reads_rate, strict=True)
         rates = {channel["group"]: is_rate for channel, is_rate in channels}
+        conditional = self._conditional_groups(source)
         scales = [t for t in source.terms if t.effect == SCALE and t.is_added and suspects]
         rules = zip(source.settings["start"], source.starts, strict=True)
 
@@ -259,6 +268,8 @@ class BankMemory:
             suspects=_integers(self._places[part.flag] for part in suspects),
             doubts=_integers(self._places[part.flag] for part in vital if not part.table),
             reads_rate=_integers(rates.get(group, False) for group in groups),
+            is_conditional=_integers(group in conditional for group in groups),
+            seen=_integers(source.observe.states_from(0)),
             terms=_integers(self._constant_terms(source)),
             scales=_integers(p for term in scales for p in term.places),
             is_imu=source.settings["reports"]["device"] == "imu",

@@ -147,8 +147,10 @@ class Witness(Record):
     landmarks: Integers  # and how many it has.
     flags: Integers  # For each slot, the flag of its part. The last is the misfit's. -1 for none.
     reads_rate: Integers  # For each slot, whether it reads a rate that only sensors tell.
+    is_conditional: Integers  # For each slot, whether the state decides if its reading is used.
     suspects: Integers  # The flags of its parts that can be wrong,
     doubts: Integers  # and of those without which it has no vote and starts nothing.
+    seen: Integers  # The states that its channels read.
     terms: Integers  # Its constant terms,
     scales: Integers  # those that are scales,
     restarts: Integers  # and the flags of the start rules that a mistake spoils.

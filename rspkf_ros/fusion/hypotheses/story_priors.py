@@ -2,7 +2,7 @@
 
 import math
 
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, find_sensor
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.hypotheses.bank_records import Bank, Move, Phase, Proposal, Witness, score_of
 from rspkf_ros.fusion.hypotheses.repeats import is_repeating, may_rest
 from rspkf_ros.fusion.inputs.reported import Device
@@ -54,6 +54,17 @@ def _is_out_of_sight(w: Witness, p: Proposal, since: float) -> bool:
 
 
 @compiled
+def _has_yet_to_place(rt: RuntimeRecord, s: SensorRecord, scope: Vector) -> bool:
+    """Whether a belief knows nothing of a state that this sensor would tell it."""
+    variances, found = scope[rt.bank.covariance_at :: rt.f.covariance.shape[1] + 1], False
+    for i in s.witness.seen:
+        found |= variances[i] > PLACED_VARIANCE
+    for i in range(rt.f.own if s.locates else 0):
+        found |= variances[i] > PLACED_VARIANCE
+    return found
+
+
+@compiled
 def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
@@ -84,9 +95,8 @@ def prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     is_seeking = h.searching and h.round_at < h.opened_at + priors.NOTICE_TIME
     if p.move <= Move.MOVED and is_seeking and not s.witness.habits.repeats:
         return -math.inf  # The heading comes first, since one filter could not find it.
-    for i in range(rt.f.own if p.move <= Move.MOVED and s.locates else 0):
-        if scope[b.covariance_at + i * (rt.f.covariance.shape[1] + 1)] > PLACED_VARIANCE:
-            return -math.inf  # Nothing can say that the first place was wrong.
+    if p.move <= Move.MOVED and _has_yet_to_place(rt, s, scope):
+        return -math.inf  # Nothing can say that the first place was wrong.
     if p.move == Move.WRONG and h.phase <= Phase.CREEPING and open_count(scope, rt, p):
         return _fault_prior(rt, p, scope)
     if p.move == Move.MOVED and h.phase == Phase.SUDDEN:

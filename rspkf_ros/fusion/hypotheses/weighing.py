@@ -127,6 +127,7 @@ def _weigh_slot(
     change = min(max(interval, 1e-3) / priors.FAULT_TIME, 0.5)
     chance = lending.wild_in_replay if replays else lending.wild
     chance += change * (1 - 2 * chance)
+    unexplained = wild
     # Shaken, a sound gyro leaps too. So only other sensors can speak against it.
     wild = -math.inf if w.is_imu and w.reads_rate[slot] else wild
     borrowed = add_logs(math.log(chance) + wild, math.log(1 - chance) + sound)
@@ -143,7 +144,9 @@ def _weigh_slot(
     borrowed = lent_then if was_lent else borrowed
     for k in range(first, last):
         score, story = score_in(b, k, w, slot), story_in(b, k)
-        if score.heard == Heard.NOT:  # Such as a constraint that holds only while parked.
+        if score.heard == Heard.NOT and w.is_conditional[slot]:
+            story.weight += unexplained  # As when it has a range finder's beam miss the ground.
+        elif score.heard == Heard.NOT:  # Such as a constraint that holds only while parked.
             story.weight += max(sound, borrowed)
         elif score.heard == Heard.IGNORED:
             story.weight += borrowed
