@@ -207,6 +207,7 @@ class BankMemory:
             weighs_faults=self._weighs,
             searches=body["search"],
             drives_forwards=body["drives_forwards"],
+            only_turns=not space.pose.position,
             steps=steps,
             room=min(steps, MOST_FILTERS * 2 // 3),
             own=belief[:own],

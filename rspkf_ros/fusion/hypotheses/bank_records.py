@@ -262,6 +262,7 @@ class Bank(Record):
     searches: int
     is_scripted: int  # Whether one filter runs, whose moves are made from outside.
     drives_forwards: int
+    only_turns: int  # Whether the model has no position, so that turning is all its motion.
     steps: int  # Filter steps that one message may cost,
     room: int  # and the filters that proposals may fill.
     own: Vector

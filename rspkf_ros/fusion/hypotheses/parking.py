@@ -84,14 +84,21 @@ def _begin(voter: Voter, now: float) -> float:
 @compiled
 def conclude(p: Parking, f: SigmaPointFilter) -> None:
     """Set `parked_until` from the votes that still hold."""
-    now, until, vetoed = f.scope[f.n], 0.0, False
+    now, until = f.scope[f.n], 0.0
     for i in range(len(p.voters)):
         voter = voter_of(p.voters, i)
-        if voter.until > now:
-            vetoed |= voter.vote == Vote.MOVING
-            if voter.vote == Vote.STILL:
-                until = max(until, voter.until)
-    f.scope[p.until_at] = 0.0 if vetoed else until
+        if voter.until > now and voter.vote == Vote.STILL:
+            until = max(until, voter.until)
+    f.scope[p.until_at] = 0.0 if is_moving(p, now) else until
+
+
+@compiled
+def is_moving(p: Parking, now: float) -> bool:
+    """Whether some sensor's vote says so."""
+    found = False
+    for i in range(len(p.voters)):
+        found |= voter_of(p.voters, i).vote == Vote.MOVING and voter_of(p.voters, i).until > now
+    return found
 
 
 @compiled

@@ -5,7 +5,7 @@ import math
 from rspkf_ros.core.manifold import subtract
 from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
 from rspkf_ros.fusion.engine.stacking import speed_of
-from rspkf_ros.fusion.hypotheses import journal, mixture, moves, placing, proposals
+from rspkf_ros.fusion.hypotheses import journal, mixture, moves, parking, placing, proposals
 from rspkf_ros.fusion.hypotheses.bank_records import (
     HOPELESS,
     Move,
@@ -200,7 +200,8 @@ def _keep(rt: RuntimeRecord, now: float) -> None:
     if count_between(scope, b.parts_at, b.flags_end):
         h.troubled_at = now
     elif not h.searching:
-        h.driven += journal.KEEP_EVERY * (speed_of(rt) > proposals.STANDING)
+        is_turning = b.only_turns and parking.is_moving(rt.parking, now)
+        h.driven += journal.KEEP_EVERY * (is_turning or speed_of(rt) > proposals.STANDING)
     for k in range(len(rt.sensors)):
         bars = find_sensor(rt.sensors[k]).witness.bars
         for i in range(len(bars)):
