@@ -4,7 +4,19 @@ import json
 
 import numpy as np
 import pytest
-from builders import diagonal, estimator, feed, fix, imu, odometry, pose, save_state, stamp
+from builders import (
+    array,
+    array_sensor,
+    diagonal,
+    estimator,
+    feed,
+    fix,
+    imu,
+    odometry,
+    pose,
+    save_state,
+    stamp,
+)
 from drive_cases import Case
 from numpy.testing import assert_allclose
 
@@ -180,6 +192,31 @@ def test_an_accelerometer_in_free_fall_does_not_set_the_tilt():
     filter_ = estimator({"preset": "inertial", "sensors.imu": {"kind": "imu", "topic": "imu"}})
     got = feed(filter_, [("imu", imu(1, force=(0.1, 0, 0))), ("imu", imu(1.01))])[-1]
     assert_allclose(got.mean[3:6], 0, atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_drone_that_drifts_until_its_flow_begins_keeps_its_height(seed):
+    random, bias, wait = np.random.default_rng(seed), 0.13, 2.5
+    flow = array_sensor(["velocity[1]/d", "-velocity[0]/d"], 0.03**2, "flow", gate="soft")
+    flow["define"] = {"d": "max(z, 0.1)/rotate(orientation, vector(0, 0, 1))[2]"}
+    height = {"kind": "range", "topic": "range", "ground": 0.0, "mount": [0, 0, 0, 0, 1.5708, 0]}
+    sensors = {"imu": {"kind": "imu", "topic": "imu"}, "flow": flow, "height": height}
+    axis, messages = random.uniform(0, 7), []
+    for k in range(1500):  # It hovers at 1 m.
+        t, noise = 1 + k / 100, random.standard_normal(9)
+        gyro = bias * np.array([np.cos(axis), np.sin(axis), 0]) + 0.02 * noise[:3]
+        messages.append(("imu", imu(t, gyro, [0, 0, 9.80665] + 0.5 * noise[3:6], variance=0)))
+        if k % 4 == 0:
+            beam = {"range": 1 + 0.02 * noise[6], "min_range": 0, "max_range": 9, "variance": 4e-4}
+            messages.append(("range", {"header": stamp(t), **beam}))
+        if k % 4 == 2 and t > 1 + wait:
+            messages.append(("flow", array(t, 0.03 * noise[7:])))
+    estimates = feed(estimator({"preset": "inertial", "sensors": sensors}), messages)[100:]
+    drift = 9.81 * bias * wait**3 / 6
+    assert max(np.hypot(*estimate.mean[:2]) for estimate in estimates) < 2 * drift
+    assert [estimate.state["z"] for estimate in estimates[-500:]] == pytest.approx(
+        [1] * 500, abs=0.1
+    )
 
 
 def test_the_heading_is_not_claimed_after_the_imu_was_silent_through_turns():
