@@ -53,6 +53,17 @@ def test_a_turn_that_the_gyro_missed_is_made_good():
     assert degrees_rms(missed[2500:, :2]) < 1.5
 
 
+@pytest.mark.parametrize(
+    ("motion", "rate", "start", "seed"), [("still", 50, 15, 15), ("magnet", 25, 20, 36)]
+)
+def test_a_passing_magnet_is_no_mistake_in_the_file(motion, rate, start, seed):
+    trial, filter_ = simulate(motion, seed, rate, seconds=60), estimator(settings())
+    passing = slice(start * rate + 1, (start + 3) * rate)
+    trial.field[passing] += 2e-5 * np.random.default_rng(seed).standard_normal(3)
+    assert np.abs(errors(trial, filter_)[0][:, 2]).max() < 0.3
+    assert max(filter_.faults().mistakes.values()) < 0.01
+
+
 def test_without_a_compass_the_bias_is_learnt_at_rest_and_the_heading_holds():
     filter_ = estimator(settings(compass=False))
     trial = simulate("still", seed=3, seconds=40)

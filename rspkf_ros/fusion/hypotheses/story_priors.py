@@ -65,6 +65,14 @@ def _has_yet_to_place(rt: RuntimeRecord, s: SensorRecord, scope: Vector) -> bool
 
 
 @compiled
+def _has_stood_calmly(rt: RuntimeRecord, scope: Vector) -> bool:
+    """Whether trouble came to a robot at rest, after a calm. Only motion shows a mistake."""
+    now, until = rt.f.n, rt.parking.until_at
+    stands = scope[now] < scope[until] and rt.f.scope[now] < rt.f.scope[until]
+    return stands and scope[now] < rt.bank.header.calm_until - _CALM
+
+
+@compiled
 def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     """The sensor's repeats are read from the leader, and whether it stood from `scope`."""
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
@@ -110,7 +118,7 @@ def prior_of(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     for k in range(h.front if p.move == Move.MISTAKEN else 0):
         if b.filters[k, p.flag] != 0:
             return -math.inf  # It was made from the start, so its first story is the best.
-    if is_stuck(rt):
+    if is_stuck(rt) or _has_stood_calmly(rt, scope):
         return -math.inf
     # A lasting mistake must fit what came before the trouble too, if the robot has driven at all.
     if scope[rt.f.n] > h.calm_until - _CALM and h.driven > priors.NOTICE_TIME:
