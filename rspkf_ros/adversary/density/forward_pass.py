@@ -15,7 +15,7 @@ from rspkf_ros.adversary.density.true_state import begin_truth, move_truth, note
 from rspkf_ros.core.algorithm import couple_noise, predict, settle
 from rspkf_ros.core.linalg import cholesky, copy, product, solve_upper
 from rspkf_ros.core.manifold import carry as carry_errors
-from rspkf_ros.fusion.engine.cycle_records import SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import SensorRecord, is_parked
 from rspkf_ros.fusion.engine.filter_step import (
     after_update,
     arrive,
@@ -104,7 +104,7 @@ def _vote_inputs(t: Trace) -> tuple[bool, float]:
     f, total = t.rt.f, 0.0
     for i in range(f.n):
         total += at(f.covariance, i, i)
-    return f.scope[f.n] < f.scope[t.rt.parking.until_at], total
+    return is_parked(t.rt, f.scope), total
 
 
 @compiled

@@ -6,6 +6,7 @@ from rspkf_ros.fusion.errors.error_records import ProcessErrors, SensorErrors
 from rspkf_ros.fusion.hypotheses.bank_records import Bank, Witness
 from rspkf_ros.fusion.hypotheses.parking import Motion, Parking
 from rspkf_ros.fusion.inputs.reported import Report
+from rspkf_ros.jit.compiler import compiled
 from rspkf_ros.jit.records import Integers, Matrix, Record, Vector
 
 
@@ -143,3 +144,9 @@ class RuntimeRecord(Record):
 
 find_sensor = SensorRecord.finder()
 streak_of = Streak.row_finder()
+
+
+@compiled
+def is_parked(rt: RuntimeRecord, scope: Vector) -> bool:
+    """Whether the robot stands in a belief, the present or a kept one."""
+    return scope[rt.f.n] < scope[rt.parking.until_at]

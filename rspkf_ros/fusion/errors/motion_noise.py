@@ -10,7 +10,7 @@ from rspkf_ros.core.algorithm import cross_covariance
 from rspkf_ros.core.linalg import solve_lower
 from rspkf_ros.core.rotation import wrap
 from rspkf_ros.core.sigma_point_filter import SigmaPointFilter
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, is_parked
 from rspkf_ros.fusion.errors.adaptation_records import ProcessLearning, noise_of
 from rspkf_ros.fusion.errors.error_records import Cause, Slot, size_of, slot_of
 from rspkf_ros.fusion.errors.noise_learning import (
@@ -163,7 +163,7 @@ def adapt(rt: RuntimeRecord, s: SensorRecord) -> None:
     if learning.follows:
         return
     s.learning.added_tolerance[0] = 0.0
-    if f.scope[f.n] < f.scope[rt.parking.until_at]:
+    if is_parked(rt, f.scope):
         for i in range(f.own):
             noise_of(learning.states, i).added = 0.0
         return

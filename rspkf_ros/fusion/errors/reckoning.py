@@ -6,7 +6,12 @@ follow their readings as closely as before, and no sudden turn is missed.
 
 import math
 
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.cycle_records import (
+    RuntimeRecord,
+    SensorRecord,
+    find_sensor,
+    is_parked,
+)
 from rspkf_ros.fusion.errors.error_records import Cause, channel_of, size_of
 from rspkf_ros.fusion.errors.noise_learning import OUTLIER
 from rspkf_ros.fusion.errors.sensor_noise import SMALLEST
@@ -20,7 +25,7 @@ _SCATTER_MEMORY = 100  # Messages, which tell a variance to 15%.
 def rate_factors(rt: RuntimeRecord, s: SensorRecord, channel: int) -> tuple[float, float]:
     """The factor on a rate's stated variance, and the least on that of its innovation."""
     scatter, scope = s.errors.scatter[channel], rt.f.scope
-    if scope[rt.f.n] < scope[rt.parking.until_at]:
+    if is_parked(rt, scope):
         # At rest, a gyro's scatter is all the noise with which it reads its bias.
         white = min(max(2 * scatter, SMALLEST), 1.0)
         return white, min(white, rt.errors.reckoning[0])

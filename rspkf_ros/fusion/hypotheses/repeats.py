@@ -2,7 +2,7 @@
 
 import math
 
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord
+from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, is_parked
 from rspkf_ros.fusion.hypotheses.bank_records import Move, Witness, count_set
 from rspkf_ros.fusion.hypotheses.journal import KEEP_EVERY
 from rspkf_ros.fusion.hypotheses.weighing import MOST_CREDIT
@@ -66,7 +66,7 @@ def weigh_repeat(rt: RuntimeRecord, s: SensorRecord) -> bool:
     is_noisy = habits.reversals > _NOISY * (habits.most_repeats + 1)
     if count_set(scope, w.suspects) == len(w.suspects):
         habits.stuck_at = now
-    elif is_noisy and now >= scope[rt.parking.until_at] and not may_rest(s):
+    elif is_noisy and not is_parked(rt, scope) and not may_rest(s):
         is_coarse = habits.most_repeats > 0 and s.device != Device.IMU and not s.places
         story.weight -= 0.0 if is_coarse else MOST_CREDIT  # It may just read a steady value.
         return True

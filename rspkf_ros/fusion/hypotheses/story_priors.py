@@ -2,7 +2,12 @@
 
 import math
 
-from rspkf_ros.fusion.engine.cycle_records import RuntimeRecord, SensorRecord, find_sensor
+from rspkf_ros.fusion.engine.cycle_records import (
+    RuntimeRecord,
+    SensorRecord,
+    find_sensor,
+    is_parked,
+)
 from rspkf_ros.fusion.hypotheses.bank_records import Bank, Move, Phase, Proposal, Witness, score_of
 from rspkf_ros.fusion.hypotheses.repeats import is_repeating, may_rest
 from rspkf_ros.fusion.inputs.reported import Device
@@ -67,9 +72,8 @@ def _has_yet_to_place(rt: RuntimeRecord, s: SensorRecord, scope: Vector) -> bool
 @compiled
 def _has_stood_calmly(rt: RuntimeRecord, scope: Vector) -> bool:
     """Whether trouble came to a robot at rest, after a calm. Only motion shows a mistake."""
-    now, until = rt.f.n, rt.parking.until_at
-    stands = scope[now] < scope[until] and rt.f.scope[now] < rt.f.scope[until]
-    return stands and scope[now] < rt.bank.header.calm_until - _CALM
+    stands = is_parked(rt, scope) and is_parked(rt, rt.f.scope)
+    return stands and scope[rt.f.n] < rt.bank.header.calm_until - _CALM
 
 
 @compiled
@@ -78,7 +82,7 @@ def _fault_prior(rt: RuntimeRecord, p: Proposal, scope: Vector) -> float:
     s, b = find_sensor(rt.sensors[p.source]), rt.bank
     habits, prior = s.witness.habits, p.prior
     is_whole = p.move == Move.WRONG and names_all_parts(s.witness, p)
-    if s.device != Device.OTHER and scope[rt.f.n] < scope[rt.parking.until_at]:
+    if s.device != Device.OTHER and is_parked(rt, scope):
         prior += math.log(priors.AT_REST)
         if is_whole and p.last > p.first + 1 and may_rest(s) and habits.repeats:
             return -math.inf  # Wheels that stood, and still do, have not lost their grip.
